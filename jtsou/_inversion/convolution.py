@@ -1,0 +1,147 @@
+"""The density of A − B, for independent laws with positive jumps.
+
+The integrand is positive, so the tails keep their relative accuracy. It has a spike where A is at
+its centre and another where B is. The line is cut midway between them, each piece is integrated in
+the stretched coordinate of its own spike, and the worst intervals are halved until all agree.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jtsou._inversion.axis import Axis
+from jtsou._inversion.jumps import LOG_FLOOR
+from jtsou._inversion.one_sided import Side, fit_density, side_log_density
+from jtsou._numerics.panels import interpolate
+from jtsou._numerics.quadrature import gauss_legendre
+
+_NODES, _WEIGHTS = gauss_legendre(16)
+_HIGHEST_TERMS = (
+    np.polynomial.legendre.legvander(2 * _NODES - 1, 15)[:, -2:] * _WEIGHTS[:, None] * [29, 31]
+)
+_KNEE = np.array([-22.0, -5.0, 5.0, 22.0])
+_AT_ONCE, _MOST_ROUNDS = 4, 24
+_NOTHING = -1e30
+
+
+class _Intervals(NamedTuple):
+    """For each point (first axis), intervals of the ξ of side `row`."""
+
+    row: Array
+    low: Array
+    high: Array
+    log_value: Array
+    log_error: Array
+
+
+def _landmarks(side: Side) -> Array:
+    """The ξ of the peak of a side's stretched density, and of where it has fallen on each side."""
+    edges = side.panels.edges
+    xi = (edges[:-1, None] + jnp.diff(edges)[:, None] * np.linspace(0, 1, 9)[None]).ravel()
+    values = interpolate(side.panels, xi)
+    near = values > values.max() - 25
+    peak = jnp.max(jnp.where(values == values.max(), xi, -jnp.inf))
+    return jnp.stack([jnp.where(near, xi, jnp.inf).min(), peak, jnp.where(near, xi, -jnp.inf).max()])
+
+
+def _first_intervals(sides: Side, landmarks: Array, gap: Array) -> _Intervals:
+    """`gap` is A's distance from its centre less B's. Row 0 is A and row 1 is B."""
+    pieces = []
+    for row, other_at_centre in enumerate([gap, -gap]):
+        own, other = (Axis(*(field[i] for field in sides.axis)) for i in (row, 1 - row))
+        low, high = sides.panels.edges[row, 0], sides.panels.edges[row, -1]
+        beyond = other_at_centre > 0 if row == 0 else other_at_centre >= 0
+        middle = jnp.clip(own.stretch(other_at_centre / 2)[0], low, high)
+        soft = own.softening > 0
+        start = jnp.where(soft & ~beyond, middle, low)
+        stop = jnp.where(beyond, jnp.where(soft, middle, low), high)
+        seen = other_at_centre[:, None] + other.distance(landmarks[1 - row])[None]
+        knee = own.stretch(jnp.abs(gap))[0][:, None] + _KNEE[None]
+        fixed = jnp.broadcast_to(jnp.append(landmarks[row], 0), (len(gap), 4))
+        cuts = [start[:, None], stop[:, None], fixed, knee, own.stretch(seen)[0]]
+        edges = jnp.sort(jnp.clip(jnp.concatenate(cuts, 1), start[:, None], stop[:, None]), axis=1)
+        pieces.append((jnp.full_like(edges[:, 1:], row), edges[:, :-1], edges[:, 1:]))
+    row, low, high = (jnp.concatenate(field, 1) for field in zip(*pieces, strict=True))
+    nothing = jnp.full_like(low, _NOTHING)
+    return _Intervals(row, low, high, nothing, jnp.where(high > low, -_NOTHING, nothing))
+
+
+def _integrate(sides: Side, gap: Array, row: Array, low: Array, high: Array) -> _Intervals:
+    rows = row.astype(jnp.int32)[..., None]
+    xi = low[..., None] + (high - low)[..., None] * _NODES[None, None]
+    own = Axis(*(field[rows] for field in sides.axis)).distance(xi)
+    other = own + jnp.where(rows == 0, -1, 1) * gap[:, None, None]
+    terms = interpolate(sides.panels, xi, rows) + side_log_density(sides, other, 1 - rows)
+    top = lax.stop_gradient(terms.max(-1))
+    values = jnp.exp(terms - top[..., None])
+    mean = values @ _WEIGHTS
+    log_value = jnp.where(high > low, top + jnp.log(mean * jnp.where(high > low, high - low, 1)), _NOTHING)
+    # A Gauss rule is exact to twice the degree of the terms that the nodes can show.
+    roughness = lax.stop_gradient(jnp.abs(values @ _HIGHEST_TERMS).sum(-1) / mean)
+    log_error = lax.stop_gradient(log_value) + 2 * jnp.log(jnp.clip(roughness, 1e-20, 1))
+    return _Intervals(row, low, high, log_value, log_error)
+
+
+def _log_convolution(sides: Side, landmarks: Array, gap: Array, slack: Array) -> Array:
+    first = _first_intervals(lax.stop_gradient(sides), landmarks, gap)
+    room = ((0, 0), (0, _AT_ONCE * _MOST_ROUNDS))
+    blank = _Intervals(0.0, 0.0, 0.0, _NOTHING, _NOTHING)  # type: ignore[arg-type]
+    start = jax.tree.map(lambda x, fill: jnp.pad(x, room, constant_values=fill), first, blank)
+    points = jnp.arange(len(gap))[:, None]
+
+    def halve(state: tuple[Array, _Intervals]) -> tuple[Array, _Intervals]:
+        done, intervals = state
+        priority = intervals.log_error - lax.stop_gradient(intervals.log_value).max(1)[:, None]
+        worst = lax.top_k(priority.astype(jnp.float32), _AT_ONCE)[1]
+        row, low, high = (field[points, worst] for field in intervals[:3])
+        middle = (low + high) / 2
+        pairs = (row, row), (low, middle), (middle, high)
+        halves = _integrate(sides, gap, *(jnp.concatenate(pair, 1) for pair in pairs))
+        fresh = first.low.shape[1] + done * _AT_ONCE + jnp.arange(_AT_ONCE, dtype=jnp.int32)
+        slots = jnp.concatenate([worst, jnp.broadcast_to(fresh, worst.shape)], 1)
+        return done + 1, jax.tree.map(lambda old, new: old.at[points, slots].set(new), intervals, halves)
+
+    def unsettled(state: tuple[Array, _Intervals]) -> Array:
+        done, intervals = state
+        largest = intervals.log_value.max(1)
+        depth = -largest - jnp.maximum(jnp.log(jnp.abs(gap)), 0)
+        allowed = jnp.log(slack * 1e-11) + jnp.clip((depth - 5) / 2.5, 0, 17)
+        return (done < _MOST_ROUNDS) & jnp.any(intervals.log_error.max(1) > largest + allowed)
+
+    return logsumexp(lax.while_loop(unsettled, halve, (jnp.int32(0), start))[1].log_value, axis=1)
+
+
+def tabulate_difference(
+    sides: Side, log_floor: float, slack: Array, widest: Callable[[Array], Array]
+) -> Side:
+    """The law of A − B, from the two stacked. Its lump is only an estimate, good when tiny."""
+    fixed = lax.stop_gradient(sides)
+    landmarks = jax.vmap(_landmarks)(fixed)
+    log_start = fixed.axis.log_start.max()
+    # The sides must reach well below the smallest distance that is asked for.
+    log_floor = max(log_floor, LOG_FLOOR + 28)
+    smooth = log_start > log_floor
+    axis = Axis(
+        fixed.axis.centre[0] - fixed.axis.centre[1],
+        jnp.maximum(log_start, log_floor),
+        jnp.where(smooth, jnp.exp(log_start), 0),
+    )
+    reach = jax.vmap(lambda side: side.axis.distance(side.panels.edges[np.array([0, -1])]))(fixed)
+    low, high = axis.stretch(reach[0] - reach[1, ::-1])[0]
+
+    def stretched_density(xi: Array) -> Array:
+        gap = axis.distance(xi)
+        row = (gap < 0).astype(jnp.int32)
+        lump = sides.lump[1 - row]
+        alone = jnp.log(jnp.where(lump > 0, lump, 1)) + side_log_density(sides, jnp.abs(gap), row)
+        both = _log_convolution(sides, landmarks, gap, slack)
+        return jnp.logaddexp(both, jnp.where(lump > 0, alone, _NOTHING)) + jnp.abs(xi) + axis.log_start
+
+    panels = fit_density(stretched_density, axis, low, high, slack, widest)
+    misfit = jnp.maximum(panels.misfit, sides.panels.misfit.max())
+    return Side(axis, panels._replace(misfit=misfit), sides.lump.prod())

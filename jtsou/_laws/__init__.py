@@ -1,0 +1,1 @@
+"""Probability laws: the paper's gamma mixtures, and tempered stable laws."""

@@ -1,0 +1,106 @@
+"""Rules for differentiating code that JAX cannot differentiate, or would get wrong."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+Function = Callable[[Any, Any, Any], Any]
+
+
+def _moving(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by the index of their leaf."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {index: leaf for index, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+
+
+def by_jacobian(function: Function, wrap: Callable[[Function], Function] = lambda f: f) -> Function:
+    """Give reverse-mode derivatives, of any order, to a function with adaptive loops.
+
+    `function(parameters, points, fixed)` returns a pytree of floats. `parameters` is a small
+    pytree; each array of `points` acts element by element on the leading axes of the results;
+    `fixed` is not differentiated. The rule takes the Jacobian in forward mode, one column for each
+    number that moves, and is then linear in the tangents. `wrap` is applied to what is evaluated.
+    """
+
+    @jax.custom_jvp
+    def call(parameters: Any, points: Any, fixed: Any) -> Any:
+        return wrap(function)(parameters, points, fixed)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        count = len(jax.tree.leaves(primals[0]))
+        moving = _moving(tangents[:2])
+        shapes = {index: moving[index].shape if index < count else () for index in moving}
+        if not moving:
+            result = call(*primals)
+            return result, jax.tree.map(jnp.zeros_like, result)
+
+        def with_jacobian(parameters: Any, points: Any, fixed: Any) -> tuple[Any, Any]:
+            leaves, structure = jax.tree.flatten((parameters, points))
+
+            def moved(steps: dict[int, Array]) -> tuple[Any, Any]:
+                shifted = [x + steps[i] if i in steps else x for i, x in enumerate(leaves)]
+                result = function(*jax.tree.unflatten(structure, shifted), fixed)  # type: ignore[call-arg]
+                return result, result
+
+            origin = {i: jnp.zeros(shape, leaves[i].dtype) for i, shape in shapes.items()}
+            jacobian, result = jax.jacfwd(moved, has_aux=True)(origin)
+            return result, jacobian
+
+        def push(value: Array, columns: dict[int, Array]) -> Array:
+            total = jnp.zeros_like(value)
+            for index, tangent in moving.items():
+                if index < count:
+                    size = math.prod(tangent.shape)
+                    block = columns[index].reshape(*value.shape, size)
+                    total += jnp.matmul(block, tangent.reshape(size), precision="highest")
+                else:
+                    trailing = tuple(range(tangent.ndim, value.ndim))
+                    total += columns[index] * jnp.expand_dims(tangent, trailing)
+            return total
+
+        result, jacobian = by_jacobian(with_jacobian, wrap)(*primals)
+        return result, jax.tree.map(push, result, jacobian)
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call
+
+
+def with_stand_in(
+    sampler: Callable[[Array, Any], Array], stand_in: Callable[[Array, Any], Array]
+) -> Callable[[Array, Any], Array]:
+    """`sampler(key, parameters)`, replaced under differentiation by another of the same law."""
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        key, parameters = primals
+        leaves, structure = jax.tree.flatten(parameters)
+        moving = _moving(tangents[1])
+        if not moving:
+            result = call(*primals)
+            return result, jnp.zeros_like(result)
+
+        def draw(moved: dict[int, Array]) -> Array:
+            merged = [moved.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return stand_in(key, jax.tree.unflatten(structure, merged))
+
+        return jax.jvp(draw, ({index: leaves[index] for index in moving},), (moving,))
+
+    call = jax.custom_jvp(lambda key, parameters: sampler(key, parameters))
+    call.defjvp(rule, symbolic_zeros=True)
+    return call
+
+
+def not_differentiable(method: str, remedy: str) -> Callable[[Array, Any], Array]:
+    """A stand-in that refuses: the gradient of a draw that was accepted or counted is biased."""
+
+    def refuse(key: Array, parameters: Any) -> Array:
+        raise ValueError(
+            f"method={method!r} accepts and rejects draws, so its gradient would be biased; "
+            f"differentiate with {remedy} instead"
+        )
+
+    return refuse

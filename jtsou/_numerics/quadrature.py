@@ -1,0 +1,31 @@
+"""Fixed quadrature rules. The nodes are NumPy constants."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
+
+
+def gauss_legendre(order: int, edges: tuple[float, ...] | NDArray[np.float64] = (0, 1)) -> Rule:
+    """The nodes and weights of Gauss-Legendre rules between successive edges."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    start, half = np.asarray(edges)[:-1, None], np.diff(edges)[:, None] / 2
+    return (start + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+
+def graded_rule(power: Array, panels: int, levels: int) -> tuple[Array, Array]:
+    """The logarithms of nodes and weights on (0, 1), for an integrand like s^(power − 1) at 0.
+
+    The `panels` equal panels are graded `levels` times, by factors of 4, towards both ends.
+    """
+    graded = 0.25 ** np.arange(levels, 0, -1) / panels
+    edges = np.concatenate([graded, np.arange(1, panels) / panels, 1 - graded[::-1], [1.0]])
+    nodes, weights = np.log(gauss_legendre(12, edges))
+    # On the first panel, substituting s^power removes the singularity.
+    unit_nodes, unit_weights = np.log(gauss_legendre(12))
+    power = jnp.minimum(power, 1)
+    first = np.log(edges[0]) + unit_nodes / power
+    first_weights = first + unit_weights - unit_nodes - jnp.log(power)
+    return jnp.concatenate([first, nodes]), jnp.concatenate([first_weights, weights])

@@ -1,0 +1,1 @@
+"""Ornstein-Uhlenbeck processes: models, their transition laws, and paths."""
