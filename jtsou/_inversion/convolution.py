@@ -46,7 +46,9 @@ def _landmarks(side: Side) -> Array:
     values = interpolate(side.panels, xi)
     near = values > values.max() - 25
     peak = jnp.max(jnp.where(values == values.max(), xi, -jnp.inf))
-    return jnp.stack([jnp.where(near, xi, jnp.inf).min(), peak, jnp.where(near, xi, -jnp.inf).max()])
+    return jnp.stack(
+        [jnp.where(near, xi, jnp.inf).min(), peak, jnp.where(near, xi, -jnp.inf).max()]
+    )
 
 
 def _first_intervals(sides: Side, landmarks: Array, gap: Array) -> _Intervals:
@@ -80,7 +82,9 @@ def _integrate(sides: Side, gap: Array, row: Array, low: Array, high: Array) -> 
     top = lax.stop_gradient(terms.max(-1))
     values = jnp.exp(terms - top[..., None])
     mean = values @ _WEIGHTS
-    log_value = jnp.where(high > low, top + jnp.log(mean * jnp.where(high > low, high - low, 1)), _NOTHING)
+    log_value = jnp.where(
+        high > low, top + jnp.log(mean * jnp.where(high > low, high - low, 1)), _NOTHING
+    )
     # A Gauss rule is exact to twice the degree of the terms that the nodes can show.
     roughness = lax.stop_gradient(jnp.abs(values @ _HIGHEST_TERMS).sum(-1) / mean)
     log_error = lax.stop_gradient(log_value) + 2 * jnp.log(jnp.clip(roughness, 1e-20, 1))
@@ -104,7 +108,9 @@ def _log_convolution(sides: Side, landmarks: Array, gap: Array, slack: Array) ->
         halves = _integrate(sides, gap, *(jnp.concatenate(pair, 1) for pair in pairs))
         fresh = first.low.shape[1] + done * _AT_ONCE + jnp.arange(_AT_ONCE, dtype=jnp.int32)
         slots = jnp.concatenate([worst, jnp.broadcast_to(fresh, worst.shape)], 1)
-        return done + 1, jax.tree.map(lambda old, new: old.at[points, slots].set(new), intervals, halves)
+        return done + 1, jax.tree.map(
+            lambda old, new: old.at[points, slots].set(new), intervals, halves
+        )
 
     def unsettled(state: tuple[Array, _Intervals]) -> Array:
         done, intervals = state
@@ -140,7 +146,9 @@ def tabulate_difference(
         lump = sides.lump[1 - row]
         alone = jnp.log(jnp.where(lump > 0, lump, 1)) + side_log_density(sides, jnp.abs(gap), row)
         both = _log_convolution(sides, landmarks, gap, slack)
-        return jnp.logaddexp(both, jnp.where(lump > 0, alone, _NOTHING)) + jnp.abs(xi) + axis.log_start
+        return (
+            jnp.logaddexp(both, jnp.where(lump > 0, alone, _NOTHING)) + jnp.abs(xi) + axis.log_start
+        )
 
     panels = fit_density(stretched_density, axis, low, high, slack, widest)
     misfit = jnp.maximum(panels.misfit, sides.panels.misfit.max())

@@ -56,7 +56,9 @@ def _log_integrals(panels: Panels, index: Array, low: Array, high: Array, orders
     """log ∫ v^order·ν(v) dv between two values of log v within each panel `index`."""
     width = (high - low)[:, None]
     t = low[:, None] + width * _PARTIAL_NODES[None]
-    values = clenshaw(take(panels.coefficients, index)[:, None], position(panels.edges, index[:, None], t))
+    values = clenshaw(
+        take(panels.coefficients, index)[:, None], position(panels.edges, index[:, None], t)
+    )
     terms = values[:, None] + orders[None, :, None] * t[:, None]
     top = lax.stop_gradient(terms.max(-1))
     total = jnp.exp(terms - top[..., None]) @ _PARTIAL_WEIGHTS
@@ -76,7 +78,9 @@ def tabulate_jumps(
         return 2e-13 + 6e-15 * jnp.max(jnp.abs(values))
 
     low = jnp.asarray(LOG_FLOOR - 40)
-    panels = fit_panels(log_density, low, log_top, tolerance, 128, lambda t: jnp.minimum(widest(t), 27))
+    panels = fit_panels(
+        log_density, low, log_top, tolerance, 128, lambda t: jnp.minimum(widest(t), 27)
+    )
     edges, slots = lax.stop_gradient(panels.edges), jnp.arange(len(panels.coefficients))
     orders = jnp.asarray(np.append(0.0, ORDERS))
     whole = _log_integrals(panels, slots, edges[:-1], edges[1:], orders)
@@ -102,13 +106,17 @@ def jumps_at(table: JumpTable, log_scale: Array) -> Jumps:
     cuts = jnp.minimum(log_scale[None] + np.log([[SMALL], [LARGE]]), edges[-1])
     small, large = locate(edges[:-1], cuts)
     below = _log_integrals(panels, small, take(edges, small), cuts[0], jnp.asarray(ORDERS))
-    above = _log_integrals(panels, large, cuts[1], take(edges, large + 1), jnp.asarray(_TAIL_ORDERS))
+    above = _log_integrals(
+        panels, large, cuts[1], take(edges, large + 1), jnp.asarray(_TAIL_ORDERS)
+    )
     below = jnp.logaddexp(below, take(table.below, small)) - ORDERS[None] * log_scale[:, None]
     above = jnp.logaddexp(above, take(table.above, large)) - _TAIL_ORDERS[None] * log_scale[:, None]
     log_weights = log_intensity(table, log_scale[:, None] + np.log(SIZES)[None])
     log_weights += np.log(_SPACING / SIZES)[None]
     count, total = jnp.exp(jnp.minimum(above, 600)).T
-    return Jumps(jnp.minimum(log_weights, 600), jnp.minimum(below, 600), count, total, table.centred)
+    return Jumps(
+        jnp.minimum(log_weights, 600), jnp.minimum(below, 600), count, total, table.centred
+    )
 
 
 def series(jumps: Jumps) -> Array:
@@ -121,7 +129,9 @@ def series(jumps: Jumps) -> Array:
 def small_part(terms: Array, z: Array, derivative: int = 0) -> Array:
     """A derivative of the polynomial with the coefficients of `series`."""
     coefficients = [0.0, *terms.T]
-    return horner([c * math.perm(k, derivative) for k, c in enumerate(coefficients)][derivative:], z)
+    return horner(
+        [c * math.perm(k, derivative) for k, c in enumerate(coefficients)][derivative:], z
+    )
 
 
 def tilted(jumps: Jumps, z: Array) -> Array:

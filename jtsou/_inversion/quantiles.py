@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtsou._numerics.cells import UP_FROM_ZERO, Cells, half_masses, mass_from, point_at
+from jtsou._numerics.control import unfused
 from jtsou._numerics.elementary import horner
 from jtsou._numerics.search import take
 
@@ -55,11 +56,18 @@ def look_up(coefficients: Array, end: Array, mass: Array, row: Array | int = 0) 
     integer = jnp.int64 if info.bits == 64 else jnp.int32
     shift, bias = info.nmant - _BITS, info.maxexp - 1
     mass = jnp.clip(mass, _SMALLEST, 0.5 - float(info.eps) / 4)
-    bits = lax.bitcast_convert_type(lax.stop_gradient(mass), integer)
-    start = lax.bitcast_convert_type((bits >> shift) << shift, mass.dtype)
-    per_width = (2 * bias + _BITS - (bits >> info.nmant)) << info.nmant
-    t = (mass - start) * lax.bitcast_convert_type(per_width, mass.dtype)
-    cell = (bits >> shift).astype(jnp.int32) - ((bias - _OCTAVES - 1) << _BITS)
-    index = (4 * row + end) * _PER_END + jnp.clip(cell, 0, _PER_END - 1)
-    terms = take(coefficients.reshape(-1, _TERMS), index)
-    return horner([terms[..., k] for k in range(_TERMS)], t)
+
+    def place() -> tuple[Array, Array]:
+        bits = lax.bitcast_convert_type(lax.stop_gradient(mass), integer)
+        start = lax.bitcast_convert_type((bits >> shift) << shift, mass.dtype)
+        per_width = (2 * bias + _BITS - (bits >> info.nmant)) << info.nmant
+        cell = (bits >> shift).astype(jnp.int32) - ((bias - _OCTAVES - 1) << _BITS)
+        index = (4 * row + end) * _PER_END + jnp.clip(cell, 0, _PER_END - 1)
+        return index, (mass - start) * lax.bitcast_convert_type(per_width, mass.dtype)
+
+    def polynomial() -> Array:
+        terms = take(coefficients.reshape(-1, _TERMS), index)
+        return horner([terms[..., k] for k in range(_TERMS)], t)
+
+    index, t = unfused(place)
+    return unfused(polynomial)

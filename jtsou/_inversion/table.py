@@ -78,7 +78,9 @@ def tabulate_sides(
         return alone(side(sign))
 
     def add_side(row: Array, sides: Side) -> Side:
-        return jax.tree.map(lambda all, one: all.at[row].set(one), sides, side(sign * (1 - 2 * row)))
+        return jax.tree.map(
+            lambda all, one: all.at[row].set(one), sides, side(sign * (1 - 2 * row))
+        )
 
     blank = jax.tree.map(lambda x: jnp.zeros((2, *x.shape)), jax.eval_shape(side, sign))
     sides = lax.fori_loop(0, 1 + two_sided, add_side, blank)
@@ -92,7 +94,9 @@ def tabulate_sides(
 def finish(side: Side, lump_is_rest: Array, unit: Array, slack: Array, quantiles: bool) -> Table:
     """Integrate and invert a tabulated density, and scale its distances by `unit`."""
     cells, missing = integrate(side.panels, side.lump, lump_is_rest)
-    axis = Axis(side.axis.centre * unit, side.axis.log_start + jnp.log(unit), side.axis.softening * unit)
+    axis = Axis(
+        side.axis.centre * unit, side.axis.log_start + jnp.log(unit), side.axis.softening * unit
+    )
     misfit = side.panels.misfit
     error = jnp.maximum(missing, jnp.where(misfit > 3, misfit * TOLERANCE * slack, 0))
     polynomials, rough = jnp.zeros((0, 0)), jnp.ones(())

@@ -5,7 +5,6 @@ IBGM for OUTS, and DGGa for OUTS with α < 0; a tempered stable law is the case 
 with α < 0, of GGa jumps alone. Everything here is for one atom at 1, with b = α/p and H = p·τ.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
@@ -21,6 +20,7 @@ from jtsou._laws.exact import (
 from jtsou._laws.levy import Levy
 from jtsou._numerics.control import fill_tiles
 from jtsou._numerics.elementary import exprel, log, truncated_exponential
+from jtsou._numerics.keys import split, subkey
 from jtsou._numerics.quadrature import gauss_legendre, graded_rule
 
 MAX_JUMPS = 1e10
@@ -48,9 +48,12 @@ def substeps(levy: Levy, tau: Array) -> tuple[Array, Array]:
         return jnp.ones_like(tau), tau
     # At least this many jumps fall in each factor of e below the smallest atom.
     density = levy.weights.sum() * jnp.where(levy.alpha < 0, 0.5 / (1 - levy.alpha), 0.25)
+    depth = 45 / density
+    if levy.kind == "outs":  # and for α ≥ 0 their number grows with each such factor
+        depth = jnp.where(levy.alpha < 0, depth, 1 + jnp.sqrt(2 * depth))
     sizes = jnp.abs(levy.atoms).reshape(len(levy.atoms), -1).max(1)
     spread = jnp.log(sizes.max() / sizes.min())
-    tau = jnp.minimum(tau, 50 + spread + jnp.minimum(45 / density, underflow_depth()))
+    tau = jnp.minimum(tau, 50 + spread + jnp.minimum(depth, underflow_depth()))
     if levy.kind == "tsou":
         return jnp.ones_like(tau), tau
     count = jnp.where(levy.alpha < 0, 1, jnp.ceil(tau * jnp.maximum(levy.alpha, 0.5)))
@@ -172,11 +175,13 @@ def exact_parts(key: Array, levy: Levy, tau: Array, columns: int) -> Array:
 
         def add_term(term: Array, total: Array) -> Array:
             age, atom = term // atom_count, term % atom_count
-            part_key, jump_key = jax.random.split(jax.random.fold_in(key, term))
+            part_key, jump_key = split(subkey(key, term))
             weight = jnp.where(age < count, levy.weights[atom], 0)
             draws = infinite_activity(part_key, index, p, weight * part_weight, columns)
             draws = draws * scale[:, None] + _jumps(jump_key, levy, weight, step, columns)
-            return total + jnp.multiply.outer(draws * jnp.exp(-age * step)[:, None], levy.atoms[atom])
+            return total + jnp.multiply.outer(
+                draws * jnp.exp(-age * step)[:, None], levy.atoms[atom]
+            )
 
         zeros = jnp.zeros((tau.size, columns, *levy.atoms.shape[1:]))
         return lax.fori_loop(0, count.max().astype(int) * atom_count, add_term, zeros)

@@ -21,9 +21,10 @@ from jtsou._laws.groups import MAX_TABLES, add_tabulated_parts, count_distinct, 
 from jtsou._laws.levy import Levy
 from jtsou._laws.rays import Rays, split_into_rays
 from jtsou._numerics.checks import Flag, confirm, is_traced, nan_unless, replace_unless
-from jtsou._numerics.density import TOLERANCE
 from jtsou._numerics.control import where_needed
+from jtsou._numerics.density import TOLERANCE
 from jtsou._numerics.derivatives import not_differentiable, with_stand_in
+from jtsou._numerics.keys import split
 
 METHODS = ("auto", "decomposition", "inversion")
 
@@ -52,7 +53,9 @@ def _work(levy: Levy, rays: Rays, tau: Array, columns: int) -> _Work:
     tables, tabulated = count * count_distinct(tau), tabulated_parts(levy)
     inversion = tables * _table_cost(rays) + _PER_LOOK_UP * count * columns * tau.size
     faster = (inversion < _PER_JUMP * jumps + _PER_PART * parts) & (tables <= MAX_TABLES)
-    return _Work(jumps, order(levy), tabulated, tables, faster | (tabulated > 0) | ~(jumps <= MAX_JUMPS))
+    return _Work(
+        jumps, order(levy), tabulated, tables, faster | (tabulated > 0) | ~(jumps <= MAX_JUMPS)
+    )
 
 
 def _measure(levy: Levy, rays: Rays, tau: Array, columns: int) -> _Work:
@@ -66,16 +69,20 @@ def require_few_tables(tables: Array | int) -> Flag:
     """Check the limit on tables."""
     return confirm(
         tables <= MAX_TABLES,
-        lambda: f"times has so many distinct steps that {tables} tables are needed, past the limit "
-        f"of {MAX_TABLES}; round the times, or split the call",
+        lambda: (
+            f"times has so many distinct steps that {tables} tables are needed, past the limit "
+            f"of {MAX_TABLES}; round the times, or split the call"
+        ),
     )
 
 
 def _require_feasible(work: _Work) -> Flag:
     valid = confirm(
         work.jumps <= MAX_JUMPS,
-        lambda: f"method='decomposition' would draw {work.jumps:.2g} jumps, past the limit of "
-        f"{MAX_JUMPS:.0e} a call; use method='inversion', or draw fewer values",
+        lambda: (
+            f"method='decomposition' would draw {work.jumps:.2g} jumps, past the limit of "
+            f"{MAX_JUMPS:.0e} a call; use method='inversion', or draw fewer values"
+        ),
     )
     valid &= confirm(
         work.parts <= MAX_PARTS,
@@ -84,7 +91,9 @@ def _require_feasible(work: _Work) -> Flag:
     return valid & require_few_tables(work.tables * work.tabulated)
 
 
-def choose(levy: Levy, tau: Array, columns: int, groups: int | None, accurate: Callable[[], Flag]) -> str:
+def choose(
+    levy: Levy, tau: Array, columns: int, groups: int | None, accurate: Callable[[], Flag]
+) -> str:
     """The engine for "auto", or "auto" again if the choice must wait until the program runs.
 
     `groups` is the number of distinct steps, if known, and `accurate` builds their tables.
@@ -111,7 +120,7 @@ Inputs = tuple[Levy, Rays, Array]
 def _decomposed(key: Array, inputs: Inputs, columns: int, with_tables: bool) -> Array:
     def draw(key: Array, inputs: Inputs) -> Array:
         levy, rays, tau = inputs
-        exact_key, table_key = jax.random.split(key)
+        exact_key, table_key = split(key)
         total = exact_parts(exact_key, levy, tau, columns)
         return add_tabulated_parts(total, table_key, levy, rays, tau) if with_tables else total
 
@@ -142,7 +151,9 @@ def _chosen_at_run_time(key: Array, inputs: Inputs, columns: int) -> Array:
     return with_stand_in(draw, within_limit)(key, inputs)
 
 
-def innovations(key: Array, levy: Levy, tau: Array, columns: int, method: str, valid: Flag) -> Array:
+def innovations(
+    key: Array, levy: Levy, tau: Array, columns: int, method: str, valid: Flag
+) -> Array:
     """Draws with axes (steps, columns), and a last axis for a vector law; NaN unless `valid`.
 
     With the method "auto", the engine is chosen inside the compiled program.

@@ -18,6 +18,7 @@ from jax.scipy.special import gammaln
 from jtsou._numerics.compound import compound_poisson
 from jtsou._numerics.elementary import distance_from_peak, exprel, log
 from jtsou._numerics.gamma import GAMMA_UNIFORMS, log_gamma_acceptance, propose_log_gamma
+from jtsou._numerics.keys import split
 from jtsou._numerics.tilted_stable import tilted_stable
 
 
@@ -80,7 +81,7 @@ def remainder_candidates(alpha: Array, p: Array, weight: Array) -> Array:
 
 def infinite_activity(key: Array, alpha: Array, p: Array, weights: Array, columns: int) -> Array:
     """Draws with Lévy density weight·v^(−1−α)·exp(−vᵖ), 0 ≤ α < 1 ≤ p: a row for each weight."""
-    stable_key, jump_key = jax.random.split(key)
+    stable_key, jump_key = split(key)
     tilts = _tilt(p, weights)
 
     def jump(u: Array, tilt: Array) -> Array:

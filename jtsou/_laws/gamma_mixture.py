@@ -28,6 +28,7 @@ from jtsou._numerics.control import fill_flat
 from jtsou._numerics.density import Density, quantile, tabulate_density
 from jtsou._numerics.derivatives import not_differentiable, with_stand_in
 from jtsou._numerics.gamma import GAMMA_UNIFORMS, log_gamma, propose_log_gamma
+from jtsou._numerics.keys import split
 from jtsou._numerics.panels import evaluate
 from jtsou._numerics.precision import in_float64
 from jtsou._numerics.rejection import MAX_PROPOSALS, rejection_sample
@@ -90,8 +91,10 @@ class GammaMixture(Law):
         table = _tabulate(law)
         return valid & confirm(
             table.error <= _MOST_ERROR,
-            lambda: f"{self} cannot be tabulated: the error in probability is {table.error:.1e}, "
-            f"above {_MOST_ERROR}",
+            lambda: (
+                f"{self} cannot be tabulated: the error in probability is {table.error:.1e}, "
+                f"above {_MOST_ERROR}"
+            ),
         ), table
 
     def _draw(self, key: Array, size: int, method: str) -> Array:
@@ -100,8 +103,10 @@ class GammaMixture(Law):
             log_attempts = _log_attempts(replace_unless(valid, self, self._harmless()), method)
             valid &= confirm(
                 log_attempts + jnp.log(max(size, 1000.0)) <= jnp.log(MAX_PROPOSALS),
-                lambda: f"method={method!r} needs {jnp.exp(log_attempts):.2g} proposals a draw for "
-                f"{self}, past the limit of {MAX_PROPOSALS:.0e} a call; use method='auto'",
+                lambda: (
+                    f"method={method!r} needs {jnp.exp(log_attempts):.2g} proposals a draw for "
+                    f"{self}, past the limit of {MAX_PROPOSALS:.0e} a call; use method='auto'"
+                ),
             )
         law = replace_unless(valid, self, self._harmless())
         return nan_unless(valid, _draw(key, law, size, method))
@@ -218,7 +223,7 @@ def _scaled_gamma(key: Array, law: GammaMixture, size: int, method: str) -> Arra
     draw_mixing = law._mixing_sampler(method)
 
     def draw(key: Array, size: int) -> Array:
-        gamma_key, mixing_key = jax.random.split(key)
+        gamma_key, mixing_key = split(key)
         y = log_gamma(gamma_key, law._gamma_shape(), size) - draw_mixing(mixing_key, size)
         return jnp.exp(y / law.p)
 
@@ -235,7 +240,9 @@ def _rejected_gamma(key: Array, law: GammaMixture, size: int, method: str) -> Ar
         log_ratio = evaluate(table.panels, y - lowest) - _log_gamma_density(shape, y) - log_bound
         return jnp.exp((y - lowest) / law.p), rejected | (u[-1] > jnp.exp(log_ratio))
 
-    draws = fill_flat(key, lambda k, n: rejection_sample(k, propose, GAMMA_UNIFORMS + 1, (n,)), size)
+    draws = fill_flat(
+        key, lambda k, n: rejection_sample(k, propose, GAMMA_UNIFORMS + 1, (n,)), size
+    )
     return nan_unless(table.error <= _MOST_ERROR, draws)
 
 

@@ -95,8 +95,10 @@ class GGSM(GammaMixture):
             mass = _total_mass(self)
             return valid & confirm(
                 jnp.abs(mass - 1) < 1e-5,
-                lambda: f"mixing must be smooth and integrate to 1 over the support "
-                f"{self.support}, got {mass}",
+                lambda: (
+                    f"mixing must be smooth and integrate to 1 over the support "
+                    f"{self.support}, got {mass}"
+                ),
             )
 
     def _harmless(self) -> Self:

@@ -7,7 +7,6 @@ and `jtsou.tabulate` is faster to differentiate.
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,6 +18,7 @@ from jtsou._laws.tabulation import is_accurate, tabulate
 from jtsou._numerics.checks import nan_unless
 from jtsou._numerics.control import tile_size
 from jtsou._numerics.derivatives import by_jacobian
+from jtsou._numerics.keys import subkey
 from jtsou._numerics.uniforms import uniform_pair
 
 MAX_TABLES = 20_000
@@ -53,13 +53,17 @@ def _add_by_group(
 
         def add_rows(block: Array, total: Array) -> Array:
             rows = lax.dynamic_slice_in_dim(members, block * height, height)
-            draws = with_quantile(table.rough, lambda q: draw(q, rows[:, None], jnp.arange(columns)[None]))
+            draws = with_quantile(
+                table.rough, lambda q: draw(q, rows[:, None], jnp.arange(columns)[None])
+            )
             draws = jnp.multiply.outer(nan_unless(is_accurate(table), draws), direction)
             return total.at[rows].add(draws, mode="drop")
 
         return step, lax.fori_loop(0, -(-jnp.sum(values == step) // height), add_rows, total)
 
-    return lax.while_loop(lambda state: state[0] < values.max(), add_group, (jnp.zeros(()), total))[1]
+    return lax.while_loop(lambda state: state[0] < values.max(), add_group, (jnp.zeros(()), total))[
+        1
+    ]
 
 
 def inverted(key: Array, rays: Rays, tau: Array, columns: int) -> Array:
@@ -70,7 +74,9 @@ def inverted(key: Array, rays: Rays, tau: Array, columns: int) -> Array:
         def add_ray(ray: Array, total: Array) -> Array:
             def prepare(step: Array) -> tuple[Table, Draw]:
                 table = tabulate(rays.row(ray), step)
-                return table, lambda q, row, column: q(table, *uniform_pair(key, row * count + ray, column))
+                return table, lambda q, row, column: q(
+                    table, *uniform_pair(key, row * count + ray, column)
+                )
 
             return _add_by_group(total, tau, rays.directions[ray], prepare)
 
@@ -89,12 +95,14 @@ def add_tabulated_parts(total: Array, key: Array, levy: Levy, rays: Rays, tau: A
         ages, step = substeps(levy, tau)
         weight, scale = (x[0] for x in part(levy, n, step[None]))
         index = jnp.maximum(levy.alpha - n * levy.p, 0)
-        table = tabulate(ray.but(alpha=index, weights=ray.weights * weight, kind="law"), jnp.ones(()))
+        table = tabulate(
+            ray.but(alpha=index, weights=ray.weights * weight, kind="law"), jnp.ones(())
+        )
         shift = 0 if levy.kind == "law" else jnp.where(n == 0, removed_mean(ray, step), 0)
 
         def draw(quantile: Quantile, rows: Array, columns: Array) -> Array:
             def add_age(age: Array, total: Array) -> Array:
-                age_key = jax.random.fold_in(jax.random.fold_in(key, term), age)
+                age_key = subkey(subkey(key, term), age)
                 draws = quantile(table, *uniform_pair(age_key, rows, columns))
                 return total + jnp.exp(-age * step) * (scale * draws - shift)
 

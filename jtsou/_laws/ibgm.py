@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from jtsou._laws.mixing import Kernel, KernelMixture, Sampler, kernel_sampler
 from jtsou._numerics.checks import Flag
 from jtsou._numerics.elementary import exprel, log, log_exprel, truncated_exponential
 from jtsou._numerics.envelope import propose_from, tangent_envelope
+from jtsou._numerics.keys import split
 from jtsou._numerics.rejection import rejection_sample
 from jtsou._numerics.search import locate
 from jtsou._numerics.uniforms import uniforms
@@ -127,7 +127,7 @@ class IBGM(KernelMixture):
 
         def draw(key: Array, size: int) -> Array:
             """The density of w is ∫ kernel(r) dr over r < w: draw r, then w uniformly above it."""
-            start_key, rest_key = jax.random.split(key)
+            start_key, rest_key = split(key)
             r = draw_start(start_key, size)
             return r + (kernel.span - r) * uniforms(rest_key, (size,))
 

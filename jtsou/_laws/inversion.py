@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jtsou._inversion.table import Quantile, Table, with_quantile
 from jtsou._laws.levy import Levy
 from jtsou._laws.rays import Rays
-from jtsou._laws.tabulation import is_accurate, tabulate
+from jtsou._laws.tabulation import is_accurate
 from jtsou._numerics.checks import nan_unless
 from jtsou._numerics.control import tile_size
-from jtsou._numerics.derivatives import by_jacobian
 from jtsou._numerics.uniforms import uniform_pair
 
 MAX_TABLES = 20_000
@@ -22,7 +20,9 @@ Source = Array
 """Where uniforms come from: a Threefry key, or an array with axes (rows, columns, rays)."""
 
 
-def uniforms_from(source: Source, rows: Array, columns: Array, ray: Array | int, rays: int) -> tuple[Array, Array]:
+def uniforms_from(
+    source: Source, rows: Array, columns: Array, ray: Array | int, rays: int
+) -> tuple[Array, Array]:
     """u and 1 − u, for the rows and columns, which broadcast."""
     if jnp.issubdtype(source.dtype, jnp.floating):
         u = source[rows, columns, ray]
@@ -74,13 +74,17 @@ def for_each_group(
         def add_rows(block: Array, total: Array) -> Array:
             place = start + block * height + jnp.arange(height)
             rows = order[jnp.minimum(place, size - 1)]
-            draws = with_quantile(table.rough, lambda q: draw(q, rows[:, None], jnp.arange(columns)[None]))
+            draws = with_quantile(
+                table.rough, lambda q: draw(q, rows[:, None], jnp.arange(columns)[None])
+            )
             draws = jnp.where(step > 0, nan_unless(is_accurate(table), draws), 0)
             return total.at[jnp.where(place < stop, rows, size)].add(draws, mode="drop")
 
         return stop, lax.fori_loop(0, (stop - start + height - 1) // height, add_rows, total)
 
-    return lax.while_loop(lambda state: wanted & (state[0] < size), add_group, (places[0], total))[1]
+    return lax.while_loop(lambda state: wanted & (state[0] < size), add_group, (places[0], total))[
+        1
+    ]
 
 
 def add_inverted(
@@ -90,6 +94,9 @@ def add_inverted(
     tau: Array,
     spread: Array,
     wanted: Array,
-    adapt: Callable[[Levy, Array], tuple[Levy, Array, Callable[[Callable[[Array], Array], Array], Array]]] | None = None,
+    adapt: Callable[
+        [Levy, Array], tuple[Levy, Array, Callable[[Callable[[Array], Array], Array], Array]]
+    ]
+    | None = None,
 ) -> Array:
     pass

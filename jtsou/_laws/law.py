@@ -7,9 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._numerics.checks import Flag, as_choice, as_dtype, as_floats, as_shape, is_traced, require
+from jtsou._numerics.checks import (
+    Flag,
+    as_choice,
+    as_dtype,
+    as_floats,
+    as_shape,
+    is_traced,
+    require,
+)
+from jtsou._numerics.keys import as_threefry
 from jtsou._numerics.pytree import Immutable
-from jtsou._numerics.uniforms import as_threefry
 
 
 class Law(Immutable):

@@ -46,7 +46,11 @@ def _outs(alpha: Array, p: Array, tau: Array, t: Array) -> Array:
     r = knee[..., None] + (end - knee)[..., None] * trailing(jnp.asarray(_NODES))
     fall = jnp.exp(p * (t[..., None] + r)) * jnp.expm1(-p * r)
     rest = jnp.exp(fall - alpha * (r - peak[..., None])) @ _WEIGHTS
-    return _law(alpha, p, tau, t) - alpha * peak + jnp.log(knee * (terms @ _SERIES) + (end - knee) * rest)
+    return (
+        _law(alpha, p, tau, t)
+        - alpha * peak
+        + jnp.log(knee * (terms @ _SERIES) + (end - knee) * rest)
+    )
 
 
 def log_levy_density(levy: Levy, kind: Array, tau: Array, sign: Array, t: Array) -> Array:

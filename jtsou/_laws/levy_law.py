@@ -121,7 +121,9 @@ class LevyLaw(Law):
     def _as_arguments(self, name: str, u: ArrayLike) -> Array:
         u, event = as_floats(name, u), self._parts()[0].atoms.shape[1:]
         if event and u.shape[-1:] != event:
-            raise ValueError(f"{name} must have a last axis of size {event[0]}, got shape {u.shape}")
+            raise ValueError(
+                f"{name} must have a last axis of size {event[0]}, got shape {u.shape}"
+            )
         return u
 
     def _table(self) -> tuple[Flag, QuantileTable]:

@@ -45,7 +45,8 @@ def split_into_rays(levy: Levy) -> Rays:
         return Rays(levy.but(atoms=levy.atoms[None], weights=levy.weights[None]), jnp.ones(1))
     if is_traced(levy.atoms):
         return Rays(
-            levy.but(atoms=jnp.ones((len(levy.atoms), 1)), weights=levy.weights[:, None]), levy.atoms
+            levy.but(atoms=jnp.ones((len(levy.atoms), 1)), weights=levy.weights[:, None]),
+            levy.atoms,
         )
     atoms = np.asarray(levy.atoms)
     rays = _members(atoms)

@@ -11,8 +11,9 @@ from jtsou._inversion import table as tables
 from jtsou._inversion.table import Table
 from jtsou._laws.law import as_probabilities, keep_nan
 from jtsou._numerics.checks import as_dtype, as_floats, as_shape
+from jtsou._numerics.keys import as_threefry
 from jtsou._numerics.pytree import Immutable
-from jtsou._numerics.uniforms import as_threefry, uniform_pair
+from jtsou._numerics.uniforms import uniform_pair
 
 
 class QuantileTable(Immutable):

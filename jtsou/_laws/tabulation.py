@@ -122,7 +122,9 @@ def _log_cf(levy: Levy, tau: Array, kind: Array, u: Array) -> Array:
 
 def log_cf(levy: Levy, tau: Array, u: Array) -> Array:
     """The characteristic exponent of the innovation over τ."""
-    return _log_cf(levy.but(kind="law"), tau, _kind(levy), inner(levy.atoms, u, levy.atoms.ndim - 1))
+    return _log_cf(
+        levy.but(kind="law"), tau, _kind(levy), inner(levy.atoms, u, levy.atoms.ndim - 1)
+    )
 
 
 def inner(a: Array, b: Array, rank: int) -> Array:

@@ -60,7 +60,9 @@ class TemperedStable(LevyLaw):
     ) -> None:
         atoms, weights, b = map(as_floats, ("atoms", "weights", "b"), (atoms, weights, b))
         if atoms.ndim not in (1, 2) or atoms.size == 0:
-            raise ValueError(f"atoms must have shape (m,) or (m, d), with m, d ≥ 1, got {atoms.shape}")
+            raise ValueError(
+                f"atoms must have shape (m,) or (m, d), with m, d ≥ 1, got {atoms.shape}"
+            )
         if weights.shape != atoms.shape[:1]:
             raise ValueError(f"weights must have shape {atoms.shape[:1]}, got {weights.shape}")
         if b.shape not in ((), atoms.shape[1:]):
@@ -83,10 +85,16 @@ class TemperedStable(LevyLaw):
         return valid & require_positive("weights", self.weights) & require_finite("b", self.b)
 
     def _parts(self) -> tuple[Levy, Array, Array]:
-        return Levy(self.alpha, self.p, self.atoms, self.weights, "law"), as_scalar("tau", 1), self.b
+        return (
+            Levy(self.alpha, self.p, self.atoms, self.weights, "law"),
+            as_scalar("tau", 1),
+            self.b,
+        )
 
 
-def _from_sides(alpha: ArrayLike, p: ArrayLike, b: ArrayLike, *sides: tuple[str, ArrayLike, ArrayLike]) -> TemperedStable:
+def _from_sides(
+    alpha: ArrayLike, p: ArrayLike, b: ArrayLike, *sides: tuple[str, ArrayLike, ArrayLike]
+) -> TemperedStable:
     alpha, atoms, weights = as_scalar("alpha", alpha), [], []
     valid = _require_alpha(alpha)
     for suffix, c, beta in sides:

@@ -63,7 +63,9 @@ def _tail_mass(panels: Panels, x: Array) -> Array:
     return jnp.exp(value) / jnp.maximum(-slope, 1e-3)
 
 
-def integrate(panels: Panels, lump: Array, lump_is_rest: Array | bool = False) -> tuple[Cells, Array]:
+def integrate(
+    panels: Panels, lump: Array, lump_is_rest: Array | bool = False
+) -> tuple[Cells, Array]:
     """The normalised cells of a log density, and by how much its total mass missed 1.
 
     Panels that start at 0 have no mass to their left, other than the lump.
@@ -145,7 +147,9 @@ def point_at(cells: Cells, end: Array, mass: Array, row: Array | int = 0) -> Arr
     edges = lax.stop_gradient(cells.edges).reshape(-1, CELLS + 1)
     integrals = cells.integrals.reshape(-1, ORDER + 1)
     zero = take(jnp.sum(edges < 0, axis=1, dtype=jnp.int32), row)
-    index = locate(sums * np.array([[[1], [-1], [1], [-1]]], mass.dtype), sign * mass, 4 * row + end)
+    index = locate(
+        sums * np.array([[[1], [-1], [1], [-1]]], mass.dtype), sign * mass, 4 * row + end
+    )
     index = jnp.where(end < UP_FROM_ZERO, jnp.minimum(index, zero - 1), jnp.maximum(index, zero))
     index = jnp.clip(index, 0, CELLS - 1)
     size = lax.stop_gradient(take(integrals.sum(1), row * CELLS + index))
@@ -155,12 +159,16 @@ def point_at(cells: Cells, end: Array, mass: Array, row: Array | int = 0) -> Arr
     target += lax.stop_gradient(jnp.clip(target, 0, 1) - target)
     straight = np.pad([0.5, 0.5], (0, ORDER - 1)).astype(mass.dtype)
     series = take(integrals, row * CELLS + index) / size[..., None]
-    t = _solve(jnp.where(usable[..., None], series, jnp.broadcast_to(straight, series.shape)), target)
+    t = _solve(
+        jnp.where(usable[..., None], series, jnp.broadcast_to(straight, series.shape)), target
+    )
     low, high = (take(edges.ravel(), row * (CELLS + 1) + index + k) for k in (0, 1))
     return low + (high - low) * (t + 1) / 2
 
 
-def nearest_end(cells: Cells, lower: Array, upper: Array, row: Array | int = 0) -> tuple[Array, Array]:
+def nearest_end(
+    cells: Cells, lower: Array, upper: Array, row: Array | int = 0
+) -> tuple[Array, Array]:
     """The end nearest to a quantile, and the mass from there: negative within the lump.
 
     The quantile is given by the probabilities below and above it, as only the smaller is precise.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jtsou._numerics.keys import split, subkey
 from jtsou._numerics.poisson import poisson
 from jtsou._numerics.search import locate
 from jtsou._numerics.uniforms import uniforms
@@ -37,7 +38,7 @@ def compound_poisson(
     rounds = jnp.ceil(expected / (64 * max(lanes, buffer)))
 
     def add_round(index: Array, total: Array) -> Array:
-        count_key, jump_key = jax.random.split(jax.random.fold_in(key, index))
+        count_key, jump_key = split(subkey(key, index))
         count = poisson(count_key, expected / jnp.maximum(rounds, 1), 1)[0]
 
         def add_buffer(block: Array, sums: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtsou._numerics.uniforms import float_dtype
+from jtsou._numerics.keys import subkey
 
 
 @jax.custom_batching.custom_vmap
@@ -26,6 +26,23 @@ def where_needed(needed: Array, compute: Callable[[], Array], otherwise: Array) 
     return lax.cond(
         any_lane(needed), lambda: jnp.where(needed, compute(), otherwise), lambda: otherwise
     )
+
+
+def unfused(compute: Callable[[], Any]) -> Any:
+    """`compute()`, written to memory before anything reads it.
+
+    On a CPU, XLA fuses so eagerly that a hash is recomputed for each of its readers, and that one
+    gather keeps a whole loop from vectorising. It does not fuse across a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return compute()
+    closed = jax.jit(compute)
+    shapes = closed.eval_shape()
+
+    def blank() -> Any:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    return lax.cond(lax.optimization_barrier(jnp.asarray(True)), closed, blank)
 
 
 def tile_size() -> int:
@@ -47,7 +64,7 @@ def fill_tiles(
     `shape` is (len(rows), columns, ...), and `draw(key, some_rows, some_columns)` makes a tile.
     The last tiles overlap their neighbours, which is harmless as every draw is independent.
     """
-    result = jnp.zeros(shape, float_dtype())
+    result = jnp.zeros(shape)
     if result.size == 0:
         return result
     across, width = even_split(shape[1], tile_size())
@@ -56,7 +73,7 @@ def fill_tiles(
     def fill(index: Array, result: Array) -> Array:
         top, left = index // across * height, index % across * width
         some_rows = lax.dynamic_slice_in_dim(rows, top, height)
-        tile = draw(jax.random.fold_in(key, index), some_rows, width)
+        tile = draw(subkey(key, index), some_rows, width)
         return lax.dynamic_update_slice(result, tile, (top, left, *[0] * (len(shape) - 2)))
 
     return lax.fori_loop(0, down * across, fill, result)

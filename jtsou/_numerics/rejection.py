@@ -1,7 +1,8 @@
 """The one rejection loop. An algorithm is a proposal and an acceptance test."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,58 +14,38 @@ MAX_PROPOSALS = 2e9
 """The most proposals that one call may be expected to make."""
 
 
-class _Queue(NamedTuple):
-    values: Array
-    waiting: Array  # a stack of the lanes that have no value yet
-    count: Array
-    attempt: Array
-
-
-def _push(stack: Array, count: Array, lanes: Array, keep: Array) -> tuple[Array, Array]:
-    place = count + jnp.cumsum(keep, dtype=jnp.int32)
-    return stack.at[jnp.where(keep, place - 1, stack.size)].set(lanes, mode="drop"), place[-1]
-
-
 def rejection_sample(
     key: Array,
     propose: Callable[[Array, Any], tuple[Array, Array]],
     uniforms_each: int,
     shape: tuple[int, ...],
     by_row: Any = None,
-    wanted: Array | None = None,
 ) -> Array:
     """Draw until every lane has accepted.
 
     `propose(u, parameters)` turns a stack of `uniforms_each` arrays of uniforms into candidates
-    and whether each is *rejected*, so that a comparison with NaN ends the loop. `by_row` is a
-    pytree of parameters whose last axis has one entry for each row of a two-dimensional `shape`.
-    Lanes that are not `wanted` keep their first candidate.
+    and whether each is rejected. `by_row` is a pytree of parameters whose last axis has one entry
+    for each row of a two-dimensional `shape`.
 
-    One pass covers all lanes. Those that are left queue for a buffer a fraction of the size, so
-    the cost follows the mean number of attempts and not that of the unluckiest lane.
+    The lanes are dealt into short queues, and each pass serves the head of every queue. The cost
+    thus follows the mean number of attempts, and not that of the unluckiest lane. Should a lane
+    outlast many times the limit on proposals, it is NaN.
     """
-    first = jax.tree.map(lambda leaf: leaf[..., None], by_row)
-    values, rejected = propose(uniforms(key, (uniforms_each, *shape)), first)
-    if wanted is not None:
-        rejected &= wanted
-    size = values.size
-    buffer = min(size, max(size // 32, 64))
-    most_attempts = int(min(50 * MAX_PROPOSALS / buffer, 2**31 - 1))
-    lanes = jnp.arange(size, dtype=jnp.int32)
+    size = math.prod(shape)
+    queues = min(size, max(-(-size // 16), 256))
+    most_passes = int(min(50 * MAX_PROPOSALS / queues, 2**31 - 1))
 
-    def retry(queue: _Queue) -> _Queue:
-        start = jnp.maximum(queue.count - buffer, 0)
-        live = lanes[:buffer] < queue.count
-        batch = lax.dynamic_slice_in_dim(queue.waiting, start, buffer)
-        parameters = jax.tree.map(lambda leaf: leaf[..., batch // shape[-1]], by_row)
-        new, rejected = propose(uniforms(key, (uniforms_each, buffer), queue.attempt), parameters)
-        place = jnp.where(live & ~rejected, batch, size)
-        stack = _push(queue.waiting, start, batch, live & rejected)
-        return _Queue(queue.values.at[place].set(new, mode="drop"), *stack, queue.attempt + 1)
+    def serve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        passes, heads, values = state
+        row = jnp.minimum(heads, size - 1) // shape[-1]
+        parameters = jax.tree.map(lambda leaf: leaf[..., row], by_row)
+        new, rejected = propose(uniforms(key, (uniforms_each, queues), passes), parameters)
+        places = jnp.where(rejected, size, heads)
+        heads = jnp.where(places < size, heads + queues, heads)
+        return passes + 1, heads, values.at[places].set(new, mode="drop")
 
-    def unfinished(queue: _Queue) -> Array:
-        return (queue.count > 0) & (queue.attempt < most_attempts)
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1].min() < size) & (state[0] < most_passes)
 
-    stack = _push(jnp.zeros_like(lanes), jnp.int32(0), lanes, rejected.ravel())
-    queue = _Queue(jnp.where(rejected, jnp.nan, values).ravel(), *stack, jnp.int32(1))
-    return lax.while_loop(unfinished, retry, queue).values.reshape(shape)
+    start = jnp.int32(0), jnp.arange(queues, dtype=jnp.int32), jnp.full(size, jnp.nan, float)
+    return lax.while_loop(unfinished, serve, start)[2].reshape(shape)

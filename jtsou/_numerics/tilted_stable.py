@@ -14,13 +14,13 @@ function of t. At α = 0 the law is gamma.
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jtsou._numerics.control import where_needed
 from jtsou._numerics.elementary import exprel, exprel2, log, log1p, sinpi
 from jtsou._numerics.envelope import Envelope, propose_from, tangent_envelope
+from jtsou._numerics.keys import split
 from jtsou._numerics.rejection import rejection_sample
 from jtsou._numerics.uniforms import normal
 
@@ -87,13 +87,13 @@ def tilted_stable(key: Array, alpha: Array, mean: Array, columns: int) -> Array:
     """Draws with Lévy density mean·x^(−1−α)·e⁻ˣ/Γ(1 − α), for 0 ≤ α < 1: a row for each mean."""
     alpha = jnp.maximum(alpha, 1e-18)  # the formulas tend to the gamma law's
     shape = (mean.size, columns)
-    weak_key, strong_key = jax.random.split(key)
+    weak_key, strong_key = split(key)
     strong = mean >= alpha
 
     def weakly() -> Array:
         log_scale = jnp.log(mean) + (1 - alpha) * (jnp.log1p(-alpha) - jnp.log(alpha))
         propose = partial(_propose_stable, alpha)
-        return rejection_sample(weak_key, propose, 3, shape, log_scale, ~strong[:, None])
+        return rejection_sample(weak_key, propose, 3, shape, jnp.where(strong, -jnp.inf, log_scale))
 
     def strongly() -> Array:
         return _strongly_tilted(strong_key, alpha, jnp.where(strong, mean, 1), columns)

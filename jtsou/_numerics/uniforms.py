@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jtsou._numerics.control import unfused
 from jtsou._numerics.elementary import log, sinpi
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -17,11 +18,7 @@ def float_dtype() -> jnp.dtype:
     return jnp.result_type(float)
 
 
-def as_threefry(key: Array) -> Array:
-    """A typed Threefry key derived from a key of any kind."""
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-
-
+@jax.jit
 def threefry(key: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled: JAX's is a loop on a CPU."""
     k0, k1 = jax.random.key_data(key)
@@ -48,15 +45,25 @@ def from_bits(high: Array, low: Array) -> Array:
 
 def uniforms(key: Array, shape: tuple[int, ...], row: ArrayLike = 0) -> Array:
     """Uniforms in the open interval (0, 1). Each `row` gives an independent array."""
-    column = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-    return from_bits(*threefry(key, column, jnp.uint32(row)))
+
+    def draw() -> Array:
+        column = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return from_bits(*threefry(key, column, jnp.uint32(row)))
+
+    return unfused(draw)
 
 
 def uniform_pair(key: Array, row: Array, column: Array) -> tuple[Array, Array]:
     """The uniform u at a place in the key's 2³² × 2³² array, and 1 − u with all its digits."""
-    high, low = threefry(key, jnp.uint32(column), jnp.uint32(row))
-    u = from_bits(high, low)
-    return u, 1 - u if u.dtype == jnp.float64 else from_bits(~high, ~low)
+
+    def bits() -> tuple[Array, Array]:
+        return threefry(key, jnp.uint32(column), jnp.uint32(row))
+
+    if float_dtype() == jnp.float64:
+        u = unfused(lambda: from_bits(*bits()))
+        return u, 1 - u
+    high, low = bits()
+    return unfused(lambda: (from_bits(high, low), from_bits(~high, ~low)))
 
 
 def normal(u: Array, v: Array) -> Array:

@@ -124,7 +124,9 @@ class Transition(LevyLaw):
     def __init__(self, model: Model, dt: ArrayLike, y0: ArrayLike) -> None:
         y0, event = as_floats("y0", y0), model.law.b.shape
         if y0.shape not in ((), event):
-            raise ValueError(f"y0 must have shape {event}, got {y0.shape}; use jax.vmap for a batch")
+            raise ValueError(
+                f"y0 must have shape {event}, got {y0.shape}; use jax.vmap for a batch"
+            )
         self._set(model, as_scalar("dt", dt), y0)
 
     def _check(self) -> Flag:

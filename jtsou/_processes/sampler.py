@@ -23,8 +23,9 @@ from jtsou._numerics.checks import (
     nan_unless,
     replace_unless,
 )
+from jtsou._numerics.keys import as_threefry, split
 from jtsou._numerics.pytree import Immutable
-from jtsou._numerics.uniforms import as_threefry, uniform_pair
+from jtsou._numerics.uniforms import uniform_pair
 from jtsou._processes.grid import steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import run_paths
@@ -59,7 +60,7 @@ class PathSampler(Immutable):
         self, key: Array, y0: Any = 0.0, shape: Any = (), *, dtype: DTypeLike | None = None
     ) -> Array:
         """Draw paths, as `jtsou.simulate` does with `method="inversion"`."""
-        start_key, key = jax.random.split(as_threefry(key))
+        start_key, key = split(as_threefry(key))
         shape, start = starting_values(start_key, self.model, y0, as_shape(shape), "inversion")
         return sample_paths(self, key, start, shape).astype(as_dtype(dtype))
 
@@ -111,10 +112,13 @@ def _paths(quantile: Any, sampler: PathSampler, source: Array, shape: Any, start
     return paths.reshape(shape + paths.shape[1:])
 
 
-def sample_paths(sampler: PathSampler, source: Array, start: Array, shape: tuple[int, ...]) -> Array:
+def sample_paths(
+    sampler: PathSampler, source: Array, start: Array, shape: tuple[int, ...]
+) -> Array:
     """Paths from flat starts, and from a Threefry key or uniforms with axes (paths, steps, rays)."""
     return with_quantile(
-        sampler._tables.rough, lambda q: _paths(jax.tree_util.Partial(q), sampler, source, shape, start)
+        sampler._tables.rough,
+        lambda q: _paths(jax.tree_util.Partial(q), sampler, source, shape, start),
     )
 
 
@@ -144,7 +148,9 @@ def build_sampler(model: Model, steps: Array) -> tuple[Flag, PathSampler]:
     tables, directions = _stacked_tables(levy, tau)
     accurate = jnp.all(tabulation.is_accurate(tables))
     flag = jnp.where(valid & accurate, 1.0, 0.0)
-    return accurate, PathSampler._of(model, tables, directions, tau[group], jnp.asarray(group, float), flag)
+    return accurate, PathSampler._of(
+        model, tables, directions, tau[group], jnp.asarray(group, float), flag
+    )
 
 
 def require_accurate(accurate: Flag, sampler: PathSampler) -> PathSampler:

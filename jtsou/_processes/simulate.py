@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jtsou._laws.engines import METHODS, choose, innovations
 from jtsou._numerics.checks import as_choice, as_dtype, as_shape, is_traced, nan_unless
-from jtsou._numerics.uniforms import as_threefry
+from jtsou._numerics.keys import as_threefry, split
 from jtsou._processes.grid import steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import run_paths
@@ -67,7 +67,7 @@ def simulate(
     method, dtype = as_choice("method", method, METHODS), as_dtype(dtype)
     valid, (sorted_times, steps) = require_model(model), steps_of(times)
     valid &= sorted_times
-    start_key, key = jax.random.split(as_threefry(key))
+    start_key, key = split(as_threefry(key))
     shape, start = starting_values(start_key, model, y0, as_shape(shape), method)
     if jnp.size(jnp.asarray(times)) == 0:
         return jnp.zeros((*shape, 0, *start.shape[1:]), dtype)
