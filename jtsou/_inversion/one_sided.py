@@ -125,7 +125,7 @@ def fit_density(
         depth = -jnp.max(jnp.maximum(values, values - jnp.abs(xi) - axis.log_start))
         relative = 3e-7 * jnp.exp(jnp.maximum(depth - 34, 0) / 2.5)
         return slack * jnp.minimum(
-            1e-10 / mass, jnp.minimum(relative, 1e-4 * jnp.abs(depth) + 3e-7)
+            2e-11 / mass, jnp.minimum(relative, 1e-4 * jnp.abs(depth) + 3e-7)
         )
 
     def widest_panel(xi: Array) -> Array:

@@ -98,7 +98,7 @@ def finish(side: Side, lump_is_rest: Array, unit: Array, slack: Array, quantiles
         side.axis.centre * unit, side.axis.log_start + jnp.log(unit), side.axis.softening * unit
     )
     misfit = side.panels.misfit
-    error = jnp.maximum(missing, jnp.where(misfit > 3, misfit * TOLERANCE * slack, 0))
+    error = jnp.maximum(missing, jnp.where(misfit > 5, misfit / 5 * TOLERANCE * slack, 0))
     polynomials, rough = jnp.zeros((0, 0)), jnp.ones(())
     if quantiles:
         polynomials, miss = fit_quantiles(cells, axis.log_start)

@@ -21,6 +21,7 @@ from jtsou._laws.groups import MAX_TABLES, add_tabulated_parts, count_distinct, 
 from jtsou._laws.levy import Levy
 from jtsou._laws.rays import Rays, split_into_rays
 from jtsou._numerics.checks import Flag, confirm, is_traced, nan_unless, replace_unless
+from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.control import where_needed
 from jtsou._numerics.density import TOLERANCE
 from jtsou._numerics.derivatives import not_differentiable, with_stand_in
@@ -116,7 +117,7 @@ def choose(
 Inputs = tuple[Levy, Rays, Array]
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@quick_jit(2, 3)
 def _decomposed(key: Array, inputs: Inputs, columns: int, with_tables: bool) -> Array:
     def draw(key: Array, inputs: Inputs) -> Array:
         levy, rays, tau = inputs
@@ -128,12 +129,12 @@ def _decomposed(key: Array, inputs: Inputs, columns: int, with_tables: bool) -> 
     return with_stand_in(draw, refusal)(key, inputs)
 
 
-@partial(jax.jit, static_argnums=2)
+@quick_jit(2)
 def _inverted(key: Array, inputs: Inputs, columns: int) -> Array:
     return inverted(key, *inputs[1:], columns)
 
 
-@partial(jax.jit, static_argnums=2)
+@quick_jit(2)
 def _chosen_at_run_time(key: Array, inputs: Inputs, columns: int) -> Array:
     def within_limit(key: Array, inputs: Inputs, wanted: Flag = True) -> Array:
         levy, rays, tau = inputs
@@ -176,7 +177,7 @@ def innovations(
         valid &= _require_feasible(work)
         draws = _decomposed(key, inputs(), columns, with_tables)
     if not is_traced(draws):
-        confirm(not jnp.isnan(draws).any(), lambda: refusal_message(levy))
+        confirm(not jnp.isnan(draws.sum()), lambda: refusal_message(levy))
     return nan_unless(valid, draws)
 
 

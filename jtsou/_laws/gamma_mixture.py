@@ -24,6 +24,7 @@ from jtsou._numerics.checks import (
     replace_unless,
     require_finite,
 )
+from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.control import fill_flat
 from jtsou._numerics.density import Density, quantile, tabulate_density
 from jtsou._numerics.derivatives import not_differentiable, with_stand_in
@@ -159,7 +160,7 @@ def _log_gamma_density(shape: Array, y: Array) -> Array:
     return shape * y - jnp.exp(jnp.minimum(y, 60)) - gammaln(shape)
 
 
-@jax.jit
+@quick_jit()
 def _tabulate(law: GammaMixture) -> Density:
     def build(law: GammaMixture, *_: None) -> Density:
         shape, (w, log_weights) = law._gamma_shape(), law._mixing_rule()
@@ -246,7 +247,7 @@ def _rejected_gamma(key: Array, law: GammaMixture, size: int, method: str) -> Ar
     return nan_unless(table.error <= _MOST_ERROR, draws)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@quick_jit(2, 3)
 def _draw(key: Array, law: GammaMixture, size: int, method: str) -> Array:
     def by_inversion(key: Array, law: GammaMixture) -> Array:
         return law._draw_by_inversion(key, size)

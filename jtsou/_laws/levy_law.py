@@ -31,6 +31,15 @@ from jtsou._numerics.checks import (
 )
 
 
+def moments_from(cumulants: list[Array]) -> list[Array]:
+    """The moments of order 1, 2, ... from the cumulants of those orders."""
+    moments: list[Array] = []
+    for n, cumulant in enumerate(cumulants):
+        terms = (float(math.comb(n, j)) * cumulants[j] * moments[n - j - 1] for j in range(n))
+        moments.append(sum(terms, cumulant))
+    return moments
+
+
 class LevyLaw(Law):
     """A law with a tempered stable Lévy measure, or with that of an OU step.
 
@@ -103,12 +112,8 @@ class LevyLaw(Law):
 
     def moment(self, k: int) -> Array:
         """E[Xᵏ] for an integer k ≥ 0; of each coordinate for a vector law."""
-        cumulants = [self.cumulant(n + 1) for n in range(as_count("k", k, 0))]
-        moments = [1 + 0 * self.mean()]
-        for n in range(len(cumulants)):
-            terms = (float(math.comb(n, j)) * cumulants[j] * moments[n - j] for j in range(n + 1))
-            moments.append(sum(terms, jnp.zeros_like(moments[0])))
-        return moments[-1]
+        moments = moments_from([self.cumulant(n + 1) for n in range(as_count("k", k, 0))])
+        return moments[-1] if moments else 1 + 0 * self.mean()
 
     def cf(self, u: ArrayLike) -> Array:
         """The characteristic function E[exp(i⟨u, X⟩)]. For a vector law, u has a last axis d."""

@@ -1,5 +1,6 @@
 """A law's table, as users see it."""
 
+import math
 from typing import Any
 
 import jax
@@ -90,7 +91,7 @@ def _ppf(table: QuantileTable, q: Array) -> Array:
 @jax.jit(static_argnums=2)
 def _sample(table: QuantileTable, key: Array, shape: tuple[int, ...]) -> Array:
     def draw(quantile: tables.Quantile) -> Array:
-        column = jnp.arange(jnp.zeros(shape).size, dtype=jnp.uint32)
+        column = jnp.arange(math.prod(shape), dtype=jnp.uint32)
         return quantile(table._table, *uniform_pair(key, jnp.uint32(0), column)).reshape(shape)
 
     draws = tables.with_quantile(table._table.rough, draw)

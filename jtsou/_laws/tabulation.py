@@ -13,6 +13,7 @@ from jtsou._inversion.jumps import LOG_FLOOR, JumpTable, tabulate_jumps
 from jtsou._inversion.table import Table, as_point_mass, finish, tabulate_sides
 from jtsou._laws.levy import FOREVER, Levy
 from jtsou._laws.levy_density import KINDS, log_largest_jump, log_levy_density
+from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.density import TOLERANCE
 from jtsou._numerics.precision import in_float64
 
@@ -79,7 +80,7 @@ def _build(
     )
 
 
-@partial(jax.jit, static_argnames="quantiles")
+@quick_jit(4)
 def _tabulate(levy: Levy, tau: Array, kind: Array, slack: Array, quantiles: bool) -> Table:
     log_floor = LOG_FLOOR if jax.config.jax_enable_x64 else float(np.log(1e-37))
     build = in_float64(lambda parameters, _, fixed: _build(parameters, fixed, log_floor, quantiles))
@@ -101,7 +102,7 @@ def is_accurate(table: Table, slack: float = 1.0) -> Array:
     return table.error <= TOLERANCE * slack
 
 
-@jax.jit
+@quick_jit()
 def _log_cf(levy: Levy, tau: Array, kind: Array, u: Array) -> Array:
     def unit_exponent(parameters: tuple[Array, ...], u: Array, kind: Array) -> Array:
         alpha, p, tau = parameters

@@ -106,13 +106,14 @@ def tail_probabilities(panels: Panels, cells: Cells, x: Array) -> tuple[Array, A
     """P(X ≤ x) and P(X > x)."""
     negative = x < 0
     below, above = half_masses(cells)
-    beyond = continuation(panels, x)[0]
     outer = mass_from(cells, jnp.where(negative, FROM_LEFT, FROM_RIGHT), x)
-    outer = jnp.where(beyond, _tail_mass(panels, x), outer)
     inner = mass_from(cells, jnp.where(negative, DOWN_FROM_ZERO, UP_FROM_ZERO), x)
     inner += cells.lump + jnp.where(negative, above, below)
+    beyond = continuation(panels, x)[0]
+    outer = jnp.where(beyond, _tail_mass(panels, x), outer)
     inner = jnp.where(outer < 0.5, 1 - outer, inner)
-    return jnp.where(negative, outer, inner), jnp.where(negative, inner, outer)
+    leftwards = jnp.where(beyond, x < cells.edges[0], negative)
+    return jnp.where(leftwards, outer, inner), jnp.where(leftwards, inner, outer)
 
 
 def _value_and_slope(series: Array, t: Array) -> tuple[Array, Array]:

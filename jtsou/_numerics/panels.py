@@ -149,8 +149,8 @@ def fit_panels(
         misfit = jnp.where(jnp.isnan(misfit), jnp.inf, misfit)
         highest = jnp.max(jnp.where(jnp.isnan(values), -jnp.inf, values))
         noisy = (misfit > 1) & (width < 3 * narrowest) & (highest < expendable)
-        restart = noisy & (march.highest < expendable) & (left > 0)
-        give_up = noisy & (march.highest >= expendable) & (right < 0)
+        restart = noisy & (march.highest < expendable) & ((left > 0) | (high < 0))
+        give_up = noisy & (march.highest >= expendable) & ((right < 0) | (low > 0))
         accept = ((misfit <= 1) | (width <= narrowest / 40)) & ~restart & ~give_up
 
         growth = jnp.clip(0.85 * misfit ** (-1 / 11), 0.25, jnp.where(accept, 3.0, 0.7))

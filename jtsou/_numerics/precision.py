@@ -11,9 +11,16 @@ from jtsou._numerics.uniforms import float_dtype
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(
-        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
-    )
+    def cast(x: Any) -> Any:
+        is_float = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating)
+        return x.astype(dtype) if is_float else x
+
+    return jax.tree.map(cast, tree)
+
+
+def to_default_float(tree: Any) -> Any:
+    """A pytree with its float arrays in JAX's default precision."""
+    return _cast(tree, float_dtype())
 
 
 def _island(function: Function) -> Function:

@@ -32,7 +32,7 @@ def rejection_sample(
     outlast many times the limit on proposals, it is NaN.
     """
     size = math.prod(shape)
-    queues = min(size, max(-(-size // 16), 256))
+    queues = min(size, max(-(-size // 12), 256))
     most_passes = int(min(50 * MAX_PROPOSALS / queues, 2**31 - 1))
 
     def serve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

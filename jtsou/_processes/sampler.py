@@ -23,6 +23,7 @@ from jtsou._numerics.checks import (
     nan_unless,
     replace_unless,
 )
+from jtsou._numerics.compiling import inside_jit, quick_jit
 from jtsou._numerics.keys import as_threefry, split
 from jtsou._numerics.pytree import Immutable
 from jtsou._numerics.uniforms import uniform_pair
@@ -101,7 +102,7 @@ class PathSampler(Immutable):
         return lax.fori_loop(np.int32(0), np.int32(rays), lambda ray, x: x + along(ray), total)
 
 
-@jax.jit(static_argnums=3)
+@quick_jit(3)
 def _paths(quantile: Any, sampler: PathSampler, source: Array, shape: Any, start: Array) -> Array:
     steps = jnp.arange(len(sampler._tau))
 
@@ -125,7 +126,7 @@ def sample_paths(
 def _stacked_tables(levy: Levy, tau: Array) -> tuple[Table, Array]:
     rays = split_into_rays(levy)
     count = len(rays.directions)
-    if is_traced(jnp.negative(tau), rays):
+    if is_traced(tau, rays) or inside_jit():
         pairs = jnp.repeat(tau, count), jnp.tile(jnp.arange(count), len(tau))
         return lax.map(lambda x: tabulation.tabulate(rays.row(x[1]), x[0]), pairs), rays.directions
     # Outside a trace, every grid shares one compiled builder.

@@ -1,0 +1,56 @@
+"""Set-up shared by the tests and the docstring examples."""
+
+import os
+import tempfile
+from importlib.metadata import version
+
+import pytest
+
+if version("jaxlib").startswith("0.10."):  # halves the compile time, which is most of the suite's
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
+os.environ["MPLBACKEND"] = "Agg"
+# One compilation cache for this run, which its workers and subprocesses inherit.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jtsou-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+
+import jax
+import jax.numpy as jnp
+
+import jtsou
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _names_for_examples(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, jtsou=jtsou)
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=["float64", "float32"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_code_memory():
+    """Every compiled kernel takes memory maps, of which Linux allows a process only 65,530."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 25_000:
+                jax.clear_caches()
