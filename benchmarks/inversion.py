@@ -1,0 +1,113 @@
+"""The quantile-table engine: paths, set-up, gradients, and the FFT baseline."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats.sampling import NumericalInversePolynomial
+
+import jtsou
+from benchmarks import fft_inversion
+from benchmarks.timing import (
+    KEY,
+    LAM,
+    PATHS,
+    STEPS,
+    TIMES,
+    gaussian,
+    race,
+    seconds,
+    table,
+    writing_scan,
+)
+
+
+def model_of(alpha: float, p: float, sides: int) -> jtsou.OUTS | jtsou.TSOU:
+    law = jtsou.rdts(alpha, p, 1, 1) if sides == 1 else jtsou.bilateral_rdts(alpha, p, 1, 1, 1, 1)
+    return (jtsou.TSOU if alpha >= 0 else jtsou.OUTS)(law, LAM)
+
+
+def scipy_set_up(law: jtsou.QuantileTable) -> float:
+    """Given our density from a ready table, and the range and median that it would have to find."""
+    low, centre, high = map(float, law.ppf([1e-12, 0.5, 1 - 1e-12]))
+    density = SimpleNamespace(pdf=lambda x: float(law.pdf(x)))
+    law.pdf(centre)
+    return seconds(lambda: NumericalInversePolynomial(density, center=centre, domain=(low, high)))
+
+
+def paths() -> None:
+    rows = []
+    for alpha, p, sides in [(0.5, 1.5, 1), (-0.5, 3, 1), (1.5, 0.6, 1), (0.5, 1.5, 2), (1.9, 5, 2)]:
+        model = model_of(alpha, p, sides)
+        scan, bare, ready, whole, set_up = race(
+            gaussian,
+            partial(writing_scan, jnp.zeros(PATHS)),
+            partial(jtsou.tabulate(model, TIMES).simulate, KEY, shape=PATHS),
+            partial(jtsou.simulate, KEY, model, TIMES, shape=PATHS, method="inversion"),
+            lambda model=model: model.transition(1 / 365).table(),
+        )
+        peer = set_up / scipy_set_up(model.transition(1 / 365).table()) if alpha > 0 else "an atom"
+        rows.append(
+            [
+                alpha,
+                p,
+                sides,
+                ready / scan,
+                ready / bare,
+                whole / scan,
+                1e3 * set_up,
+                set_up / scan,
+                peer,
+            ]
+        )
+    header = ["α", "p", "sides", "ready ÷ Gaussian", "ready ÷ write-only", "with set-up ÷ Gaussian"]
+    table("Inversion", [*header, "set-up, ms", "set-up ÷ Gaussian", "set-up ÷ SciPy"], rows)
+
+
+def gradients() -> None:
+    def asian(model: jtsou.TSOU, y0: float) -> jax.Array:
+        prices = jnp.exp(jtsou.simulate(KEY, model, TIMES, y0, PATHS))
+        return jnp.maximum(prices.mean(1) - 1, 0).mean()
+
+    rows = []
+    for sides in (1, 2):
+        functions = jax.jit(asian), jax.jit(jax.value_and_grad(asian, (0, 1)))
+        calls = [partial(f, model_of(0.5, 1.5, sides), 0.0) for f in functions]
+        compiling = [seconds(call) for call in calls]
+        value, both = race(*calls, rounds=4)
+        rows.append([sides, 1e3 * value, both / value, compiling[1]])
+    table(
+        "Gradient of an Asian payoff",
+        ["sides", "value, ms", "with gradient ÷", "compiling it, s"],
+        rows,
+    )
+
+
+def against_fft() -> None:
+    rows, tau = [], LAM / 365
+    u = np.concatenate([np.geomspace(1e-9, 0.01, 200), np.linspace(0.01, 0.5, 800)])
+    u = np.concatenate([u, 1 - u])
+    for alpha in (1.5, 0.5):
+        model = model_of(alpha, 1, 2)
+        law, sampler = model.transition(1 / 365).table(), jtsou.tabulate(model, TIMES[:2])
+        ours = np.abs(law.cdf(sampler.from_uniforms(u[:, None])[:, 1]) - u).max()
+        for bits in (16, 20):
+            build = partial(fft_inversion.quantile_function, alpha, tau, 2**bits)
+            quantile = build()
+            times = race(
+                lambda model=model: model.transition(1 / 365).table(),
+                build,
+                partial(jtsou.tabulate(model, TIMES).simulate, KEY, shape=PATHS),
+                partial(
+                    fft_inversion.simulate, np.random.default_rng(0), quantile, tau, STEPS, PATHS
+                ),
+                rounds=2,
+            )
+            error = float(np.abs(law.cdf(quantile(u)) - u).max())
+            rows.append(
+                [alpha, f"2^{bits}", times[1] / times[0], times[3] / times[2], error, float(ours)]
+            )
+    header = ["α", "FFT size", "its set-up ÷ ours", "its paths ÷ ours", "its error in u", "ours"]
+    table("Against FFT inversion", header, rows)

@@ -1,0 +1,52 @@
+"""Paths in the paper's three figure settings."""
+
+from functools import partial
+
+import numpy as np
+
+import jtsou
+from benchmarks import numpy_decomposition
+from benchmarks.timing import KEY, LAM, PATHS, STEPS, TIMES, gaussian, in_fresh_process, race, table
+
+SETTINGS = [("TSOU", 0.5, 1.0), ("OUTS", 0.5, 0.1), ("OUTS", -0.5, 0.1)]
+METHODS = ("auto", "decomposition")
+
+
+def main() -> None:
+    rows, long_times = [], np.arange(10**6 + 1) / 365
+    for name, alpha, c in SETTINGS:
+        model = getattr(jtsou, name)(jtsou.rdts(alpha, 1.5, c, 1), LAM)
+        arguments = name.lower(), alpha, 1.5, c, LAM / 365, STEPS, PATHS
+        baseline = partial(numpy_decomposition.simulate, np.random.default_rng(0), *arguments)
+        many = [partial(jtsou.simulate, KEY, model, TIMES, shape=PATHS, method=m) for m in METHODS]
+        one = [partial(jtsou.simulate, KEY, model, long_times, method=m) for m in METHODS]
+        scan, peer, *ours = race(gaussian, baseline, *many, *one, rounds=5)
+        for method, short, long in zip(METHODS, ours[:2], ours[2:], strict=True):
+            each = short / (PATHS * STEPS)
+            rows.append(
+                [
+                    f"{name}, α = {alpha}",
+                    method,
+                    1e9 * each,
+                    short / scan,
+                    peer / short,
+                    long / 1e6 / each,
+                ]
+            )
+    header = ["model", "method", "ns a step", "÷ Gaussian scan", "NumPy ÷", "one long path ÷"]
+    table(f"Paths (Gaussian scan: {1e9 * scan / (PATHS * STEPS):.0f} ns a step)", header, rows)
+
+
+def first_calls() -> None:
+    rows = []
+    set_up = "model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10); times = np.arange(366) / 365"
+    for method in METHODS:
+        call = f"lambda model: jtsou.simulate(key, model, times, shape={PATHS}, method={method!r})"
+        plain = in_fresh_process(set_up, f"({call})(model)")[0]
+        traced = in_fresh_process(set_up, f"jax.jit({call})(model)")[0]
+        memory = in_fresh_process(f"{set_up}; run = {call}; run(model).sum().item()", "run(model)")[
+            1
+        ]
+        rows.append([method, plain, traced, memory / (8 * PATHS * len(TIMES))])
+    header = ["method", "first call, s", "inside your own jit, s", "peak memory ÷ output"]
+    table("Compilation and memory", header, rows)
