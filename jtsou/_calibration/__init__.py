@@ -1,0 +1,1 @@
+"""Fit models to cumulants and to series."""

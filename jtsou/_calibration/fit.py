@@ -1,0 +1,283 @@
+"""Fit a model to a series: choose the family and the estimator, and search."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.coordinates import (
+    ALPHA,
+    LAM,
+    MODELS,
+    B,
+    P,
+    build_model,
+    decode,
+    encode,
+    hold,
+    names_of,
+    new_chart,
+    parameters_of,
+)
+from jtsou._calibration.likelihood import Steps, as_steps, total_log_likelihood
+from jtsou._calibration.optimiser import Search
+from jtsou._calibration.result import FitResult
+from jtsou._calibration.searches import (
+    Problem,
+    by_likelihood,
+    by_moments,
+    exact_loss,
+    show_progress,
+)
+from jtsou._calibration.series import clean
+from jtsou._calibration.starts import first_guess, into_support, sketch_of
+from jtsou._calibration.uncertainty import at_limit, standard_errors
+from jtsou._numerics.checks import Flag, as_choice, confirm, is_traced, nan_unless, replace_unless
+from jtsou._numerics.compiling import inside_jit
+from jtsou._numerics.precision import to_default_float
+from jtsou._numerics.uniforms import is_float64
+from jtsou._processes.models import Model
+
+_METHODS = ("auto", "cumulants", "cf", "likelihood")
+_FEWEST_POINTS = 30
+_MOST_DISTINCT_STEPS = 64
+_ROUGH, _FINE = 0.05, 1e-4  # gains in the loss that are worth another step
+_DEEPEST_ONE_SIDED_FALL = (
+    6.0  # standard deviations; a law without downward jumps has a thin left tail
+)
+_LEAST_REGULAR_ALPHA = 0.05
+
+
+class _Outcome(NamedTuple):
+    method: str
+    problem: Problem
+    search: Search
+    remarks: tuple[str, ...] = ()
+
+
+def _holding(problem: Problem, z: Array, places: list[int]) -> Problem:
+    """The problem with more parameters held, at their values at z."""
+    chart = problem.chart
+    free = chart.free & ~np.isin(np.arange(8), places)
+    return problem._replace(chart=chart._replace(free=free, held=decode(z, chart)))
+
+
+def _explore(method: str, problem: Problem, z: Array) -> Search:
+    """A rough optimum, with p held until the rest has settled."""
+    return by_moments(method, _holding(problem, z, [P]), z, _ROUGH)
+
+
+def _by_conditions(method: str, problem: Problem, z: Array, concrete: bool) -> _Outcome:
+    """The "cumulants" or "cf" estimate, kept from ruling out its own data."""
+    search = by_moments(method, problem, z, _FINE)
+    excluded, parameters = into_support(search.z, problem.chart, problem.steps)
+    if not concrete or not excluded:
+        return _Outcome(method, problem, search)
+    z = encode(parameters, problem.chart)
+    problem = _holding(problem, z, [LAM, B])
+    # From α = 1 on, b would be the mean and no longer the edge.
+    problem = problem._replace(
+        chart=problem.chart._replace(high=problem.chart.high.at[ALPHA].set(0.99))
+    )
+    remark = (
+        "lam and b are set by the edge of the support, the fastest falls in the data, and have "
+        "no normal error bar."
+    )
+    search = by_moments(method, problem, encode(parameters, problem.chart), _FINE)
+    return _Outcome(method, problem, search, (remark,))
+
+
+def _by_likelihood(problem: Problem, z: Array, concrete: bool) -> _Outcome:
+    chart, steps = problem.chart, problem.steps
+    excluded, parameters = into_support(z, chart, steps)
+    z = encode(jnp.where(excluded, parameters, decode(z, chart)), chart)
+    start: Array | Search = z
+    if concrete:  # each distinct step costs a table, so come close without the rare ones
+        _, group, counts = np.unique(np.asarray(steps.dt), return_inverse=True, return_counts=True)
+        common = counts[group] > len(group) / 10
+        if 0.8 < common.mean() < 1:
+            fewer = steps._replace(dt=jnp.where(common, steps.dt, 0))
+            start = by_likelihood(problem._replace(steps=fewer), z, _ROUGH)
+    return _Outcome("likelihood", problem, by_likelihood(problem, start, 50 * _FINE))
+
+
+def _is_regular(outcome: _Outcome) -> Array:
+    """Near α = 0 and below, the density has a pole or an atom, which defeats the likelihood."""
+    return decode(outcome.search.z, outcome.problem.chart)[ALPHA] > _LEAST_REGULAR_ALPHA
+
+
+def _estimate(
+    method: str, problems: list[Problem], starts: list[Array], concrete: bool
+) -> _Outcome:
+    rough = "cumulants" if method == "cumulants" else "cf"
+    searches = [_explore(rough, *pair) for pair in zip(problems, starts, strict=True)]
+    # A second side must earn its two parameters, by Schwarz's criterion.
+    penalty = np.log(len(problems[0].steps.dt))
+    index = int(len(problems) > 1 and searches[1].best.loss < searches[0].best.loss + penalty)
+    problem, explored = problems[index], _Outcome(rough, problems[index], searches[index])
+    z = explored.search.z
+    if method == rough:
+        return _by_conditions(method, problem, z, concrete)
+    if method == "likelihood" or not concrete:
+        return _by_likelihood(problem, z, concrete)
+    if _is_regular(explored):
+        outcome = _by_likelihood(problem, z, concrete)
+        if _is_regular(outcome) and outcome.search.converged:
+            return outcome
+    outcome = _by_conditions("cf", problem, z, concrete)
+    remark = "The likelihood has no regular maximum for these data, so this is the cf estimate."
+    return outcome._replace(remarks=(remark, *outcome.remarks))
+
+
+def _sides(bilateral: bool | None, fixed: Any) -> bool | None:
+    """Whether the law is bilateral, if the arguments say."""
+    if bilateral not in (None, True, False):
+        raise ValueError(f"bilateral must be True, False or None, got {bilateral!r}")
+    if bilateral is None and isinstance(fixed, Mapping):
+        for choice in (True, False):
+            if set(fixed) & set(names_of(choice)) - set(names_of(not choice)):
+                return choice
+    return bilateral
+
+
+def _distinct(steps: Steps) -> int:
+    """The number of distinct steps, as far as is known."""
+    return 1 if is_traced(steps.dt) else len(np.unique(np.asarray(steps.dt)))
+
+
+def _usable(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
+    if len(values) < _FEWEST_POINTS:
+        raise ValueError(f"values must have at least {_FEWEST_POINTS} points, got {len(values)}")
+    valid, steps = as_steps(values, times, resolution)
+    varies = (steps.after.min() < steps.after.max()) & (steps.before.min() < steps.before.max())
+    return valid & confirm(
+        varies, lambda: f"values must vary, got a constant series of {values[1]}"
+    ), steps
+
+
+def _fit(
+    steps: Steps,
+    valid: Flag,
+    model: Any,
+    method: str,
+    fixed: Any,
+    bilateral: bool | None,
+    concrete: bool,
+) -> FitResult:
+    kind: str
+    start: Array | None = None
+    remarks: tuple[str, ...] = ()
+    if isinstance(model, Model):
+        kind, (start, sides) = model._kind, parameters_of(model)
+        if bilateral not in (None, sides):
+            raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
+        valid, bilateral = valid & model._check(), sides
+    else:
+        kind, bilateral = as_choice("model", model, tuple(MODELS)), _sides(bilateral, fixed)
+
+    distinct = _distinct(steps)
+    if distinct > _MOST_DISTINCT_STEPS:
+        reason = f"times has {distinct} distinct steps, past the limit of {_MOST_DISTINCT_STEPS}"
+        if method not in ("auto", "cumulants"):
+            raise ValueError(f"{reason} for method={method!r}; round the times, or use 'cumulants'")
+        method = "cumulants"
+        remarks = (
+            f"{reason} for the other estimators and the log-likelihood; round them to use those.",
+        )
+
+    steps = steps._replace(dt=replace_unless(valid, steps.dt, 1.0))
+    sketch = sketch_of(steps)
+    undecided = bilateral is None and concrete and sketch.deepest_fall < _DEEPEST_ONE_SIDED_FALL
+    problems, starts = [], []
+    for sides in (True, False) if undecided else (bilateral is not False,):
+        free, held = hold(fixed, kind, sides, start)
+        chart = new_chart(free, held, sides, sketch.frame, kind, wide=False)
+        problems.append(Problem(kind, chart, steps))
+        lam = sketch.lam if free[LAM] else held[LAM]
+        starts.append(
+            first_guess(kind, chart, steps, lam) if start is None else encode(start, chart)
+        )
+    outcome = _estimate(method, problems, starts, concrete)
+
+    chart, search = outcome.problem.chart, outcome.search
+    bilateral = bool(chart.bilateral) if concrete else bilateral is not False
+    names = names_of(bilateral)
+    free = hold(fixed, kind, bilateral, start)[0]
+    trusted = search.converged & valid
+    if outcome.method == "likelihood":
+        trusted &= _is_regular(outcome)
+    errors = jnp.where(trusted & chart.free, standard_errors(search.z, chart, search.best), jnp.nan)
+    parameters, limits = nan_unless(valid, decode(search.z, chart)), at_limit(search.z, chart)
+    by_density = outcome.method == "likelihood"
+    loss = nan_unless(
+        valid, exact_loss(outcome.problem, search.z) if by_density else search.best.loss
+    )
+    return FitResult(
+        build_model(kind, parameters, bilateral),
+        {name: parameters[place] for name, place in names.items()},
+        {name: errors[place] if free[place] else jnp.zeros(()) for name, place in names.items()},
+        trusted & ~limits.any(),
+        loss,
+        -loss,
+        {name: limits[place] for name, place in names.items()},
+        steps,
+        outcome.method,
+        tuple(name for name, place in names.items() if free[place]),
+        _remarks=remarks + outcome.remarks,
+    )
+
+
+def fit(
+    values: Any,
+    times: Any = None,
+    *,
+    model: str | Model = "tsou",
+    method: str = "auto",
+    fixed: Any = None,
+    bilateral: bool | None = None,
+    resolution: Any = "auto",
+) -> FitResult:
+    """Fit a TSOU or OUTS model to a series, with standard errors.
+
+    Under `jit` and `vmap` the values must be clean and oldest first, the law is bilateral unless
+    you say otherwise, and `"auto"` is the likelihood.
+
+    Args:
+        values: a list, an array or a pandas Series, in any order of time. Missing values are
+            skipped. Take logarithms first to model log prices.
+        times: numbers or dates. Dates count in years of 365.25 days, so weekends are longer
+            steps. If omitted: the index of a Series, or else 0, 1, 2, ...
+        model: `"tsou"`, `"outs"`, or a model to start from.
+        method: `"cumulants"` matches the first eight cumulants of the steps, `"cf"` their
+            characteristic function, and `"likelihood"` maximises `log_likelihood`. `"auto"` is
+            the likelihood where it has a regular maximum, and otherwise `"cf"`.
+        fixed: parameters to hold, as in `{"p": 1.0}`. With a starting model, names will do.
+        bilateral: whether there are downward jumps. If omitted, the data decide.
+        resolution: the unit that the values were rounded to; see `log_likelihood`.
+
+    Example:
+        ```python
+        result = jtsou.fit(np.log(prices), fixed={"p": 1.0})
+        result.summary()
+        ```
+    """
+    method = as_choice("method", method, _METHODS)
+    values, times, dated = clean(values, times)
+    concrete = not (is_traced(values, times, model, fixed, resolution) or inside_jit())
+    # A concrete search runs in float64, whatever precision the result is to have.
+    with jax.enable_x64(concrete or is_float64()):
+        try:
+            valid, steps = _usable(values, times, resolution)
+            result = _fit(steps, valid, to_default_float(model), method, fixed, bilateral, concrete)
+        finally:
+            show_progress("")
+    result = replace(to_default_float(result), _dated=dated)
+    if result.method == "likelihood":
+        return result
+    valid, steps = _usable(values, times, resolution)
+    valid &= result.model._check() & (_distinct(steps) <= _MOST_DISTINCT_STEPS)
+    return replace(result, log_likelihood=total_log_likelihood(result.model, steps, valid))

@@ -1,0 +1,153 @@
+"""Minimise a loss whose curvature is roughly known: L-BFGS from optax, in whitened coordinates.
+
+Every loss here is a sum of squares or of log densities, so its Jacobian gives a curvature matrix
+at no extra cost. A run starts with a damped Gauss-Newton step, and L-BFGS corrects the matrix
+from there. A step that fails, with a higher loss or a NaN, is dropped and the damping is raised.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jtsou._numerics.checks import is_traced
+from jtsou._numerics.compiling import inside_jit
+
+_LBFGS = optax.chain(optax.scale_by_lbfgs(16, scale_init_precond=False), optax.scale(-1.0))
+
+
+class Evaluation(NamedTuple):
+    """A loss, scaled like a negative log-likelihood, and its derivatives in the coordinates."""
+
+    loss: Array
+    gradient: Array
+    curvature: Array
+    noise: Array  # the covariance of the gradient
+
+
+class Goal(NamedTuple):
+    """When to stop, and how to go."""
+
+    gain: float  # stop when a Newton step promises less than this
+    slack: float  # the rise in the loss that may be rounding
+    most_evaluations: int
+    memory: int  # steps between renewals of the whitening; 1 is Levenberg-Marquardt
+    ridge: float  # the least curvature that counts
+
+
+class Search(NamedTuple):
+    """The best point so far, and the state of the search."""
+
+    z: Array
+    best: Evaluation
+    promise: Array
+    converged: Array
+    evaluations: Array
+    trial: Array
+    damping: Array
+    age: Array
+    whitening: Array
+    position: Array  # in whitened coordinates
+    lbfgs: Any
+
+
+def inverse_root(matrix: Array, ridge: Array) -> Array:
+    """A matrix W with W·Wᵀ the inverse of `matrix` plus a diagonal `ridge`."""
+    scale = lax.rsqrt(jnp.diag(matrix) + ridge)
+    values, vectors = jnp.linalg.eigh((matrix + jnp.diag(ridge)) * jnp.outer(scale, scale))
+    return (
+        scale[:, None] * vectors * lax.rsqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps))[None]
+    )
+
+
+def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goal) -> Search:
+    finite = jnp.all(jnp.stack([jnp.isfinite(x).all() for x in new]))
+    better = finite & (new.loss <= search.best.loss + goal.slack)
+    z, best = jax.tree.map(partial(jnp.where, better), (search.trial, new), (search.z, search.best))
+
+    # Where the loss falls towards the end of a range, the sine's own bend is the curvature.
+    bend = jnp.abs(best.gradient * jnp.tan(z))
+    gradient = jnp.where(free, best.gradient, 0)
+    curvature = jnp.where(jnp.outer(free, free), best.curvature + jnp.diag(bend), jnp.diag(~free))
+    ridge = goal.ridge * jnp.maximum((span * jnp.cos(z)) ** 2, 1e-2)
+    promise = jnp.sum((gradient @ inverse_root(curvature, ridge)) ** 2) / 2
+
+    predicted = -jnp.dot(search.best.gradient, search.trial - search.z) / 2
+    ratio = jnp.where(better, (search.best.loss - new.loss + goal.slack) / predicted, 0)
+    change = jnp.where(ratio > 0.5, 0.1, jnp.where(better, 1, jnp.where(search.age > 1, 2, 10)))
+    damping = jnp.maximum(
+        search.damping * jnp.where(search.evaluations == 0, 1, change), goal.ridge
+    )
+    damping = jnp.where(better, damping, jnp.maximum(damping, jnp.sqrt(goal.ridge) * promise))
+    renew = ~better | (search.age == 0) | (search.age >= goal.memory) | (promise > 20)
+    fresh = inverse_root(curvature, ridge * damping / goal.ridge), jnp.zeros_like(z), _LBFGS.init(z)
+    kept = search.whitening, search.position, search.lbfgs
+    whitening, position, lbfgs = jax.tree.map(partial(jnp.where, renew), fresh, kept)
+    update, lbfgs = _LBFGS.update(gradient @ whitening, lbfgs, position)
+    move = jnp.where(free, whitening @ update, 0)
+    shrink = 1 / jnp.maximum(jnp.max(jnp.abs(move) * jnp.minimum(span, 20) / 1.5), 1)
+    return Search(
+        z,
+        best,
+        promise,
+        jnp.isfinite(best.loss) & (promise < goal.gain),
+        search.evaluations + 1,
+        z + shrink * move,
+        damping,
+        jnp.where(renew, 1, search.age + 1),
+        whitening,
+        position + shrink * update,
+        lbfgs,
+    )
+
+
+_digest_compiled = jax.jit(_digest)
+
+
+@jax.jit
+def _begin(z: Array) -> Search:
+    zero, count, square = jnp.zeros(()), jnp.zeros((), int), jnp.eye(len(z))
+    nothing = Evaluation(zero + jnp.inf, jnp.zeros_like(z), square, square)
+    return Search(z, nothing, zero, zero > 0, count, z, zero + 1, count, square, z, _LBFGS.init(z))
+
+
+@jax.jit
+def _resume(search: Search) -> Search:
+    """Begin again, with the curvature that L-BFGS has learnt."""
+    kept = {name: getattr(search, name) for name in ("damping", "whitening", "lbfgs")}
+    position = optax.tree.get(search.lbfgs, "params")
+    return _begin(search.z)._replace(age=jnp.ones_like(search.age), position=position, **kept)
+
+
+def minimise(
+    evaluate: Callable[[Array], Evaluation],
+    start: Array | Search,
+    free: Array,
+    span: Array,
+    goal: Goal,
+    report: Callable[[Search], None] = lambda _: None,
+) -> Search:
+    """Search from a point, or from where a search of a similar loss ended.
+
+    A coordinate stands for `span` times its sine, and only `free` ones move.
+    Concrete searches loop in Python, where they can report and be interrupted.
+    """
+
+    def step(search: Search) -> Search:
+        return _digest_compiled(search, evaluate(search.trial), free, span, goal)
+
+    def unfinished(search: Search) -> Array:
+        alive = (search.evaluations == 0) | jnp.isfinite(search.best.loss) & (search.damping < 1e12)
+        return alive & ~search.converged & (search.evaluations < goal.most_evaluations)
+
+    search = _resume(start) if isinstance(start, Search) else _begin(start)
+    if inside_jit() or is_traced(start):
+        return lax.while_loop(unfinished, step, search)
+    while unfinished(search):
+        search = step(search)
+        report(search)
+    return search

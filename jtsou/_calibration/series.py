@@ -1,0 +1,145 @@
+"""Turn a series, as people have it, into clean values at increasing times."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from jtsou._numerics.checks import as_floats, is_traced
+
+DAYS_A_YEAR = 365.25
+
+_FEWEST_TIES = 5
+_NEIGHBOURS = 20
+
+
+def _is_missing(item: Any) -> bool:
+    return item is None or type(item).__name__ in ("NAType", "NaTType")
+
+
+def _numbers(name: str, data: Any) -> NDArray[np.float64]:
+    """A column of floats, with NaN for what is missing."""
+    array = np.ma.asarray(np.asarray(data) if hasattr(data, "iloc") else data)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} must be one series, got shape {array.shape}; use jax.vmap for many"
+        )
+    if array.dtype.kind not in "iuf":
+        items = np.array(data, object).ravel()
+        for index, item in enumerate(items):
+            if not _is_missing(item) and (
+                isinstance(item, str | bytes | bool) or not hasattr(item, "__float__")
+            ):
+                kind = "text" if isinstance(item, str) else type(item).__name__
+                raise ValueError(
+                    f"{name} must hold numbers, got the {kind} {name}[{index}] = {item!r}"
+                )
+        array = np.ma.asarray([np.nan if _is_missing(item) else float(item) for item in items])
+    return np.ma.filled(array.astype(float), np.nan)
+
+
+def _dates(times: Any) -> NDArray[np.datetime64] | None:
+    """The times as dates, or None if they are not dates."""
+    times = getattr(times, "array", times)
+    if hasattr(times, "to_timestamp"):
+        times = times.to_timestamp()
+    if getattr(times, "tz", None) is not None:
+        # Daily data keep whole days across a change of the clocks; finer data keep elapsed time.
+        local = times.tz_localize(None)
+        time_of_day = np.asarray(local - local.normalize())
+        times = local if (time_of_day == time_of_day[:1]).all() else times.tz_convert(None)
+    array = np.asarray(times)
+    if array.dtype.kind == "M":
+        return array.astype("datetime64[us]")
+    items = array.ravel().tolist() if array.dtype.kind in "OU" else []
+    if not any(isinstance(item, str) or hasattr(item, "toordinal") for item in items):
+        return None
+    dates = np.empty(len(items), "datetime64[us]")
+    for index, item in enumerate(items):
+        try:
+            if isinstance(item, str) and item.strip()[4:5] != "-":
+                raise ValueError(item)
+            dates[index] = (
+                "NaT" if _is_missing(item) else item.strip() if isinstance(item, str) else item
+            )
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"times must be numbers or dates (YYYY-MM-DD), got times[{index}] = {item!r}"
+            ) from None
+    return dates
+
+
+def _years(dates: NDArray[np.datetime64]) -> NDArray[np.float64]:
+    return (dates - dates[:1]) / np.timedelta64(1, "D") / DAYS_A_YEAR
+
+
+def clean(values: Any, times: Any) -> tuple[Any, Any, bool]:
+    """The values that are present, oldest first; their times; and whether those came as dates.
+
+    Dates become years since the first. Traced input must be clean already.
+    """
+    if is_traced(values, times):
+        values = as_floats("values", values)
+        dates = None if times is None or is_traced(times) else _dates(times)
+        if dates is not None:
+            times = _years(dates)
+        times = np.arange(values.size) if times is None else times
+        if values.ndim != 1 or as_floats("times", times).shape != values.shape:
+            raise ValueError(
+                f"values and times must be one series of one length, got {values.shape}"
+            )
+        return values, times, dates is not None
+
+    if times is None and hasattr(values, "iloc"):
+        times = values.index
+    values = _numbers("values", values)
+    labels: Any = np.arange(len(values)) if times is None else _dates(times)
+    dated = labels is not None and times is not None
+    if labels is None:  # their own dtype tells how coarsely they were rounded
+        labels = _numbers("times", times)
+        labels = labels.astype(np.float32) if np.asarray(times).dtype == np.float32 else labels
+    if labels.shape != values.shape:
+        raise ValueError(
+            f"times must have one entry for each of {len(values)} values, got {len(labels)}"
+        )
+    if np.isinf(values).any():
+        index = int(np.argmax(np.isinf(values)))
+        raise ValueError(f"values must be finite or missing, got values[{index}] = {values[index]}")
+    present = np.flatnonzero(~np.isnan(values))
+    if not np.isfinite(labels[present]).all():
+        index = present[np.argmin(np.isfinite(labels[present]))]
+        raise ValueError(
+            f"times must be finite where there is a value, got times[{index}] = {labels[index]}"
+        )
+    order = present[np.argsort(labels[present], kind="stable")]
+    values, labels = values[order], labels[order]
+    repeated = labels[1:][labels[1:] == labels[:-1]]
+    if repeated.size:
+        first = str(repeated[0]).removesuffix("T00:00:00.000000")
+        raise ValueError(f"times must all differ, got {first} repeated; keep one value for each")
+    if dated:
+        labels = _years(labels)
+    return values, labels, dated
+
+
+def rounding_of(values: Array) -> Array:
+    """The unit that each value seems to be rounded to, or 0 if values do not repeat.
+
+    It is the least gap between nearby distinct values, so it follows prices that were rounded
+    before their logarithm was taken.
+    """
+    values = lax.stop_gradient(values)
+    order = jnp.argsort(values)
+    gaps = jnp.diff(values[order])
+    distinct = gaps > 4 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    rank = jnp.append(0, jnp.cumsum(distinct))
+    by_rank = jnp.full(len(values), jnp.inf).at[rank[1:]].min(jnp.where(distinct, gaps, jnp.inf))
+    least = lax.reduce_window(by_rank, np.inf, lax.min, (2 * _NEIGHBOURS + 1,), (1,), "SAME")[rank]
+    least = jnp.minimum(least, 10 * jnp.median(least))  # the tails are too sparse to tell
+    repeats = jnp.diff(values) == 0
+    rounded = jnp.sum(repeats[1:] & ~repeats[:-1]) >= _FEWEST_TIES
+    return jnp.where(rounded, jnp.zeros_like(values).at[order].set(least), 0)

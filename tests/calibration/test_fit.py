@@ -1,0 +1,162 @@
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jtsou
+from jtsou._calibration.gaussian import gaussian_log_likelihood
+from jtsou._calibration.likelihood import as_steps
+from tests.statistics import MOST_ERRORS
+
+TIMES = np.arange(3001) / 365
+TRUE = {
+    "lam": 20,
+    "alpha": 0.7,
+    "p": 1.5,
+    "c_pos": 2,
+    "beta_pos": 2,
+    "c_neg": 1.5,
+    "beta_neg": 3,
+    "b": 0.1,
+}
+
+
+def model_of(values):
+    lam, *rest = values
+    return jtsou.TSOU((jtsou.rdts if len(rest) == 5 else jtsou.bilateral_rdts)(*rest), lam)
+
+
+def path_of(values, seed=0):
+    return np.asarray(
+        jtsou.simulate(jax.random.key(seed), model_of(values), TIMES, method="inversion")
+    )
+
+
+def near(result, truth):
+    return all(
+        abs(result.params[name] - x) < MOST_ERRORS * result.stderr[name]
+        for name, x in truth.items()
+    )
+
+
+@pytest.fixture(scope="module")
+def path():
+    return path_of(TRUE.values())
+
+
+@pytest.fixture(scope="module")
+def result(path):
+    return jtsou.fit(path, TIMES)
+
+
+def test_auto_finds_the_model(result):
+    assert result.method == "likelihood" and result.converged
+    assert near(result, TRUE) and not near(result, {"alpha": 1.2})
+
+
+def test_the_optimum_is_real_and_its_loss_is_the_model_s(path, result):
+    np.testing.assert_allclose(jtsou.log_likelihood(result.model, path, TIMES), -result.loss, 1e-9)
+    best = np.array([result.params[name] for name in TRUE])
+    for move in np.diag([0.3 * result.stderr[name] for name in TRUE]):
+        for sign in (1, -1):
+            assert jtsou.log_likelihood(model_of(best + sign * move), path, TIMES) < -result.loss
+
+
+def test_log_likelihood_of_gamma_steps():
+    """A step of λ·dt ≥ 60 is a draw of the stationary law."""
+    values = np.array([0.5, 2.0, 0.1, 40.0])
+    total = jtsou.log_likelihood(jtsou.TSOU(jtsou.rdts(0, 1, 3, 2), 60), values, [0, 1, 3, 4])
+    np.testing.assert_allclose(total, stats.gamma(3, scale=0.5).logpdf(values[1:]).sum(), 1e-9)
+
+
+def test_units_do_not_matter(path, result):
+    other = jtsou.fit(1e6 * path, 365 * TIMES).params
+    ours = [
+        other["lam"] * 365,
+        other["alpha"],
+        other["p"],
+        other["beta_neg"] * 1e6,
+        other["b"] / 1e6,
+    ]
+    np.testing.assert_allclose(
+        ours, [result.params[n] for n in ("lam", "alpha", "p", "beta_neg", "b")], 1e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["cumulants", "cf"])
+def test_the_other_estimators(path, method):
+    result = jtsou.fit(path, TIMES, method=method, fixed={"p": 1.5, "alpha": 0.7})
+    assert result.method == method and result.converged
+    assert result.params["p"] == 1.5 and result.stderr["p"] == 0
+    assert near(result, {"lam": 20, "c_pos": 2, "beta_neg": 3}) and not near(result, {"lam": 35})
+
+
+def test_a_starting_model_on_the_other_side_of_alpha_one(path):
+    start = model_of({**TRUE, "alpha": 1.4, "lam": 10}.values())
+    result = jtsou.fit(path, TIMES, model=start, fixed=["p"])
+    assert result.converged and near(result, {"alpha": 0.7, "lam": 20})
+
+
+def test_one_sided_data_and_what_they_barely_identify():
+    result = jtsou.fit(path_of([10, 1.6, 1.5, 1, 1, 0]), TIMES)
+    assert "c" in result.params and near(result, {"lam": 10, "alpha": 1.6})
+    assert "fixed={'p'" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize("alpha", [0, 0.5])
+def test_a_moving_support_gives_no_infinite_likelihood(alpha):
+    result = jtsou.fit(path_of([10, alpha, 1.5, 3, 1, 0.2]), TIMES, fixed={"p": 1.5})
+    assert np.isfinite(result.log_likelihood)
+    np.testing.assert_allclose([result.params["lam"], result.params["b"]], [10, 0.2], atol=0.3)
+    if alpha == 0:
+        assert np.isnan(result.stderr["lam"]) and "edge of the support" in str(result)
+    else:
+        assert near(result, {"lam": 10, "alpha": 0.5, "b": 0.2})
+
+
+def test_rounded_prices_bound_the_likelihood(path):
+    rounded = path.round(1)
+    frozen = model_of({**TRUE, "lam": 1e-3, "alpha": 0.01}.values())
+    assert jtsou.log_likelihood(frozen, rounded, TIMES) < 3000 * -np.log(0.1)
+    result = jtsou.fit(path.round(2), TIMES, fixed={"p": 1.5})
+    assert result.converged and near(result, {"lam": 20, "alpha": 0.7})
+
+
+def test_float32_callers_get_the_same_fit(path, result, float32):
+    other = jtsou.fit(path, TIMES)
+    assert other.model.lam.dtype == jnp.float32
+    np.testing.assert_allclose(other.params["alpha"], float(result.params["alpha"]), 1e-6)
+
+
+def test_many_series_at_once(path):
+    def estimate(values):
+        return jtsou.fit(values, TIMES, method="cf", fixed={"p": 1.5}, bilateral=True).params[
+            "alpha"
+        ]
+
+    alphas = jax.jit(jax.vmap(estimate))(jnp.stack([path, -path, path * np.nan]))
+    np.testing.assert_allclose(alphas, [estimate(path), estimate(path), np.nan], rtol=1e-3)
+
+
+def test_gaussian_peer_is_least_squares(path):
+    gaps = path[1:] - np.polyval(np.polyfit(path[:-1], path[1:], 1), path[:-1])
+    expected = stats.norm(0, gaps.std()).logpdf(gaps).sum()
+    np.testing.assert_allclose(gaussian_log_likelihood(as_steps(path, TIMES, 0)[1]), expected, 1e-8)
+
+
+def test_summary_and_plot(result, capsys):
+    result.summary()
+    text = capsys.readouterr().out
+    assert all(word in text for word in ("beta_neg", "AIC", "Gaussian OU", f"{result.aic:.1f}"))
+    assert [axis.get_yscale() for axis in result.plot().axes] == ["linear", "log", "linear"]
+
+
+def test_progress_shows_on_a_terminal_only(path, capsys, monkeypatch):
+    jtsou.fit(path, TIMES, method="cumulants")
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    jtsou.fit(path, TIMES, method="cumulants")
+    assert "cumulants, step 2" in capsys.readouterr().err
