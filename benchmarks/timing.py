@@ -47,8 +47,8 @@ def gaussian() -> jax.Array:
     return gaussian_scan(KEY)
 
 
-def in_fresh_process(set_up: str, measured: str) -> tuple[float, float]:
-    """The seconds that `measured` takes, and the bytes by which it raises the peak memory."""
+def in_fresh_process(set_up: str, measured: str) -> list[float]:
+    """The seconds that `measured` takes, the bytes that it adds at its peak, and that peak."""
     code = f"""
 import re, time, jax, numpy as np, jtsou
 jax.config.update("jax_enable_x64", True)
@@ -60,11 +60,12 @@ key = jax.random.key(0)
 open("/proc/self/clear_refs", "w").write("5")
 before, start = memory("VmRSS"), time.perf_counter()
 jax.block_until_ready({measured})
-print(time.perf_counter() - start, memory("VmHWM") - before)
+print(time.perf_counter() - start, memory("VmHWM") - before, memory("VmHWM"))
 """
-    output = subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout
-    elapsed, memory = map(float, output.split())
-    return elapsed, memory
+    output = subprocess.run(
+        [sys.executable], input=code.encode(), check=True, stdout=subprocess.PIPE
+    ).stdout
+    return [float(word) for word in output.split()]
 
 
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -1,12 +1,19 @@
 """Simulate, differentiate and calibrate p-tempered α-stable Ornstein-Uhlenbeck processes."""
 
+from jtsou._calibration.cumulants import fit_cumulants
+from jtsou._calibration.fit import fit
+from jtsou._calibration.likelihood import log_likelihood
+from jtsou._calibration.result import FitResult
 from jtsou._laws.gga import DGGa, GGa
 from jtsou._laws.ggsm import GGSM
 from jtsou._laws.ibgm import IBGM
 from jtsou._laws.iga import IGa
+from jtsou._laws.rosinski import Discretised, discretise
 from jtsou._laws.table import QuantileTable
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
+from jtsou._processes.forwards import forward_drift
 from jtsou._processes.models import OUTS, TSOU
+from jtsou._processes.monte_carlo import Estimate, monte_carlo
 from jtsou._processes.sampler import PathSampler, tabulate
 from jtsou._processes.simulate import simulate
 
@@ -16,12 +23,21 @@ __all__ = [
     "OUTS",
     "TSOU",
     "DGGa",
+    "Discretised",
+    "Estimate",
+    "FitResult",
     "GGa",
     "IGa",
     "PathSampler",
     "QuantileTable",
     "TemperedStable",
     "bilateral_rdts",
+    "discretise",
+    "fit",
+    "fit_cumulants",
+    "forward_drift",
+    "log_likelihood",
+    "monte_carlo",
     "rdts",
     "simulate",
     "tabulate",

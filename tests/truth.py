@@ -28,7 +28,7 @@ def cumulants(*case, count=4):
 def _unit_exponent(z, alpha, p):
     """∫ (exp(zv) − 1 − zv)·v^(−1−α)·exp(−vᵖ) dv, by the trapezoid rule on a turned ray."""
     step = 0.04 / max(p, 1)
-    low = -45 - np.log(max(np.abs(z).max(), 1))
+    low = -40 / min(p, 1) - np.log(max(np.abs(z).max(), 1))
     t = np.arange(low, np.log(400) / p, step) + 1j * np.pi / (3.5 * max(p, 1))
     x = np.where(z.imag < 0, z.conj(), z)[..., None] * np.exp(t)
     small = np.where(np.abs(x) < 0.1, x, 0)

@@ -68,9 +68,9 @@ def _first_intervals(sides: Side, landmarks: Array, gap: Array) -> _Intervals:
         cuts = [start[:, None], stop[:, None], fixed, knee, own.stretch(seen)[0]]
         edges = jnp.sort(jnp.clip(jnp.concatenate(cuts, 1), start[:, None], stop[:, None]), axis=1)
         pieces.append((jnp.full_like(edges[:, 1:], row), edges[:, :-1], edges[:, 1:]))
-    row, low, high = (jnp.concatenate(field, 1) for field in zip(*pieces, strict=True))
+    rows, low, high = (jnp.concatenate(field, 1) for field in zip(*pieces, strict=True))
     nothing = jnp.full_like(low, _NOTHING)
-    return _Intervals(row, low, high, nothing, jnp.where(high > low, -_NOTHING, nothing))
+    return _Intervals(rows, low, high, nothing, jnp.where(high > low, -_NOTHING, nothing))
 
 
 def _integrate(sides: Side, gap: Array, row: Array, low: Array, high: Array) -> _Intervals:

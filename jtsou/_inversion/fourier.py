@@ -133,14 +133,14 @@ def _filtered_series(jumps: Jumps, z: Array, x: Array) -> Array:
 def log_density(table: JumpTable, x: Array, edge: Array) -> Array:
     """The log density at x. To the left of `edge` the law has no mass that matters to x."""
 
-    def look(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def look(state: tuple) -> tuple:
         passes, _, log_scale, *_ = state
         jumps, boost = _boosted(table, log_scale)
         z, deviation = _saddle(lax.stop_gradient(jumps), x * jnp.exp(-log_scale))
         closer = log_scale + jnp.log(jnp.minimum(10 * deviation, 1))
         return passes + 1, log_scale, closer, z, boost, *jumps[:-1]
 
-    def too_coarse(state: tuple[Array, ...]) -> Array:
+    def too_coarse(state: tuple) -> Array:
         passes, log_scale, closer, *_ = state
         return (passes == 0) | (passes < 2) & jnp.any(closer < log_scale - 0.15)
 

@@ -72,7 +72,7 @@ def tabulate_jumps(
     centred: Array,
     widest: Callable[[Array], Array],
 ) -> JumpTable:
-    """Tabulate log(v·ν(v)) up to where it is negligible. Near 0, v·ν(v) is at most like v^−index."""
+    """Tabulate log(v·ν(v)) up to `log_top`. Near 0, v·ν(v) is at most like v^−index."""
 
     def tolerance(nodes: Array, values: Array, width: Array) -> Array:
         return 2e-13 + 6e-15 * jnp.max(jnp.abs(values))

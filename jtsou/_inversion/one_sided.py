@@ -54,7 +54,9 @@ def _last_jump(table: JumpTable) -> tuple[Array, Array]:
     """
     top = table.panels.edges[-1]
     grid = top - jnp.asarray(np.geomspace(40, 0.01, 400))
-    here, beyond, small = -log_intensity(table, grid[None] + np.log([[1], [LARGE], [SMALL]]))
+    here, beyond, small = -log_intensity(
+        table, grid[None] + jnp.log(jnp.array([[1], [LARGE], [SMALL]]))
+    )
     loss = here - beyond / LARGE - jnp.maximum(small, 0) * (1 - 1 / LARGE)
     stop = (beyond > here) & ((loss > 17) | (here > _DEPTH))
     index = jnp.maximum(first_true(stop), 1) - 1
@@ -79,7 +81,7 @@ def _survey(table: JumpTable) -> tuple[_LeftTail, Array]:
         return log_tilts[index + np.array([-1, 0])], (tail, jumps._replace(centred=jnp.zeros(1)))
 
     bracket = jnp.stack([-25 - table.panels.edges[-1], jnp.asarray(3 - LOG_FLOOR)])
-    rounds = lax.scan(zoom, bracket, np.array([False, False, True]))[1]
+    rounds = lax.scan(zoom, bracket, jnp.array([False, False, True]))[1]
     tail, jumps = jax.tree.map(lambda x: x[-1], rounds)
     usable = np.arange(_SCAN) < first_true(~(tail.depths < 1e9))
     tail = tail._replace(

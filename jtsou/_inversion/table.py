@@ -163,7 +163,7 @@ def _quantile(
 
 
 def exact_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
-    """The quantile with these probabilities below and above it. `row` picks among stacked tables."""
+    """The quantile with these probabilities below and above. `row` picks among stacked tables."""
 
     def log_size(end: Array, mass: Array) -> Array:
         xi = point_at(table.cells, end, mass, row)
@@ -187,7 +187,7 @@ def with_quantile(rough: Array, use: Callable[[Quantile], Any]) -> Any:
     Probabilities under 2⁻⁵⁴ are raised to that, so that every draw is finite.
     """
     if not is_traced(rough):
-        return use(_refined_quantile if np.any(rough) else _fast_quantile)
+        return use(_refined_quantile if np.asarray(rough).any() else _fast_quantile)
     is_rough = any_lane(lax.stop_gradient(rough) > 0)
     return lax.cond(is_rough, lambda: use(_refined_quantile), lambda: use(_fast_quantile))
 

@@ -10,7 +10,6 @@ Compound Poisson parts are thinned from candidates of known intensity, so none n
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -20,11 +19,12 @@ from jtsou._numerics.elementary import distance_from_peak, exprel, log
 from jtsou._numerics.gamma import GAMMA_UNIFORMS, log_gamma_acceptance, propose_log_gamma
 from jtsou._numerics.keys import split
 from jtsou._numerics.tilted_stable import tilted_stable
+from jtsou._numerics.uniforms import is_float64
 
 
 def underflow_depth() -> float:
     """A jump below exp(−depth) is exactly 0 as a float, so it need not be drawn."""
-    return 760.0 if jax.config.jax_enable_x64 else 120.0
+    return 760.0 if is_float64() else 120.0
 
 
 def has_exact_sampler(alpha: Array, p: Array) -> Array:

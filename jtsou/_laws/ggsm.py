@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jtsou._laws.gamma_mixture import GammaMixture
 from jtsou._laws.mixing import Sampler, mixing_nodes
-from jtsou._numerics.checks import Flag, as_scalar, confirm, is_traced, require_positive
+from jtsou._numerics.checks import Flag, as_scalar, as_support, confirm, require_positive
 from jtsou._numerics.precision import in_float64
 
 _DEPTH = 120.0
@@ -73,10 +73,8 @@ class GGSM(GammaMixture):
     ) -> None:
         if not (callable(mixing) or hasattr(mixing, "logpdf") or hasattr(mixing, "log_prob")):
             raise ValueError(f"mixing must be a density function or have logpdf, got {mixing!r}")
-        if is_traced(support) or np.shape(support) != (2,) or not 0 <= support[0] < support[1]:
-            raise ValueError(f"support must be concrete with 0 ≤ low < high ≤ inf, got {support!r}")
         mixing = mixing if _is_array_tree(mixing) else _Static(mixing)
-        ends = _Static((float(support[0]), float(support[1])))
+        ends = _Static(as_support(support))
         self._set(as_scalar("gamma", gamma), as_scalar("p", p), mixing, ends)
 
     @property
@@ -117,7 +115,8 @@ class GGSM(GammaMixture):
     def _range(self) -> tuple[Array, Array]:
         """The part of the support, in log θ, that holds the mass."""
         with np.errstate(divide="ignore"):
-            grid = jnp.asarray(np.linspace(*np.clip(np.log(self.support), -700, 700), 5600))
+            low, high = np.clip(np.log(self.support), -700, 700)
+        grid = jnp.asarray(np.linspace(low, high, 5600))
         values = jax.lax.stop_gradient(self._log_density(grid[1:-1]))
         held = values > values.max() - _DEPTH
         return jnp.where(held, grid[:-2], jnp.inf).min(), jnp.where(held, grid[2:], -jnp.inf).max()

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jtsou._numerics.checks import Flag, replace_unless
+from jtsou._numerics.checks import Flag, is_traced, replace_unless
 
 Kind = Literal["law", "tsou", "outs"]
 
@@ -40,7 +40,8 @@ class Levy:
 
     def harmless_unless(self, valid: Flag) -> "Levy":
         """This measure, or a cheap one for loops to run on if it is invalid."""
-        return replace_unless(valid, self, self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3))
+        safe = replace_unless(valid, self, self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3))
+        return safe if is_traced(self.atoms) else safe.but(atoms=self.atoms)
 
     def time_factor(self, tau: Array, order: Array | float) -> Array:
         """What a step of length τ multiplies the cumulant of this order by."""

@@ -1,4 +1,4 @@
-"""What tempered stable, transition and stationary laws share: all are a shift plus an innovation."""
+"""What tempered stable, transition and stationary laws share: a shift plus an innovation."""
 
 import math
 from typing import Any
@@ -18,7 +18,8 @@ from jtsou._laws.engines import (
 from jtsou._laws.law import Law
 from jtsou._laws.levy import Levy
 from jtsou._laws.table import QuantileTable
-from jtsou._laws.tabulation import MAX_CF_POWER, inner, is_accurate, log_cf, tabulate
+from jtsou._laws.tabulation import is_accurate, tabulate
+from jtsou._laws.transforms import MAX_CF_POWER, inner, log_cf, log_mgf
 from jtsou._numerics.checks import (
     Flag,
     as_count,
@@ -91,7 +92,7 @@ class LevyLaw(Law):
                 raise ValueError(f"k must have an order for each coordinate, not all 0, got {k!r}")
             if total == 1:
                 return self.cumulant(1)[orders.index(1)]
-            powers = math.prod(levy.atoms[:, i] ** order for i, order in enumerate(orders))
+            powers = jnp.stack([levy.atoms[:, i] ** n for i, n in enumerate(orders)]).prod(0)
         if total == 1:
             return nan_unless(valid, shift + levy.jump_mean(tau))
         return nan_unless(valid, levy.combine(powers) * levy.unit_cumulant(tau, total))
@@ -122,6 +123,37 @@ class LevyLaw(Law):
         valid &= require("p", levy.p, lambda p: p <= MAX_CF_POWER, f"≤ {MAX_CF_POWER} for cf")
         exponent = log_cf(levy, tau, u) + 1j * inner(shift, u, levy.atoms.ndim - 1)
         return nan_unless(valid, jnp.exp(exponent))
+
+    def log_mgf(self, u: ArrayLike) -> Array:
+        """log E[exp(⟨u, X⟩)]. For a vector law, u has a last axis d.
+
+        It exists for every u if p > 1, while ⟨u, atom⟩ < 1 for all atoms if p = 1, and while
+        ⟨u, atom⟩ ≤ 0 if p < 1. Elsewhere it raises a ValueError, or is NaN if traced.
+        """
+        valid, levy, tau, shift = self._safe_parts()
+        u, rank = self._as_arguments("u", u), levy.atoms.ndim - 1
+        exists = self._require_mgf(u)
+        value = log_mgf(levy, tau, jnp.where(exists[..., None] if rank else exists, u, 0))
+        return nan_unless(valid & exists, value + inner(shift, u, rank))
+
+    def _require_mgf(self, u: Array) -> Array:
+        """Where the moment generating function is finite; an error if it is known not to be."""
+        levy, tau, _ = self._parts()
+        with jax.ensure_compile_time_eval():
+            reach = inner(levy.atoms, u, levy.atoms.ndim - 1).max(0)
+            exists = (levy.p > 1) | (reach <= 0) | (levy.p == 1) & (reach < 1) | (tau == 0)
+            exists &= jnp.isfinite(reach)
+
+            def message() -> str:
+                allowed = "finite" if levy.p > 1 else "< 1" if levy.p == 1 else "≤ 0"
+                return (
+                    f"E[exp(u·X)] is infinite, or at its edge, for u = {u[~exists][0]}: with p = "
+                    f"{levy.p}, u·atom must be {allowed} for the atoms {levy.atoms}, which are "
+                    "1/beta and -1/beta_neg; p > 1 allows any finite u"
+                )
+
+            confirm(exists.all(), message)
+        return exists
 
     def _as_arguments(self, name: str, u: ArrayLike) -> Array:
         u, event = as_floats(name, u), self._parts()[0].atoms.shape[1:]

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._inversion.fourier import characteristic_exponent
 from jtsou._inversion.jumps import LOG_FLOOR, JumpTable, tabulate_jumps
 from jtsou._inversion.table import Table, as_point_mass, finish, tabulate_sides
 from jtsou._laws.levy import FOREVER, Levy
@@ -16,12 +15,10 @@ from jtsou._laws.levy_density import KINDS, log_largest_jump, log_levy_density
 from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.density import TOLERANCE
 from jtsou._numerics.precision import in_float64
+from jtsou._numerics.uniforms import is_float64
 
 CENTRED_FROM = 0.95
 """From this α on, the drift is so far from the bulk that a table is measured from the mean."""
-
-MAX_CF_POWER = 12.0
-"""The largest p for which the taper of `characteristic_exponent` keeps six digits."""
 
 
 def _widest(levy: Levy, kind: Array) -> Callable[[Array], Array]:
@@ -31,13 +28,14 @@ def _widest(levy: Levy, kind: Array) -> Callable[[Array], Array]:
     return lambda t: jnp.where(delicate, jnp.maximum(reach - t, 5 / levy.p), jnp.inf)
 
 
-def _jump_table(levy: Levy, kind: Array, tau: Array, sign: Array) -> JumpTable:
+def jump_table(levy: Levy, kind: Array, tau: Array, sign: Array) -> JumpTable:
+    """The Lévy density of the jumps of one sign. `kind` is a `kind_index`."""
     density = partial(log_levy_density, levy, kind, tau, sign)
     top, centred = log_largest_jump(levy, sign), levy.alpha >= CENTRED_FROM
     return tabulate_jumps(density, top, levy.alpha, centred, _widest(levy, kind))
 
 
-def _left_out_mean(levy: Levy, kind: Array, tau: Array) -> Array:
+def left_out_mean(levy: Levy, kind: Array, tau: Array) -> Array:
     """The mean that centring takes out of a law with α < 1."""
     mean = levy.jump_mean(tau) * jnp.where(kind == KINDS.index("law"), 1, -jnp.expm1(-tau))
     return jnp.where(levy.alpha >= CENTRED_FROM, mean, 0)
@@ -62,7 +60,7 @@ def _build(
     rises, falls = jnp.any(used & (levy.atoms > 0)), jnp.any(used & (levy.atoms < 0))
     sign, two_sided = jnp.where(rises, 1.0, -1.0), rises & falls
     side = tabulate_sides(
-        partial(_jump_table, scaled, kind, tau),
+        partial(jump_table, scaled, kind, tau),
         sign,
         two_sided if len(levy.atoms) > 1 else None,
         log_floor,
@@ -71,7 +69,7 @@ def _build(
     )
     is_rest = (side.lump == 1) | two_sided & (side.lump > 1e-13)
     table = finish(side, is_rest, unit, slack, quantiles)
-    origin = _left_out_mean(levy, kind, tau)
+    origin = left_out_mean(levy, kind, tau)
     return table._replace(
         origin=origin,
         sign=sign,
@@ -82,52 +80,22 @@ def _build(
 
 @quick_jit(4)
 def _tabulate(levy: Levy, tau: Array, kind: Array, slack: Array, quantiles: bool) -> Table:
-    log_floor = LOG_FLOOR if jax.config.jax_enable_x64 else float(np.log(1e-37))
+    log_floor = LOG_FLOOR if is_float64() else float(np.log(1e-37))
     build = in_float64(lambda parameters, _, fixed: _build(parameters, fixed, log_floor, quantiles))
     table = build((levy, jnp.where(tau > 0, tau, 1)), None, (kind, slack))
     return jax.tree.map(partial(jnp.where, tau > 0), table, as_point_mass(table))
 
 
-def _kind(levy: Levy) -> np.int32:
+def kind_index(levy: Levy) -> np.int32:
+    """The kind as a number, so that it can be traced."""
     return np.int32(KINDS.index(levy.kind))
 
 
-def tabulate(levy: Levy, tau: Array, quantiles: bool = True, slack: float = 1.0) -> Table:
+def tabulate(levy: Levy, tau: Array, quantiles: bool = True, slack: Array | float = 1.0) -> Table:
     """The table of a scalar innovation over τ. `slack` multiplies its tolerances."""
-    return _tabulate(levy.but(kind="law"), tau, _kind(levy), np.float32(slack), quantiles)
+    return _tabulate(levy.but(kind="law"), tau, kind_index(levy), jnp.float32(slack), quantiles)
 
 
-def is_accurate(table: Table, slack: float = 1.0) -> Array:
+def is_accurate(table: Table, slack: Array | float = 1.0) -> Array:
     """Whether a table meets its tolerance."""
     return table.error <= TOLERANCE * slack
-
-
-@quick_jit()
-def _log_cf(levy: Levy, tau: Array, kind: Array, u: Array) -> Array:
-    def unit_exponent(parameters: tuple[Array, ...], u: Array, kind: Array) -> Array:
-        alpha, p, tau = parameters
-        unit = Levy(alpha, p, jnp.ones(1), jnp.ones(1), "law")
-        table = _jump_table(unit, kind, tau, jnp.ones(()))
-        batches = jnp.pad(u.ravel(), (0, -u.size % 128)).reshape(-1, 128)
-        real, imaginary = (
-            part.ravel()[: u.size].reshape(u.shape)
-            for part in lax.map(partial(characteristic_exponent, table), batches)
-        )
-        parts = jnp.stack([real, imaginary + u * _left_out_mean(unit, kind, tau)], axis=-1)
-        return jnp.where(table.panels.misfit < 100, parts, jnp.nan)
-
-    parts = in_float64(unit_exponent)((levy.alpha, levy.p, jnp.where(tau > 0, tau, 1)), u, kind)
-    total = jnp.where(tau > 0, levy.combine(parts), 0)
-    return lax.complex(total[..., 0], total[..., 1])
-
-
-def log_cf(levy: Levy, tau: Array, u: Array) -> Array:
-    """The characteristic exponent of the innovation over τ."""
-    return _log_cf(
-        levy.but(kind="law"), tau, _kind(levy), inner(levy.atoms, u, levy.atoms.ndim - 1)
-    )
-
-
-def inner(a: Array, b: Array, rank: int) -> Array:
-    """⟨a, b⟩ over the last axis if the rank is 1, and the plain product if it is 0, for all pairs."""
-    return jnp.inner(a, b, precision="highest") if rank else jnp.multiply.outer(a, b)

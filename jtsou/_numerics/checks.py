@@ -43,7 +43,7 @@ def as_scalar(name: str, value: Any) -> Array:
     return array
 
 
-def require(name: str, value: Any, test: Callable[[Any], Any], allowed: str, *more: Any) -> Flag:
+def require(name: str, value: Any, test: Callable[..., Any], allowed: str, *more: Any) -> Flag:
     """Check that `value` is finite and passes `test(value, *more)`, which `allowed` describes."""
     if is_traced(value, more):
         return jnp.all(jnp.isfinite(value) & test(value, *more))
@@ -111,6 +111,13 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     """A shape from an integer or a sequence of them."""
     sizes = shape if np.iterable(shape) else [shape]
     return tuple(as_count("each size in shape", size, 0) for size in sizes)
+
+
+def as_support(support: Any) -> tuple[float, float]:
+    """A concrete interval within [0, ∞]."""
+    if is_traced(support) or np.shape(support) != (2,) or not 0 <= support[0] < support[1]:
+        raise ValueError(f"support must be concrete with 0 ≤ low < high ≤ inf, got {support!r}")
+    return float(support[0]), float(support[1])
 
 
 def as_dtype(dtype: Any) -> jnp.dtype:

@@ -51,7 +51,7 @@ def tile_size() -> int:
 
 
 def even_split(size: int, most: int) -> tuple[int, int]:
-    """The number and the length of near-equal pieces, none longer than `most`, that cover `size`."""
+    """The number and length of equal pieces, none longer than `most`, that cover `size`."""
     count = -(-size // max(most, 1))
     return count, -(-size // count)
 

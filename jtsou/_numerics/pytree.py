@@ -29,7 +29,7 @@ class Immutable:
         self._check()
 
     def _check(self) -> Flag:
-        """Raise if a concrete parameter is invalid; else return whether the traced ones are valid."""
+        """Raise if a concrete parameter is invalid; return whether the traced ones are valid."""
         return True
 
     def __setattr__(self, name: str, value: Any) -> None:

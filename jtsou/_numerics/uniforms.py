@@ -18,6 +18,11 @@ def float_dtype() -> jnp.dtype:
     return jnp.result_type(float)
 
 
+def is_float64() -> bool:
+    """Whether JAX is set to float64."""
+    return float_dtype() == jnp.float64
+
+
 @jax.jit
 def threefry(key: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled: JAX's is a loop on a CPU."""
@@ -59,7 +64,7 @@ def uniform_pair(key: Array, row: Array, column: Array) -> tuple[Array, Array]:
     def bits() -> tuple[Array, Array]:
         return threefry(key, jnp.uint32(column), jnp.uint32(row))
 
-    if float_dtype() == jnp.float64:
+    if is_float64():
         u = unfused(lambda: from_bits(*bits()))
         return u, 1 - u
     high, low = bits()

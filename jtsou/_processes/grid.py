@@ -44,10 +44,12 @@ def _merge_equal(steps: Array, rounding: Array) -> Array:
 
 
 def steps_of(times: Any) -> tuple[Flag, Array]:
-    """Whether the times are valid, and the steps between them. Concrete times give concrete steps."""
+    """Whether the times are valid, and the steps between them: concrete if the times are."""
     floats = as_floats("times", times)
     if floats.ndim != 1:
         raise ValueError(f"times must be one-dimensional, got shape {floats.shape}")
+    given: Any
+    xp: Any
     if is_traced(floats):
         given, xp = floats, jnp
         precision = getattr(times, "dtype", floats.dtype)

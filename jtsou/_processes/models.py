@@ -42,7 +42,7 @@ class Model(Immutable):
     def _levy(self) -> Levy:
         return self.law._parts()[0].but(kind=self._kind)
 
-    def _tau(self, dt: Array) -> Array:
+    def _tau(self, dt: ArrayLike) -> Array:
         with jax.ensure_compile_time_eval():
             return jnp.minimum(self.lam * dt, FOREVER)
 

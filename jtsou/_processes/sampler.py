@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
 from jtsou._inversion.table import Quantile, Table, with_quantile
@@ -27,6 +28,7 @@ from jtsou._numerics.compiling import inside_jit, quick_jit
 from jtsou._numerics.keys import as_threefry, split
 from jtsou._numerics.pytree import Immutable
 from jtsou._numerics.uniforms import uniform_pair
+from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
 from jtsou._processes.grid import steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import run_paths
@@ -58,12 +60,27 @@ class PathSampler(Immutable):
         return (len(self._tau), *self._directions.shape[: self._directions.ndim - 1])
 
     def simulate(
-        self, key: Array, y0: Any = 0.0, shape: Any = (), *, dtype: DTypeLike | None = None
+        self,
+        key: Array,
+        y0: Any = 0.0,
+        shape: Any = (),
+        *,
+        dtype: DTypeLike | None = None,
+        mesh: Mesh | None = None,
     ) -> Array:
-        """Draw paths, as `jtsou.simulate` does with `method="inversion"`."""
+        """Draw paths, as `jtsou.simulate` does with `method="inversion"`.
+
+        With a `jax.sharding.Mesh`, the first axis of `shape` is split evenly over its devices,
+        which do not communicate. The paths are the same for any mesh.
+        """
         start_key, key = split(as_threefry(key))
         shape, start = starting_values(start_key, self.model, y0, as_shape(shape), "inversion")
-        return sample_paths(self, key, start, shape).astype(as_dtype(dtype))
+        mesh = flat_mesh(mesh)
+        if mesh is not None and (not shape or shape[0] % mesh.size):
+            raise ValueError(
+                f"shape must start with a multiple of {mesh.size} devices, got {shape}"
+            )
+        return sample_paths(self, key, start, shape, mesh).astype(as_dtype(dtype))
 
     def from_uniforms(self, uniforms: ArrayLike, y0: ArrayLike = 0.0) -> Array:
         """The paths that your own uniforms lead to: Sobol points, antithetics, common numbers.
@@ -102,24 +119,35 @@ class PathSampler(Immutable):
         return lax.fori_loop(np.int32(0), np.int32(rays), lambda ray, x: x + along(ray), total)
 
 
-@quick_jit(3)
-def _paths(quantile: Any, sampler: PathSampler, source: Array, shape: Any, start: Array) -> Array:
-    steps = jnp.arange(len(sampler._tau))
+@quick_jit(0, 1, 2)
+def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: tuple) -> Array:
+    def on_device(inputs: tuple[PathSampler, Array, Array]) -> Array:
+        sampler, source, start = inputs
+        steps, offset = jnp.arange(len(sampler._tau)), jnp.zeros((), int)
+        if mesh is not None:
+            offset += lax.axis_index(AXIS) * (len(start) // mesh.size)
+            start = lax.dynamic_slice_in_dim(start, offset, len(start) // mesh.size)
 
-    def shocks_of(first: Array, count: int) -> Array:
-        return sampler._shocks(quantile, source, steps, first + jnp.arange(count))
+        def shocks_of(first: Array, count: int) -> Array:
+            return sampler._shocks(quantile, source, steps, offset + first + jnp.arange(count))
 
-    paths = run_paths(nan_unless(sampler._valid > 0, start), sampler._tau, shocks_of)
+        return run_paths(nan_unless(sampler._valid > 0, start), sampler._tau, shocks_of)
+
+    paths = (on_device if mesh is None else on_each_device(on_device, mesh, True))(inputs)
     return paths.reshape(shape + paths.shape[1:])
 
 
 def sample_paths(
-    sampler: PathSampler, source: Array, start: Array, shape: tuple[int, ...]
+    sampler: PathSampler,
+    source: Array,
+    start: Array,
+    shape: tuple[int, ...],
+    mesh: Mesh | None = None,
 ) -> Array:
-    """Paths from flat starts, and from a Threefry key or uniforms with axes (paths, steps, rays)."""
+    """Paths from flat starts, and a Threefry key or uniforms with axes (paths, steps, rays)."""
+    inputs = sampler, source, start
     return with_quantile(
-        sampler._tables.rough,
-        lambda q: _paths(jax.tree_util.Partial(q), sampler, source, shape, start),
+        sampler._tables.rough, lambda quantile: _paths(quantile, shape, mesh, inputs)
     )
 
 

@@ -1,0 +1,38 @@
+"""Run the benchmarks, in float64 on JAX's default device, and print the tables of the manual."""
+
+import sys
+
+import jax
+
+from benchmarks import calibration, inversion, mixtures, paths, scaling
+
+GROUPS = {
+    "paths": paths.main,
+    "first-calls": paths.first_calls,
+    "inversion": inversion.paths,
+    "gradients": inversion.gradients,
+    "fft": inversion.against_fft,
+    "mixtures": mixtures.main,
+    "scaling": scaling.main,
+    "fit": calibration.speed,
+    "recovery": calibration.recovery,
+    "study": calibration.study,
+}
+
+
+def main(arguments: list[str]) -> None:
+    """The arguments name groups to run, and CSV files of prices to fit; none means every group."""
+    files = [argument for argument in arguments if argument.endswith(".csv")]
+    names = [argument for argument in arguments if argument not in files] if arguments else GROUPS
+    if unknown := set(names) - set(GROUPS):
+        sys.exit(f"groups must be among {', '.join(GROUPS)}, got {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    for name in names:
+        GROUPS[name]()
+        jax.clear_caches()
+    if files:
+        calibration.real(*files)
+
+
+main(sys.argv[1:])

@@ -1,0 +1,43 @@
+"""Monte Carlo at scale: time against paths and steps, and memory."""
+
+import jax
+import numpy as np
+
+import jtsou
+from benchmarks.timing import KEY, LAM, PATHS, STEPS, in_fresh_process, race, table
+
+
+def running_sum(total: jax.Array, _: jax.Array, y: jax.Array) -> jax.Array:
+    return total + y
+
+
+def main() -> None:
+    model, rows = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), LAM), []
+    sizes = [(PATHS, STEPS), (10 * PATHS, STEPS), (PATHS, 10 * STEPS)]
+    grids = [(paths, np.arange(steps + 1) / 365) for paths, steps in sizes]
+    runs = {
+        "inversion": lambda paths, times: jtsou.simulate(
+            KEY, model, times, shape=paths, method="inversion"
+        ),
+        "decomposition": lambda paths, times: jtsou.simulate(
+            KEY, model, times, shape=paths, method="decomposition"
+        ),
+        "monte_carlo": lambda paths, times: jtsou.monte_carlo(
+            KEY, model, times, running_sum, paths=paths
+        ),
+    }
+    for name, run in runs.items():
+        usual, *larger = race(*(lambda run=run, grid=grid: run(*grid) for grid in grids), rounds=1)
+        rows.append([name, 1e3 * usual, *(time / usual for time in larger)])
+    table("Ten times the size", ["", "usual size, ms", "10 × paths ÷", "10 × steps ÷"], rows)
+
+    call = (
+        "jtsou.monte_carlo(key, jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10), np.arange(1001) / 365,"
+        "lambda total, i, y: total + y, paths=10**6)"
+    )
+    elapsed, _, peak = in_fresh_process("", call)
+    table(
+        "10⁹ path-steps by monte_carlo",
+        ["seconds, with compilation", "peak memory of the process, GB"],
+        [[elapsed, peak / 1e9]],
+    )

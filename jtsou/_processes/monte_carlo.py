@@ -1,0 +1,159 @@
+"""Monte Carlo estimates from paths that are never stored."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jtsou._inversion.table import Quantile, with_quantile
+from jtsou._numerics.checks import as_count, nan_unless
+from jtsou._numerics.control import tile_size
+from jtsou._numerics.keys import as_threefry, split
+from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
+from jtsou._processes.models import Model
+from jtsou._processes.recurrence import advance
+from jtsou._processes.sampler import PathSampler, tabulate
+from jtsou._processes.starts import starting_values
+
+_MOST_PATHS = 2**31 - 2**24
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo mean and its standard error, each shaped like the payoff of one path."""
+
+    mean: Any
+    stderr: Any
+
+
+class _Job(NamedTuple):
+    fold: Callable[[Any, Array, Array], Any]
+    payoff: Callable[[Any], Any] | None
+    paths: int
+    chunk: int
+    mesh: Mesh | None
+
+
+def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
+    key, sampler, start, initial = inputs
+    start_key, key = split(key)
+    if isinstance(start, PathSampler):
+        y = start._shocks(quantile, start_key, jnp.zeros(1, int), paths)[0]
+    else:
+        y = jnp.broadcast_to(start, (len(paths), *start.shape))
+
+    def step(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], None]:
+        shock = sampler._shocks(quantile, key, index[None], paths)[0]
+        y = advance(carry[0], sampler._tau[index], shock)
+        return (y, jax.vmap(job.fold, (0, None, 0))(carry[1], index + 1, y)), None
+
+    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(paths), *x.shape)), initial)
+    if len(sampler._tau):
+        states = lax.scan(jax.checkpoint(step), (y, states), jnp.arange(len(sampler._tau)))[0][1]
+    return states if job.payoff is None else jax.vmap(job.payoff)(states)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _estimate(job: _Job, quantile: Quantile, inputs: tuple) -> Estimate:
+    devices = 1 if job.mesh is None else job.mesh.size
+    chunks = -(-job.paths // (job.chunk * devices))
+
+    def total(x: Array) -> Array:
+        return x if job.mesh is None else lax.psum(x, AXIS)
+
+    def on_device(inputs: tuple) -> Estimate:
+        @jax.checkpoint
+        def summarise(first: Array) -> tuple[Array, Any, Any]:
+            """A chunk's size, its means, and its sums of squares about them."""
+            paths = first + jnp.arange(job.chunk)
+            values, real = _payoffs(job, quantile, inputs, paths), paths < job.paths
+
+            def add(x: Array) -> Array:
+                return jnp.sum(x, 0, float, where=real.reshape(-1, *[1] * (x.ndim - 1)))
+
+            means = jax.tree.map(lambda x: add(x) / jnp.maximum(real.sum(), 1), values)
+            return (
+                real.sum(),
+                means,
+                jax.tree.map(lambda x, m: add((x - m[None]) ** 2), values, means),
+            )
+
+        device = 0 if job.mesh is None else lax.axis_index(AXIS)
+        sizes, means, squares = lax.map(
+            summarise, (device * chunks + jnp.arange(chunks)) * job.chunk
+        )
+
+        def pooled(x: Array) -> Array:
+            return total(jnp.tensordot(sizes / job.paths, x, 1, precision="highest"))
+
+        def error(means: Array, squares: Array, mean: Array) -> Array:
+            variance = total(squares.sum(0)) / job.paths + pooled((means - mean[None]) ** 2)
+            return jnp.sqrt(variance / (job.paths - 1))
+
+        mean = jax.tree.map(pooled, means)
+        return Estimate(mean, jax.tree.map(error, *lax.stop_gradient((means, squares, mean))))
+
+    return (on_device if job.mesh is None else on_each_device(on_device, job.mesh, False))(inputs)
+
+
+def monte_carlo(
+    key: Array,
+    model: Model,
+    times: ArrayLike | list,
+    fold: Callable[[Any, Array, Array], Any],
+    initial: Any = 0.0,
+    *,
+    paths: int,
+    payoff: Callable[[Any], Any] | None = None,
+    y0: Any = 0.0,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The mean of a function of a path, folded over the steps so that no path is stored.
+
+    Paths are drawn by inversion, and are the same for any chunk and any mesh. The mean can be
+    differentiated in the model, in y0, and in whatever `fold` and `payoff` close over.
+
+    Args:
+        key: a JAX key of any kind.
+        model: a `TSOU` or an `OUTS`.
+        times: concrete times in increasing order.
+        fold: `fold(state, i, y)` gives one path's new state from its value y at `times[i]`, for
+            i = 1, 2, ...
+        initial: the state before the first step: numbers, or a pytree of them. A Python
+            integer counts as a float.
+        paths: the number of paths, at least 2.
+        payoff: turns one path's last state into what is averaged; the state itself if omitted.
+        y0: the value at `times[0]`, or `"stationary"`.
+        chunk: how many paths a device works on at once. Memory is proportional to it.
+        mesh: a `jax.sharding.Mesh` to spread the paths over. Its devices, which may belong to
+            several processes, communicate only to add up their results.
+
+    Example:
+        >>> model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1.0, 1.0), lam=10.0)
+        >>> key, highest = jax.random.key(0), lambda top, i, y: jnp.maximum(top, y)
+        >>> peak = jtsou.monte_carlo(key, model, [0.0, 0.1], highest, paths=9999)
+        >>> bool(abs(peak.mean - model.transition(0.1).mean()) < 5 * peak.stderr)
+        True
+    """
+    paths = as_count("paths", paths, 2)
+    if paths > _MOST_PATHS:
+        raise ValueError(f"paths must be at most {_MOST_PATHS}, got {paths}; use several keys")
+    chunk = min(as_count("chunk", tile_size() // 8 if chunk is None else chunk, 1), paths)
+    job = _Job(fold, payoff, paths, chunk, flat_mesh(mesh))
+    sampler, start = tabulate(model, times), None
+    valid, rough = sampler._valid > 0, sampler._tables.rough
+    if isinstance(y0, str) and y0 == "stationary":
+        start = tabulate(model, [0, 1e30])  # a step so long that it forgets its start
+        valid, rough = valid & (start._valid > 0), jnp.append(rough, start._tables.rough)
+    else:
+        shape, starts = starting_values(None, model, y0, (), "inversion")
+        if shape:
+            raise ValueError(f"y0 must be one starting value, got a batch of shape {shape}")
+    initial = jax.tree.map(lambda x: jnp.asarray(x, float if type(x) is int else None), initial)
+    inputs = as_threefry(key), sampler, starts[0] if start is None else start, initial
+    estimate = with_quantile(rough, lambda quantile: _estimate(job, quantile, inputs))
+    return jax.tree.map(lambda x: nan_unless(valid, x), estimate)

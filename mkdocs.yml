@@ -1,0 +1,26 @@
+site_name: jtsou
+theme: readthedocs
+nav:
+  - index.md
+  - choosing.md
+  - simulation.md
+  - calibration.md
+  - pricing.md
+  - conventions.md
+  - accuracy.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_"]
