@@ -211,6 +211,12 @@ def _fit(
     if outcome.method == "likelihood":
         trusted &= _is_regular(outcome)
     errors = jnp.where(trusted & chart.free, standard_errors(search.z, chart, search.best), jnp.nan)
+    if outcome.method == "cumulants" and free[ALPHA]:
+        errors = jnp.where(np.arange(len(errors)) == LAM, errors, jnp.nan)
+        remarks += (
+            "Sample cumulants are too noisy to find alpha, and error bars that rest on it would "
+            "be false; fix alpha, or use method='cf'.",
+        )
     parameters, limits = nan_unless(valid, decode(search.z, chart)), at_limit(search.z, chart)
     by_density = outcome.method == "likelihood"
     loss = nan_unless(

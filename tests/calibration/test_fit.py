@@ -94,6 +94,11 @@ def test_the_other_estimators(path, method):
     assert near(result, {"lam": 20, "c_pos": 2, "beta_neg": 3}) and not near(result, {"lam": 35})
 
 
+def test_cumulants_give_no_error_bar_for_alpha(path):
+    result = jtsou.fit(path, TIMES, method="cumulants", fixed={"p": 1.5})
+    assert np.isnan(result.stderr["alpha"]) and "fix alpha" in result.notes[0]
+
+
 def test_a_starting_model_on_the_other_side_of_alpha_one(path):
     start = model_of({**TRUE, "alpha": 1.4, "lam": 10}.values())
     result = jtsou.fit(path, TIMES, model=start, fixed=["p"])
