@@ -7,9 +7,8 @@ from importlib.metadata import version
 import pytest
 
 if version("jaxlib").startswith("0.10."):  # halves the compile time, which is most of the suite's
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+    _flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{_flags} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "Agg"
 # One compilation cache for this run, which its workers and subprocesses inherit.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

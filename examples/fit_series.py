@@ -4,7 +4,9 @@ python examples/fit_series.py              # the VIX, as shipped with the arch p
 python examples/fit_series.py prices.csv   # your own: dates first, prices last
 """
 
+import io
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,11 +15,13 @@ import jtsou
 
 
 def read_prices(file: str) -> pd.Series:
-    """The last column of a UTF-8 file with a header, indexed by its first: YYYY-MM-DD dates."""
-    table = pd.read_csv(
-        file, sep=None, engine="python", index_col=0, encoding="utf-8-sig", na_values=["."]
-    )
-    if table.columns.empty:
+    """The last column of a file with a header, indexed by its first: YYYY-MM-DD dates."""
+    data = Path(file).read_bytes()
+    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").lstrip()
+    separator = max(",;\t|", key=text.partition("\n")[0].count)
+    table = pd.read_csv(io.StringIO(text), sep=separator, index_col=0, na_values=["."])
+    table = table.dropna(axis="columns", how="all")
+    if table.empty:
         raise ValueError("it needs a column of dates and a column of prices")
     prices = pd.to_numeric(table.iloc[:, -1]).dropna()
     if (prices <= 0).any():
@@ -37,9 +41,8 @@ def main(file: str | None = None) -> None:
         try:
             prices = read_prices(file)
         except (OSError, ValueError) as error:
-            sys.exit(
-                f"{file} must be a UTF-8 CSV with YYYY-MM-DD dates and decimal points: {error}"
-            )
+            cause = str(error).splitlines()[0].removesuffix(" You might want to try:")
+            sys.exit(f"{file} must be a CSV of YYYY-MM-DD dates and prices like 3.5: {cause}")
     result = jtsou.fit(np.log(prices), fixed={"p": 1.0})
     result.summary()
     result.plot().savefig("fit.png", dpi=100)

@@ -25,7 +25,12 @@ def observe(series: Array) -> None:
 def posterior(key: Array, draws: int = 300) -> np.ndarray:
     data_key, chain_key = jax.random.split(key)
     series = jtsou.simulate(data_key, process(TRUE_LAM), DT * np.arange(1000))
-    chain = MCMC(NUTS(observe), num_warmup=draws // 2, num_samples=draws, progress_bar=False)
+    chain = MCMC(
+        NUTS(observe, max_tree_depth=4),
+        num_warmup=draws // 2,
+        num_samples=draws,
+        progress_bar=False,
+    )
     chain.run(chain_key, series)
     return np.asarray(chain.get_samples()["lam"])
 

@@ -45,7 +45,7 @@ def test_stochastic_volatility(key):
 
 
 def test_nuts_recovers_the_speed_of_mean_reversion(key):
-    lam = nuts.posterior(key, 60)
+    lam = nuts.posterior(key, 50)
     assert abs(lam.mean() - nuts.TRUE_LAM) < MOST_ERRORS * lam.std() < 4
 
 

@@ -24,7 +24,7 @@ _NODES, _WEIGHTS = gauss_legendre(16)
 _HIGHEST_TERMS = (
     np.polynomial.legendre.legvander(2 * _NODES - 1, 15)[:, -2:] * _WEIGHTS[:, None] * [29, 31]
 )
-_KNEE = np.array([-22.0, -5.0, 5.0, 22.0])
+_KNEE = np.array([-30.0, -6.0, 6.0, 30.0])  # what lies beyond these may go unseen: e⁻³⁰ of it
 _AT_ONCE, _MOST_ROUNDS = 4, 24
 _NOTHING = -1e30
 
@@ -44,7 +44,7 @@ def _landmarks(side: Side) -> Array:
     edges = side.panels.edges
     xi = (edges[:-1, None] + jnp.diff(edges)[:, None] * np.linspace(0, 1, 9)[None]).ravel()
     values = interpolate(side.panels, xi)
-    near = values > values.max() - 25
+    near = values > values.max() - 30
     peak = jnp.max(jnp.where(values == values.max(), xi, -jnp.inf))
     return jnp.stack(
         [jnp.where(near, xi, jnp.inf).min(), peak, jnp.where(near, xi, -jnp.inf).max()]

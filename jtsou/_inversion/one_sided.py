@@ -133,7 +133,7 @@ def fit_density(
     def widest_panel(xi: Array) -> Array:
         return widest(jnp.abs(xi) + axis.log_start)
 
-    return fit_panels(function, low, high, tolerance, _CAPACITY, widest_panel, expendable=-55.0)
+    return fit_panels(function, low, high, tolerance, _CAPACITY, widest_panel, expendable=-38.0)
 
 
 def tabulate_side(table: JumpTable, slack: Array, widest: Callable[[Array], Array]) -> Side:

@@ -121,6 +121,17 @@ def test_tails_solve_the_convolution_equation(case):
     np.testing.assert_allclose(x * table.pdf(x), weight * total, rtol=1e-6)
 
 
+CORNERS = [
+    ("tsou", 1.95, 0.54, ONE, [1e3], 17),  # a Gaussian bulk that runs into a heavy tail
+    ("law", 1.95, 0.53, ONE, [656], 1),
+    ("law", 0.94, 0.4, ONE, [1e-3], 1),  # a drift that dwarfs the rare jumps' mass
+    ("law", 0.83, 0.4, [1.0, -6.8], [1e3, 1e-3], 1),  # a narrow peak far from 0
+    ("outs", 0.94, 0.4, [1.0, -3.3], [0.0046, 371], 0.54),
+    ("outs", 0, 0.64, [1.0, -0.19], [0.138, 143], 0.03),  # mass over hundreds of decades
+    ("outs", 0, 5, [1.0, -1.63], [0.0029, 1e3], 50),
+]
+
+
 def box(count, atoms):
     rng = np.random.default_rng(atoms)
 
@@ -137,7 +148,7 @@ def box(count, atoms):
         yield kind, alpha, p, sizes, [spread(1e-3, 1e3) for _ in sizes], spread(1e-4, 50)
 
 
-@pytest.mark.parametrize("case", [*box(60, 1), *box(30, 2)], ids=str)
+@pytest.mark.parametrize("case", [*box(60, 1), *box(30, 2), *CORNERS], ids=str)
 def test_tables_over_the_box(case):
     """Every table meets its tolerance, inverts itself, and has the right mean and variance."""
     table = truth.build(*case).table()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jtsou
+from tests import truth
 from tests.statistics import MOST_ERRORS, has_mean
 
 TIMES = np.array([0, 0.1, 0.2, 0.5])
@@ -75,28 +76,25 @@ def test_auto_in_reverse_mode_with_traced_times(key):
     assert not unbiased(np.array(batches)[None], 1.05 * expected)
 
 
-def test_reverse_mode_matches_finite_differences(key, precision):
+def test_reverse_mode_in_float32(key, float32):
+    """In float64, the test of the gas options checks the same against finite differences."""
+
     @jax.jit
-    @jax.value_and_grad
-    def asian(x):
-        paths = jtsou.simulate(key, one_sided(x), TIMES[:3], x[6], 2000, method="inversion")
-        return jax.nn.softplus(paths.mean(1) - 0.5).mean()
+    @jax.grad
+    def gradient(x, key):
+        paths = jtsou.simulate(key, one_sided(x), TIMES[:3], x[6], 5000, method="inversion")
+        return jnp.mean(paths[:, -1] ** 2)
 
-    x, (h, rtol) = (
-        jnp.array([0.5, 1.5, 1.3, 2.0, 0.1, 2.0, 0.4]),
-        {"float64": (1e-4, 1e-5), "float32": (1e-2, 2e-2)}[precision],
-    )
-    differences = [(asian(x + step)[0] - asian(x - step)[0]) / (2 * h) for step in h * np.eye(7)]
-    np.testing.assert_allclose(asian(x)[1], differences, rtol=rtol, atol=rtol / 100)
+    x = jnp.array([0.5, 1.5, 1.3, 2.0, 0.1, 2.0, 0.4])
+    batches = np.array([gradient(x, key) for key in jax.random.split(key, 30)])[None]
+    expected = closed_form(one_sided)(x, TIMES[:3])[0][1:]
+    assert unbiased(batches, expected) and not unbiased(batches, 1.05 * expected)
 
 
-def test_second_derivative_of_a_log_density():
-    def logpdf(c):
-        return jtsou.rdts(0, 1, c, 1).logpdf(jnp.array([0.5, 300.0, 1e4]))
-
-    second = jax.jit(jax.jacfwd(jax.jacfwd(logpdf)))(2.0)
-    np.testing.assert_allclose(second[:2], 1 - np.pi**2 / 6, rtol=1e-6)  # −ψ'(2)
-    assert jnp.isfinite(second).all()
+def test_second_derivative_through_adaptive_loops():
+    second = jax.jit(jax.jacfwd(jax.jacfwd(lambda p: jtsou.rdts(0.5, p, 1, 1).cf(2.0))))(1.5)
+    values = [truth.cf("law", 0.5, p, [1.0], [1.0])(2.0) for p in (1.499, 1.5, 1.501)]
+    np.testing.assert_allclose(second, np.diff(values, 2)[0] / 1e-6, rtol=1e-4)
 
 
 def test_decomposition_refuses_but_for_shifts(key):

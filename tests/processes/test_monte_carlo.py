@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -86,12 +87,14 @@ def test_the_drift_matches_the_forward_curve(key):
     )
 
 
-def test_devices_and_processes(key):
+def test_devices_and_processes(key, monkeypatch):
     """Two processes with two devices each, and one process with four."""
+    quick = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     expected = jtsou.monte_carlo(key, MODEL, TIMES, weighted_sum, paths=1000)
+    monkeypatch.setenv("XLA_FLAGS", quick)
     script = Path(__file__).with_name("on_devices.py")
     roles = [[], [f"127.0.0.1:{port}", "0"], [f"127.0.0.1:{port}", "1"]]
     runs = [
@@ -108,13 +111,12 @@ def test_devices_and_processes(key):
         np.testing.assert_allclose([float(x) for x in output.split()[-2:]], expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_samplers_lower_for_accelerators(key, float32, platform, monkeypatch):
+def test_samplers_lower_for_accelerators(key, float32, monkeypatch):
     def draws(key, model, mixture):
         paths = jtsou.simulate(key, model, TIMES, shape=64)  # holds both engines
         return paths, mixture.sample(key, 64)
 
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     arguments = (
         key,
         jtsou.OUTS(jtsou.bilateral_rdts(0.5, 1.5, 1, 1, 1, 1), 2),
@@ -122,6 +124,6 @@ def test_samplers_lower_for_accelerators(key, float32, platform, monkeypatch):
     )
     flat, tree = jax.tree.flatten(arguments)
     exported = jax.export.export(
-        jax.jit(lambda *x: draws(*tree.unflatten(x))), platforms=[platform]
+        jax.jit(lambda *x: draws(*tree.unflatten(x))), platforms=["cuda", "tpu"]
     )(*flat)
     assert "stablehlo.while" in exported.mlir_module() and "callback" not in exported.mlir_module()

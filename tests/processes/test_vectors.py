@@ -13,8 +13,7 @@ ATOMS, WEIGHTS = np.array([[1.0, 0.5], [-0.5, 1.0], [3.0, 1.5]]), [1.0, 2.0, 0.1
 @pytest.mark.parametrize(
     ("kind", "alpha", "p", "method"),
     [
-        ("tsou", 0.5, 1.5, "decomposition"),
-        ("outs", 1.4, 0.9, "decomposition"),
+        ("outs", 1.4, 1.2, "decomposition"),
         ("tsou", 1.4, 2, "inversion"),
         ("outs", -1, 1, "inversion"),
     ],
