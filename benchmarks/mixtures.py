@@ -1,4 +1,4 @@
-"""IGa and IBGM on the paper's timing grid: β = 0.9, p = 1, up to 50,000 draws."""
+"""IGa and IBGM on the paper's timing grid: β = 0.9, p = 1, at its least and most draws."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import numpy as np
 import jtsou
 from benchmarks.timing import KEY, race, table
 
-GAMMAS, ETAS, SIZES = (1, 2, 3, 4, 5, 10), (1.1, 2.0), (1000, 10_000, 20_000, 50_000)
+GAMMAS, ETAS, SIZES = (1, 2, 3, 4, 5, 10), (1.1, 2.0), (1000, 50_000)
 _MOST_ATTEMPTS = 50  # a method that needs more proposals for a draw cannot be the best
 
 
