@@ -52,9 +52,8 @@ def main() -> None:
     (forward, calls), (forward_error, errors) = forward_and_calls(jax.random.key(0))
     print(f"The forward is {forward:.4f} ± {forward_error:.4f}, and should be 1")
     for strike, call, error in zip(STRIKES, calls, errors, strict=True):
-        print(
-            f"strike {strike:.1f}: {call:.4f} ± {error:.4f}, implied volatility {implied_volatility(call, strike):.1%}"
-        )
+        volatility = implied_volatility(call, strike)
+        print(f"strike {strike:.1f}: {call:.4f} ± {error:.4f}, implied volatility {volatility:.1%}")
 
 
 if __name__ == "__main__":
