@@ -1,8 +1,8 @@
-"""Fit a model to a series: choose the family and the estimator, and search."""
+"""Fit a model to a series: check the input, set up the problem, and report the result."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ from jtsou._calibration.coordinates import (
     ALPHA,
     LAM,
     MODELS,
-    B,
-    P,
     build_model,
     decode,
     encode,
@@ -24,17 +22,15 @@ from jtsou._calibration.coordinates import (
     parameters_of,
 )
 from jtsou._calibration.likelihood import Steps, as_steps, total_log_likelihood
-from jtsou._calibration.optimiser import Search
 from jtsou._calibration.result import FitResult
 from jtsou._calibration.searches import (
     Problem,
-    by_likelihood,
-    by_moments,
     exact_loss,
     show_progress,
 )
 from jtsou._calibration.series import clean
-from jtsou._calibration.starts import first_guess, into_support, sketch_of
+from jtsou._calibration.starts import first_guess, sketch_of
+from jtsou._calibration.strategy import estimate, is_regular
 from jtsou._calibration.uncertainty import at_limit, standard_errors
 from jtsou._numerics.checks import Flag, as_choice, confirm, is_traced, nan_unless, replace_unless
 from jtsou._numerics.compiling import inside_jit
@@ -45,92 +41,9 @@ from jtsou._processes.models import Model
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
 _FEWEST_POINTS = 30
 _MOST_DISTINCT_STEPS = 64
-_ROUGH, _FINE = 0.05, 1e-4  # gains in the loss that are worth another step
 _DEEPEST_ONE_SIDED_FALL = (
     6.0  # standard deviations; a law without downward jumps has a thin left tail
 )
-_LEAST_REGULAR_ALPHA = 0.05
-
-
-class _Outcome(NamedTuple):
-    method: str
-    problem: Problem
-    search: Search
-    remarks: tuple[str, ...] = ()
-
-
-def _holding(problem: Problem, z: Array, places: list[int]) -> Problem:
-    """The problem with more parameters held, at their values at z."""
-    chart = problem.chart
-    free = chart.free & ~np.isin(np.arange(8), places)
-    return problem._replace(chart=chart._replace(free=free, held=decode(z, chart)))
-
-
-def _explore(method: str, problem: Problem, z: Array) -> Search:
-    """A rough optimum, with p held until the rest has settled."""
-    return by_moments(method, _holding(problem, z, [P]), z, _ROUGH)
-
-
-def _by_conditions(method: str, problem: Problem, z: Array, concrete: bool) -> _Outcome:
-    """The "cumulants" or "cf" estimate, kept from ruling out its own data."""
-    search = by_moments(method, problem, z, _FINE)
-    excluded, parameters = into_support(search.z, problem.chart, problem.steps)
-    if not concrete or not excluded:
-        return _Outcome(method, problem, search)
-    z = encode(parameters, problem.chart)
-    problem = _holding(problem, z, [LAM, B])
-    # From α = 1 on, b would be the mean and no longer the edge.
-    problem = problem._replace(
-        chart=problem.chart._replace(high=problem.chart.high.at[ALPHA].set(0.99))
-    )
-    remark = (
-        "lam and b are set by the edge of the support, the fastest falls in the data, and have "
-        "no normal error bar."
-    )
-    search = by_moments(method, problem, encode(parameters, problem.chart), _FINE)
-    return _Outcome(method, problem, search, (remark,))
-
-
-def _by_likelihood(problem: Problem, z: Array, concrete: bool) -> _Outcome:
-    chart, steps = problem.chart, problem.steps
-    excluded, parameters = into_support(z, chart, steps)
-    z = encode(jnp.where(excluded, parameters, decode(z, chart)), chart)
-    start: Array | Search = z
-    if concrete:  # each distinct step costs a table, so come close without the rare ones
-        _, group, counts = np.unique(np.asarray(steps.dt), return_inverse=True, return_counts=True)
-        common = counts[group] > len(group) / 10
-        if 0.8 < common.mean() < 1:
-            fewer = steps._replace(dt=jnp.where(common, steps.dt, 0))
-            start = by_likelihood(problem._replace(steps=fewer), z, _ROUGH)
-    return _Outcome("likelihood", problem, by_likelihood(problem, start, 50 * _FINE))
-
-
-def _is_regular(outcome: _Outcome) -> Array:
-    """Near α = 0 and below, the density has a pole or an atom, which defeats the likelihood."""
-    return decode(outcome.search.z, outcome.problem.chart)[ALPHA] > _LEAST_REGULAR_ALPHA
-
-
-def _estimate(
-    method: str, problems: list[Problem], starts: list[Array], concrete: bool
-) -> _Outcome:
-    rough = "cumulants" if method == "cumulants" else "cf"
-    searches = [_explore(rough, *pair) for pair in zip(problems, starts, strict=True)]
-    # A second side must earn its two parameters, by Schwarz's criterion.
-    penalty = np.log(len(problems[0].steps.dt))
-    index = int(len(problems) > 1 and searches[1].best.loss < searches[0].best.loss + penalty)
-    problem, explored = problems[index], _Outcome(rough, problems[index], searches[index])
-    z = explored.search.z
-    if method == rough:
-        return _by_conditions(method, problem, z, concrete)
-    if method == "likelihood" or not concrete:
-        return _by_likelihood(problem, z, concrete)
-    if _is_regular(explored):
-        outcome = _by_likelihood(problem, z, concrete)
-        if _is_regular(outcome) and outcome.search.converged:
-            return outcome
-    outcome = _by_conditions("cf", problem, z, concrete)
-    remark = "The likelihood has no regular maximum for these data, so this is the cf estimate."
-    return outcome._replace(remarks=(remark, *outcome.remarks))
 
 
 def _sides(bilateral: bool | None, fixed: Any) -> bool | None:
@@ -201,7 +114,7 @@ def _fit(
         starts.append(
             first_guess(kind, chart, steps, lam) if start is None else encode(start, chart)
         )
-    outcome = _estimate(method, problems, starts, concrete)
+    outcome = estimate(method, problems, starts, concrete)
 
     chart, search = outcome.problem.chart, outcome.search
     bilateral = bool(chart.bilateral) if concrete else bilateral is not False
@@ -209,7 +122,7 @@ def _fit(
     free = hold(fixed, kind, bilateral, start)[0]
     trusted = search.converged & valid
     if outcome.method == "likelihood":
-        trusted &= _is_regular(outcome)
+        trusted &= is_regular(outcome)
     errors = jnp.where(trusted & chart.free, standard_errors(search.z, chart, search.best), jnp.nan)
     if outcome.method == "cumulants" and free[ALPHA]:
         errors = jnp.where(np.arange(len(errors)) == LAM, errors, jnp.nan)

@@ -1,0 +1,108 @@
+"""Which searches lead to each estimate, and when "auto" gives up on the likelihood."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.coordinates import (
+    ALPHA,
+    LAM,
+    B,
+    P,
+    decode,
+    encode,
+)
+from jtsou._calibration.optimiser import Search
+from jtsou._calibration.searches import (
+    Problem,
+    by_likelihood,
+    by_moments,
+)
+from jtsou._calibration.starts import into_support
+
+_ROUGH, _FINE = 0.05, 1e-4  # gains in the loss that are worth another step
+_LEAST_REGULAR_ALPHA = 0.05
+
+
+class Outcome(NamedTuple):
+    """The estimator that was used, and where it ended."""
+
+    method: str
+    problem: Problem
+    search: Search
+    remarks: tuple[str, ...] = ()
+
+
+def _holding(problem: Problem, z: Array, places: list[int]) -> Problem:
+    """The problem with more parameters held, at their values at z."""
+    chart = problem.chart
+    free = chart.free & ~np.isin(np.arange(8), places)
+    return problem._replace(chart=chart._replace(free=free, held=decode(z, chart)))
+
+
+def _explore(method: str, problem: Problem, z: Array) -> Search:
+    """A rough optimum, with p held until the rest has settled."""
+    return by_moments(method, _holding(problem, z, [P]), z, _ROUGH)
+
+
+def _by_conditions(method: str, problem: Problem, z: Array, concrete: bool) -> Outcome:
+    """The "cumulants" or "cf" estimate, kept from ruling out its own data."""
+    search = by_moments(method, problem, z, _FINE)
+    excluded, parameters = into_support(search.z, problem.chart, problem.steps)
+    if not concrete or not excluded:
+        return Outcome(method, problem, search)
+    z = encode(parameters, problem.chart)
+    problem = _holding(problem, z, [LAM, B])
+    # From α = 1 on, b would be the mean and no longer the edge.
+    problem = problem._replace(
+        chart=problem.chart._replace(high=problem.chart.high.at[ALPHA].set(0.99))
+    )
+    remark = (
+        "lam and b are set by the edge of the support, the fastest falls in the data, and have "
+        "no normal error bar."
+    )
+    search = by_moments(method, problem, encode(parameters, problem.chart), _FINE)
+    return Outcome(method, problem, search, (remark,))
+
+
+def _by_likelihood(problem: Problem, z: Array, concrete: bool) -> Outcome:
+    chart, steps = problem.chart, problem.steps
+    excluded, parameters = into_support(z, chart, steps)
+    z = encode(jnp.where(excluded, parameters, decode(z, chart)), chart)
+    start: Array | Search = z
+    if concrete:  # each distinct step costs a table, so come close without the rare ones
+        _, group, counts = np.unique(np.asarray(steps.dt), return_inverse=True, return_counts=True)
+        common = counts[group] > len(group) / 10
+        if 0.8 < common.mean() < 1:
+            fewer = steps._replace(dt=jnp.where(common, steps.dt, 0))
+            start = by_likelihood(problem._replace(steps=fewer), z, _ROUGH)
+    return Outcome("likelihood", problem, by_likelihood(problem, start, 50 * _FINE))
+
+
+def is_regular(outcome: Outcome) -> Array:
+    """Near α = 0 and below, the density has a pole or an atom, which defeats the likelihood."""
+    return decode(outcome.search.z, outcome.problem.chart)[ALPHA] > _LEAST_REGULAR_ALPHA
+
+
+def estimate(method: str, problems: list[Problem], starts: list[Array], concrete: bool) -> Outcome:
+    """Choose among a bilateral problem and perhaps a one-sided one, and solve it."""
+    rough = "cumulants" if method == "cumulants" else "cf"
+    searches = [_explore(rough, *pair) for pair in zip(problems, starts, strict=True)]
+    # A second side must earn its two parameters, by Schwarz's criterion.
+    penalty = np.log(len(problems[0].steps.dt))
+    index = int(len(problems) > 1 and searches[1].best.loss < searches[0].best.loss + penalty)
+    problem, explored = problems[index], Outcome(rough, problems[index], searches[index])
+    z = explored.search.z
+    if method == rough:
+        return _by_conditions(method, problem, z, concrete)
+    if method == "likelihood" or not concrete:
+        return _by_likelihood(problem, z, concrete)
+    if is_regular(explored):
+        outcome = _by_likelihood(problem, z, concrete)
+        if is_regular(outcome) and outcome.search.converged:
+            return outcome
+    outcome = _by_conditions("cf", problem, z, concrete)
+    remark = "The likelihood has no regular maximum for these data, so this is the cf estimate."
+    return outcome._replace(remarks=(remark, *outcome.remarks))
