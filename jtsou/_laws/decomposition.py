@@ -18,7 +18,7 @@ from jtsou._laws.exact import (
     underflow_depth,
 )
 from jtsou._laws.levy import Levy
-from jtsou._numerics.control import fill_tiles
+from jtsou._numerics.control import fill_tiles, where_needed
 from jtsou._numerics.elementary import exprel, log, truncated_exponential
 from jtsou._numerics.keys import split, subkey
 from jtsou._numerics.quadrature import gauss_legendre, graded_rule
@@ -71,10 +71,14 @@ def part(levy: Levy, n: Array, tau: Array) -> tuple[Array, Array]:
         weight = jnp.where(n == 0, -jnp.expm1(-alpha * tau), later)
         scale = jnp.where(n == 0, 1, jnp.exp(-tau))
     else:
-        nodes, weights = gauss_legendre(16)
-        t = tau[:, None] * nodes[None]
-        kernel = (-jnp.expm1(-levy.p * t)) ** n * jnp.exp(alpha * t)
-        weight = tau * jnp.sum(kernel * weights[None], axis=1) / jnp.exp(gammaln(n + 1))
+
+        def later_part() -> Array:
+            nodes, weights = gauss_legendre(16)
+            t = tau[:, None] * nodes[None]
+            kernel = (-jnp.expm1(-levy.p * t)) ** n * jnp.exp(alpha * t)
+            return jnp.sum(kernel * weights[None], axis=1) / jnp.exp(gammaln(n + 1))
+
+        weight = tau * where_needed(n > 0, later_part, exprel(alpha * tau))
         scale = jnp.exp(-tau)
     return jnp.where(levy.alpha < 0, 0, weight), scale
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jtsou._laws.decomposition import (
@@ -20,7 +21,7 @@ from jtsou._laws.decomposition import (
 from jtsou._laws.groups import MAX_TABLES, add_tabulated_parts, count_distinct, inverted
 from jtsou._laws.levy import Levy
 from jtsou._laws.rays import Rays, split_into_rays
-from jtsou._numerics.checks import Flag, confirm, is_traced, nan_unless, replace_unless
+from jtsou._numerics.checks import Flag, as_floats, confirm, is_traced, nan_unless, replace_unless
 from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.control import where_needed
 from jtsou._numerics.density import TOLERANCE
@@ -30,7 +31,7 @@ from jtsou._numerics.keys import split
 METHODS = ("auto", "decomposition", "inversion")
 
 # Nanoseconds on a CPU. Only the ratios matter, and only near the point where the engines tie.
-_PER_TABLE, _PER_LOOK_UP, _PER_PART, _PER_JUMP = 3e7, 8.0, 30.0, 60.0
+_PER_TABLE, _PER_LOOK_UP, _PER_PART, _PER_JUMP = 3e7, 8.0, 70.0, 80.0
 
 
 class _Work(NamedTuple):
@@ -48,12 +49,18 @@ def _table_cost(rays: Rays) -> float:
 @partial(jax.jit, static_argnums=3)
 def _work(levy: Levy, rays: Rays, tau: Array, columns: int) -> _Work:
     levy, tau = lax.stop_gradient((levy, tau))
-    jumps = columns * expected_jumps(levy, tau).sum()
-    parts = columns * substeps(levy, tau)[0].sum() * len(levy.atoms)
+
+    def totals(steps: Array) -> Array:
+        each = jnp.stack([expected_jumps(levy, steps), substeps(levy, steps)[0] * len(levy.atoms)])
+        return each.mean(1) * float(columns * tau.size)
+
+    jumps, parts = lax.cond(tau.min() == tau.max(), lambda: totals(tau[:1]), lambda: totals(tau))
     count = len(rays.directions)
     tables, tabulated = count * count_distinct(tau), tabulated_parts(levy)
     inversion = tables * _table_cost(rays) + _PER_LOOK_UP * count * columns * tau.size
-    faster = (inversion < _PER_JUMP * jumps + _PER_PART * parts) & (tables <= MAX_TABLES)
+    faster = (
+        inversion < _PER_JUMP * jumps + _PER_PART * parts * jnp.where(levy.alpha < 0, 0.1, 1)
+    ) & (tables <= MAX_TABLES)
     return _Work(
         jumps, order(levy), tabulated, tables, faster | (tabulated > 0) | ~(jumps <= MAX_JUMPS)
     )
@@ -161,6 +168,18 @@ def innovations(
     """
     if tau.size * columns == 0:
         return jnp.zeros((tau.size, columns, *levy.atoms.shape[1:]))
+
+    if (
+        method == "decomposition"
+        and tau.size > columns
+        and not is_traced(tau)
+        and np.ptp(np.asarray(tau)) == 0
+    ):
+        # Long paths on an even grid are one row, whose constants are then worked out once.
+        draws = innovations(
+            key, levy, as_floats("tau", np.asarray(tau)[:1]), tau.size * columns, method, valid
+        )
+        return draws.reshape(tau.size, columns, *draws.shape[2:])
 
     def inputs() -> Inputs:
         safe = levy.harmless_unless(valid)

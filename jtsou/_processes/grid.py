@@ -43,6 +43,14 @@ def _merge_equal(steps: Array, rounding: Array) -> Array:
     return lax.cond(as_one.min() == as_one.max(), lambda: as_one, in_groups) + (steps - fixed)
 
 
+def distinct_steps(steps: Array) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of concrete steps, and the index among them of each step."""
+    values = np.asarray(steps)
+    if (values == values[:1]).all():  # an even grid needs no sort
+        return values[:1], np.zeros(len(values), np.int32)
+    return np.unique(values, return_inverse=True)
+
+
 def steps_of(times: Any) -> tuple[Flag, Array]:
     """Whether the times are valid, and the steps between them: concrete if the times are."""
     floats = as_floats("times", times)

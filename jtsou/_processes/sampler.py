@@ -29,7 +29,7 @@ from jtsou._numerics.keys import as_threefry, split
 from jtsou._numerics.pytree import Immutable
 from jtsou._numerics.uniforms import uniform_pair
 from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
-from jtsou._processes.grid import steps_of
+from jtsou._processes.grid import distinct_steps, steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import run_paths
 from jtsou._processes.starts import starting_values
@@ -170,7 +170,7 @@ def _stack(tables: list[Table]) -> Table:
 def build_sampler(model: Model, steps: Array) -> tuple[Flag, PathSampler]:
     """Whether the tables are accurate, and the sampler, for concrete steps."""
     valid = require_model(model)
-    distinct, group = np.unique(np.asarray(steps), return_inverse=True)
+    distinct, group = distinct_steps(steps)
     levy = model._levy().harmless_unless(valid)
     require_few_tables(len(distinct) * len(split_into_rays(levy).directions))
     tau = replace_unless(valid, model._tau(distinct if distinct.size else np.zeros(1)), 0.0)

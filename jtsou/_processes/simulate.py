@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jtsou._laws.engines import METHODS, choose, innovations
 from jtsou._numerics.checks import as_choice, as_dtype, as_shape, is_traced, nan_unless
 from jtsou._numerics.keys import as_threefry, split
-from jtsou._processes.grid import steps_of
+from jtsou._processes.grid import distinct_steps, steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import run_paths
 from jtsou._processes.sampler import build_sampler, require_accurate, sample_paths
@@ -69,11 +68,11 @@ def simulate(
     valid &= sorted_times
     start_key, key = split(as_threefry(key))
     shape, start = starting_values(start_key, model, y0, as_shape(shape), method)
-    if jnp.size(jnp.asarray(times)) == 0:
+    if len(times) == 0:  # type: ignore[arg-type]
         return jnp.zeros((*shape, 0, *start.shape[1:]), dtype)
 
     levy, tau = model._levy(), model._tau(steps)
-    groups = None if is_traced(steps) else len(np.unique(np.asarray(steps)))
+    groups = None if is_traced(steps) else len(distinct_steps(steps)[0])
     keep_tables = groups is not None and groups <= _MOST_KEPT_TABLES
     tables = cache(lambda: build_sampler(model, steps))
     if method == "auto":
