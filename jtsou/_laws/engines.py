@@ -58,9 +58,8 @@ def _work(levy: Levy, rays: Rays, tau: Array, columns: int) -> _Work:
     count = len(rays.directions)
     tables, tabulated = count * count_distinct(tau), tabulated_parts(levy)
     inversion = tables * _table_cost(rays) + _PER_LOOK_UP * count * columns * tau.size
-    faster = (
-        inversion < _PER_JUMP * jumps + _PER_PART * parts * jnp.where(levy.alpha < 0, 0.1, 1)
-    ) & (tables <= MAX_TABLES)
+    per_part = _PER_PART * jnp.where(levy.alpha < 0, 0.1, 1)  # α < 0 has jumps alone
+    faster = (inversion < _PER_JUMP * jumps + per_part * parts) & (tables <= MAX_TABLES)
     return _Work(
         jumps, order(levy), tabulated, tables, faster | (tabulated > 0) | ~(jumps <= MAX_JUMPS)
     )
@@ -169,16 +168,11 @@ def innovations(
     if tau.size * columns == 0:
         return jnp.zeros((tau.size, columns, *levy.atoms.shape[1:]))
 
-    if (
-        method == "decomposition"
-        and tau.size > columns
-        and not is_traced(tau)
-        and np.ptp(np.asarray(tau)) == 0
-    ):
-        # Long paths on an even grid are one row, whose constants are then worked out once.
-        draws = innovations(
-            key, levy, as_floats("tau", np.asarray(tau)[:1]), tau.size * columns, method, valid
-        )
+    long_paths = method == "decomposition" and tau.size > columns and not is_traced(tau)
+    if long_paths and np.ptp(np.asarray(tau)) == 0:
+        # On an even grid they are one row, whose constants are then worked out once.
+        step = as_floats("tau", np.asarray(tau)[:1])
+        draws = innovations(key, levy, step, tau.size * columns, method, valid)
         return draws.reshape(tau.size, columns, *draws.shape[2:])
 
     def inputs() -> Inputs:
