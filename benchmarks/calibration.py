@@ -1,6 +1,7 @@
 """Calibration: recovery from cumulants, a simulation study, real series, and speed."""
 
 import itertools
+import time
 from functools import partial
 from pathlib import Path
 
@@ -129,10 +130,12 @@ def real(*files: str) -> None:
             _regression_score(train, test, *peer)
             for peer in ((stats.norm, []), (stats.norminvgauss, [0.0, 0.0]))
         ]
-        fits = jtsou.fit(train, fixed={"p": 1.0}), jtsou.fit(train)
+        classical = jtsou.fit(train, fixed={"p": 1.0})
+        start = time.perf_counter()
+        fits = classical, jtsou.fit(train)
+        elapsed = time.perf_counter() - start
         scores = [float(jtsou.log_likelihood(fit.model, test, resolution=0)) for fit in fits]
         found = ", ".join(f"{float(fits[1].params[name]):.2f}" for name in SHOWN)
-        elapsed = race(partial(jtsou.fit, train), rounds=1)[0]
         rows.append(
             [Path(file).stem, len(train), *(f"{x:.1f}" for x in peers + scores), found, elapsed]
         )
