@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.coordinates import Chart, decode, padded_model
-from jtsou._calibration.likelihood import Steps, by_distinct_step, log_densities, residuals
+from jtsou._calibration.likelihood import Steps, log_densities, residuals
 from jtsou._calibration.optimiser import Evaluation
 from jtsou._laws.levy import Levy
 from jtsou._laws.levy_law import moments_from
 from jtsou._laws.transforms import log_cf
 from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.derivatives import by_jacobian
+from jtsou._numerics.distinct import ForRows, add_by_distinct
 from jtsou._processes.models import Model
 
 _ORDERS = 8
@@ -62,11 +63,11 @@ def _moment_gaps(model: Model, steps: Steps, design: Design) -> tuple[Array, Arr
 
 def _wave_gaps(model: Model, steps: Steps, design: Design) -> tuple[Array, Array]:
     def exponents(levy: Levy, tau: Array, u: Array) -> Array:
-        def at(step: Array) -> Array:
+        def for_step(step: Array) -> ForRows:
             exponent = log_cf(levy, step, u)
-            return jnp.stack([exponent.real, exponent.imag])[None]
+            return lambda _: jnp.stack([exponent.real, exponent.imag])[None]
 
-        return by_distinct_step(at, tau, jnp.zeros((len(tau), 2, len(u))))
+        return add_by_distinct(jnp.zeros((len(tau), 2, len(u))), tau, for_step, 512)
 
     (x, shift), u = _innovations(model, steps, design), design.frequencies
     parts = by_jacobian(exponents)(model._levy(), model._tau(steps.dt), u)

@@ -1,16 +1,14 @@
 """The likelihood of a series."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jtsou._calibration.series import clean, rounding_of
 from jtsou._inversion.table import Table, log_density, tails
 from jtsou._laws.engines import refusal_message, require_few_tables
-from jtsou._laws.groups import count_distinct
 from jtsou._laws.levy import Levy
 from jtsou._laws.tabulation import is_accurate, tabulate
 from jtsou._numerics.checks import (
@@ -25,7 +23,7 @@ from jtsou._numerics.checks import (
 )
 from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.derivatives import by_jacobian
-from jtsou._numerics.search import first_true
+from jtsou._numerics.distinct import ForRows, add_by_distinct, count_distinct
 from jtsou._processes.grid import steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import advance
@@ -72,19 +70,6 @@ def residuals(model: Model, steps: Steps) -> Array:
     return steps.after - advance(steps.before, tau, -jnp.expm1(-tau) * model.law.b)
 
 
-def by_distinct_step(function: Callable[[Array], Array], tau: Array, blank: Array) -> Array:
-    """Row i of `function(tau[i])`, for each i with τ > 0, with one call for each distinct τ."""
-    values = lax.stop_gradient(tau)
-
-    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step = jnp.min(jnp.where(values > state[0], values, jnp.inf))
-        members = values == step
-        result = function(tau[first_true(members)])
-        return step, jnp.where(members.reshape(-1, *[1] * (blank.ndim - 1)), result, state[1])
-
-    return lax.while_loop(lambda state: state[0] < values.max(), add, (jnp.zeros(()), blank))[1]
-
-
 def _log_mean_density(table: Table, x: Array, width: Array) -> Array:
     """The log of the density's mean over an interval of this width around x."""
     lower, upper = tails(table, x[None] + jnp.array([[-0.5], [0.5]]) * width[None])
@@ -103,11 +88,12 @@ def log_densities(levy: Levy, tau: Array, x: Array, width: Array, slack: Array) 
     def compute(levy: Levy, points: tuple[Array, Array], fixed: tuple[Array, Array]) -> Array:
         (tau, x), (width, slack) = points, fixed
 
-        def at(step: Array) -> Array:
+        def for_step(step: Array) -> ForRows:
             table = tabulate(levy, step, quantiles=False, slack=slack)
-            return nan_unless(is_accurate(table, slack), _log_mean_density(table, x, width))
+            accurate = is_accurate(table, slack)
+            return lambda rows: nan_unless(accurate, _log_mean_density(table, x[rows], width[rows]))
 
-        return by_distinct_step(at, tau, jnp.zeros_like(x))
+        return add_by_distinct(jnp.zeros_like(x), tau, for_step, 512)
 
     return by_jacobian(compute)(levy, (tau, x), (width, slack))
 

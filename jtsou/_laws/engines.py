@@ -18,7 +18,7 @@ from jtsou._laws.decomposition import (
     substeps,
     tabulated_parts,
 )
-from jtsou._laws.groups import MAX_TABLES, add_tabulated_parts, count_distinct, inverted
+from jtsou._laws.groups import MAX_TABLES, add_tabulated_parts, inverted
 from jtsou._laws.levy import Levy
 from jtsou._laws.rays import Rays, split_into_rays
 from jtsou._numerics.checks import Flag, as_floats, confirm, is_traced, nan_unless, replace_unless
@@ -26,6 +26,7 @@ from jtsou._numerics.compiling import quick_jit
 from jtsou._numerics.control import where_needed
 from jtsou._numerics.density import TOLERANCE
 from jtsou._numerics.derivatives import not_differentiable, with_stand_in
+from jtsou._numerics.distinct import count_distinct
 from jtsou._numerics.keys import split
 
 METHODS = ("auto", "decomposition", "inversion")

@@ -18,6 +18,7 @@ from jtsou._laws.tabulation import is_accurate, tabulate
 from jtsou._numerics.checks import nan_unless
 from jtsou._numerics.control import tile_size
 from jtsou._numerics.derivatives import by_jacobian
+from jtsou._numerics.distinct import ForRows, add_by_distinct
 from jtsou._numerics.keys import subkey
 from jtsou._numerics.uniforms import uniform_pair
 
@@ -27,43 +28,22 @@ MAX_TABLES = 20_000
 Draw = Callable[[Quantile, Array, Array], Array]
 
 
-def count_distinct(tau: Array) -> Array:
-    """The number of distinct steps."""
-    tau = lax.stop_gradient(tau)
-    return lax.cond(
-        tau.min() == tau.max(),
-        lambda: jnp.ones((), int),
-        lambda: 1 + jnp.sum(jnp.diff(jnp.sort(tau)) > 0, dtype=int),
-    )
-
-
 def _add_by_group(
     total: Array, tau: Array, direction: Array, prepare: Callable[[Array], tuple[Table, Draw]]
 ) -> Array:
     """Add draws to the rows of `total`. `prepare(τ)` gives a table and a way to draw from it."""
-    size, columns = total.shape[:2]
-    height = min(size, max(tile_size() // columns, 1))
-    values = lax.stop_gradient(tau)
+    columns = jnp.arange(total.shape[1])
 
-    def add_group(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, total = state
-        step = jnp.min(jnp.where(values > done, values, jnp.inf))
-        members = jnp.nonzero(values == step, size=size + height, fill_value=size)[0]
-        table, draw = prepare(tau[members[0]])
+    def for_step(step: Array) -> ForRows:
+        table, draw = prepare(step)
 
-        def add_rows(block: Array, total: Array) -> Array:
-            rows = lax.dynamic_slice_in_dim(members, block * height, height)
-            draws = with_quantile(
-                table.rough, lambda q: draw(q, rows[:, None], jnp.arange(columns)[None])
-            )
-            draws = jnp.multiply.outer(nan_unless(is_accurate(table), draws), direction)
-            return total.at[rows].add(draws, mode="drop")
+        def for_rows(rows: Array) -> Array:
+            draws = with_quantile(table.rough, lambda q: draw(q, rows[:, None], columns[None]))
+            return jnp.multiply.outer(nan_unless(is_accurate(table), draws), direction)
 
-        return step, lax.fori_loop(0, -(-jnp.sum(values == step) // height), add_rows, total)
+        return for_rows
 
-    return lax.while_loop(lambda state: state[0] < values.max(), add_group, (jnp.zeros(()), total))[
-        1
-    ]
+    return add_by_distinct(total, tau, for_step, tile_size() // len(columns))
 
 
 def inverted(key: Array, rays: Rays, tau: Array, columns: int) -> Array:
