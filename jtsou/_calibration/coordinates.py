@@ -155,9 +155,8 @@ def parameters_of(model: Model) -> tuple[Array, bool]:
     valid = confirm(jnp.all(signs * law.atoms > 0), lambda: message.format(law.atoms))
     beta = nan_unless(valid, signs / law.atoms)
     c = law.weights / beta**law.alpha
-    return jnp.stack([model.lam, law.alpha, law.p, c[0], beta[0], c[-1], beta[-1], law.b]), len(
-        c
-    ) == 2
+    parameters = model.lam, law.alpha, law.p, c[0], beta[0], c[-1], beta[-1], law.b
+    return jnp.stack(parameters), len(c) == 2
 
 
 def hold(fixed: Any, kind: str, bilateral: bool, start: Array | None) -> tuple[np.ndarray, Array]:

@@ -15,19 +15,17 @@ from jtsou._calibration.coordinates import (
     LAM,
     Chart,
     P,
-    build_model,
     decode,
     encode,
     features,
     from_features,
     hold,
-    names_of,
     new_chart,
     padded_model,
     parameters_of,
 )
 from jtsou._calibration.optimiser import Evaluation, Goal, minimise
-from jtsou._calibration.result import FitResult
+from jtsou._calibration.result import FitResult, by_name
 from jtsou._calibration.uncertainty import at_limit
 from jtsou._numerics.checks import (
     as_count,
@@ -146,8 +144,7 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
     parameters, loss, limits, stationary, identified = _solve(
         kind, orders, parameters, chart, values, dt
     )
-    parameters, names = nan_unless(valid, parameters), names_of(bilateral)
-    remarks = []
+    parameters, remarks = nan_unless(valid, parameters), []
     if not is_traced(loss) and not identified:
         remarks.append(
             f"These {len(orders)} cumulants do not identify the {free.sum()} free parameters: "
@@ -158,15 +155,11 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
             f"No model matches the targets; they are missed by about {np.sqrt(2 * loss):.1%}."
         )
     return FitResult(
-        build_model(kind, parameters, bilateral),
-        {name: parameters[place] for name, place in names.items()},
-        {name: jnp.full((), jnp.nan if free[place] else 0.0) for name, place in names.items()},
-        valid & stationary & ~limits.any(),
-        nan_unless(valid, loss),
-        jnp.full((), jnp.nan),
-        {name: limits[place] for name, place in names.items()},
-        None,
-        "cumulants",
-        tuple(name for name, place in names.items() if free[place]),
+        **by_name(kind, bilateral, free, parameters, jnp.full(len(free), jnp.nan), limits),
+        converged=valid & stationary & ~limits.any(),
+        loss=nan_unless(valid, loss),
+        log_likelihood=jnp.full((), jnp.nan),
+        _steps=None,
+        method="cumulants",
         _remarks=tuple(remarks),
     )

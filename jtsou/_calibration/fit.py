@@ -13,7 +13,6 @@ from jtsou._calibration.coordinates import (
     ALPHA,
     LAM,
     MODELS,
-    build_model,
     decode,
     encode,
     hold,
@@ -22,12 +21,8 @@ from jtsou._calibration.coordinates import (
     parameters_of,
 )
 from jtsou._calibration.likelihood import Steps, as_steps, total_log_likelihood
-from jtsou._calibration.result import FitResult
-from jtsou._calibration.searches import (
-    Problem,
-    exact_loss,
-    show_progress,
-)
+from jtsou._calibration.result import FitResult, by_name
+from jtsou._calibration.searches import Problem, exact_loss, show_progress
 from jtsou._calibration.series import clean
 from jtsou._calibration.starts import first_guess, sketch_of
 from jtsou._calibration.strategy import estimate, is_regular
@@ -36,14 +31,14 @@ from jtsou._numerics.checks import Flag, as_choice, confirm, is_traced, nan_unle
 from jtsou._numerics.compiling import inside_jit
 from jtsou._numerics.precision import to_default_float
 from jtsou._numerics.uniforms import is_float64
+from jtsou._processes.grid import distinct_steps
 from jtsou._processes.models import Model
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
 _FEWEST_POINTS = 30
 _MOST_DISTINCT_STEPS = 64
-_DEEPEST_ONE_SIDED_FALL = (
-    6.0  # standard deviations; a law without downward jumps has a thin left tail
-)
+# In standard deviations: a law without downward jumps has a thin left tail.
+_DEEPEST_ONE_SIDED_FALL = 6.0
 
 
 def _sides(bilateral: bool | None, fixed: Any) -> bool | None:
@@ -59,7 +54,7 @@ def _sides(bilateral: bool | None, fixed: Any) -> bool | None:
 
 def _distinct(steps: Steps) -> int:
     """The number of distinct steps, as far as is known."""
-    return 1 if is_traced(steps.dt) else len(np.unique(np.asarray(steps.dt)))
+    return 1 if is_traced(steps.dt) else len(distinct_steps(steps.dt)[0])
 
 
 def _usable(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
@@ -67,9 +62,8 @@ def _usable(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
         raise ValueError(f"values must have at least {_FEWEST_POINTS} points, got {len(values)}")
     valid, steps = as_steps(values, times, resolution)
     varies = (steps.after.min() < steps.after.max()) & (steps.before.min() < steps.before.max())
-    return valid & confirm(
-        varies, lambda: f"values must vary, got a constant series of {values[1]}"
-    ), steps
+    valid &= confirm(varies, lambda: f"values must vary, got a constant series of {values[1]}")
+    return valid, steps
 
 
 def _fit(
@@ -118,7 +112,6 @@ def _fit(
 
     chart, search = outcome.problem.chart, outcome.search
     bilateral = bool(chart.bilateral) if concrete else bilateral is not False
-    names = names_of(bilateral)
     free = hold(fixed, kind, bilateral, start)[0]
     trusted = search.converged & valid
     if outcome.method == "likelihood":
@@ -136,16 +129,12 @@ def _fit(
         valid, exact_loss(outcome.problem, search.z) if by_density else search.best.loss
     )
     return FitResult(
-        build_model(kind, parameters, bilateral),
-        {name: parameters[place] for name, place in names.items()},
-        {name: errors[place] if free[place] else jnp.zeros(()) for name, place in names.items()},
-        trusted & ~limits.any(),
-        loss,
-        -loss,
-        {name: limits[place] for name, place in names.items()},
-        steps,
-        outcome.method,
-        tuple(name for name, place in names.items() if free[place]),
+        **by_name(kind, bilateral, free, parameters, errors, limits),
+        converged=trusted & ~limits.any(),
+        loss=loss,
+        log_likelihood=-loss,
+        _steps=steps,
+        method=outcome.method,
         _remarks=remarks + outcome.remarks,
     )
 

@@ -83,7 +83,9 @@ def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goa
         search.damping * jnp.where(search.evaluations == 0, 1, change), goal.ridge
     )
     damping = jnp.where(better, damping, jnp.maximum(damping, jnp.sqrt(goal.ridge) * promise))
-    renew = ~better | (search.age == 0) | (search.age >= goal.memory) | (promise > 20)
+    # L-BFGS is slow to undo the damping in its whitening, so it waits until that is light.
+    settled = (promise <= 20) & (search.damping <= 5e-3)
+    renew = ~(better & settled) | (search.age == 0) | (search.age >= goal.memory)
     fresh = inverse_root(curvature, ridge * damping / goal.ridge), jnp.zeros_like(z), _LBFGS.init(z)
     kept = search.whitening, search.position, search.lbfgs
     whitening, position, lbfgs = jax.tree.map(partial(jnp.where, renew), fresh, kept)
@@ -129,12 +131,12 @@ def minimise(
     free: Array,
     span: Array,
     goal: Goal,
-    report: Callable[[Search], None] = lambda _: None,
+    go_on: Callable[[Search], bool] = lambda _: True,
 ) -> Search:
     """Search from a point, or from where a search of a similar loss ended.
 
     A coordinate stands for `span` times its sine, and only `free` ones move.
-    Concrete searches loop in Python, where they can report and be interrupted.
+    Concrete searches loop in Python, where they can be interrupted and ask `go_on` before a step.
     """
 
     def step(search: Search) -> Search:
@@ -147,7 +149,6 @@ def minimise(
     search = _resume(start) if isinstance(start, Search) else _begin(start)
     if inside_jit() or is_traced(start):
         return lax.while_loop(unfinished, step, search)
-    while unfinished(search):
+    while unfinished(search) and go_on(search):
         search = step(search)
-        report(search)
     return search

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jtsou._calibration.coordinates import build_model, names_of
 from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._calibration.likelihood import Steps
 from jtsou._calibration.plots import plot_fit
@@ -29,6 +30,20 @@ class _Printed(str):
 
     def __repr__(self) -> str:
         return ""
+
+
+def by_name(
+    kind: str, bilateral: bool, free: np.ndarray, parameters: Array, errors: Array, limits: Array
+) -> dict[str, Any]:
+    """The fields of a result that come from vectors with one place for each parameter."""
+    places = names_of(bilateral).items()
+    return {
+        "model": build_model(kind, parameters, bilateral),
+        "params": {name: parameters[i] for name, i in places},
+        "stderr": {name: errors[i] if free[i] else jnp.zeros(()) for name, i in places},
+        "_at_limit": {name: limits[i] for name, i in places},
+        "_free": tuple(name for name, i in places if free[i]),
+    }
 
 
 @jax.tree_util.register_dataclass

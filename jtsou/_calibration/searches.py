@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jtsou._calibration.coordinates import Chart
+from jtsou._calibration.coordinates import ALPHA, Chart, decode
 from jtsou._calibration.estimators import design_at, likelihood_loss, moment_loss
 from jtsou._calibration.likelihood import Steps, padded
 from jtsou._calibration.optimiser import Evaluation, Goal, Search, minimise
@@ -28,15 +29,21 @@ def show_progress(text: str) -> None:
 
 
 def _search(
-    label: str, loss: Callable[[Array], Evaluation], z: Array | Search, chart: Chart, goal: Goal
+    label: str,
+    loss: Callable[[Array], Evaluation],
+    start: Array | Search,
+    chart: Chart,
+    goal: Goal,
+    least_alpha: float = -np.inf,
 ) -> Search:
-    def report(search: Search) -> None:
-        show_progress(f"jtsou.fit: {label}, step {search.evaluations}, loss {search.best.loss:.3f}")
+    def go_on(search: Search) -> bool:
+        state = f"step {search.evaluations}, loss {search.best.loss:.3f}"
+        show_progress(f"jtsou.fit: {label}, {state if search.evaluations else 'compiling'}")
+        return bool(decode(search.z, chart)[ALPHA] > least_alpha)
 
     if chart.scale.dtype == jnp.float32:
         goal = goal._replace(gain=max(goal.gain, 0.01), slack=0.01)
-    show_progress(f"jtsou.fit: {label}, compiling")
-    return minimise(loss, z, chart.free, (chart.high - chart.low) / 2, goal, report)
+    return minimise(loss, start, chart.free, (chart.high - chart.low) / 2, goal, go_on)
 
 
 def by_moments(method: str, problem: Problem, z: Array, gain: float) -> Search:
@@ -54,11 +61,13 @@ def _likelihood(problem: Problem, slack: float) -> Callable[[Array], Evaluation]
     return lambda z: likelihood_loss(problem.kind, z, problem.chart, steps, looseness)
 
 
-def by_likelihood(problem: Problem, start: Array | Search, gain: float) -> Search:
-    """Maximise the likelihood of the steps that have a length."""
+def by_likelihood(
+    problem: Problem, start: Array | Search, gain: float, least_alpha: float
+) -> Search:
+    """Maximise the likelihood of the steps that have a length, or stop at `least_alpha`."""
     # Tables good to 1e-7 move a log-likelihood by far less than the search can see.
-    goal = Goal(gain, 1e-4, 60, 20, 1e-4)
-    return _search("likelihood", _likelihood(problem, 1e3), start, problem.chart, goal)
+    goal = Goal(gain, 1e-4, 100, 20, 1e-4)
+    return _search("likelihood", _likelihood(problem, 1e3), start, problem.chart, goal, least_alpha)
 
 
 def exact_loss(problem: Problem, z: Array) -> Array:

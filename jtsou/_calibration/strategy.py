@@ -6,24 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.coordinates import (
-    ALPHA,
-    LAM,
-    B,
-    P,
-    decode,
-    encode,
-)
+from jtsou._calibration.coordinates import ALPHA, LAM, B, P, decode, encode
 from jtsou._calibration.optimiser import Search
-from jtsou._calibration.searches import (
-    Problem,
-    by_likelihood,
-    by_moments,
-)
+from jtsou._calibration.searches import Problem, by_likelihood, by_moments
 from jtsou._calibration.starts import into_support
+from jtsou._processes.grid import distinct_steps
 
-_ROUGH, _FINE = 0.05, 1e-4  # gains in the loss that are worth another step
-_LEAST_REGULAR_ALPHA = 0.05
+_ROUGH, _CLOSE, _FINE = 0.1, 0.01, 1e-4  # gains in the loss that are worth another step
+_LEAST_REGULAR_ALPHA = 0.05  # see `is_regular`; "auto" leaves the likelihood on reaching it
 
 
 class Outcome(NamedTuple):
@@ -67,18 +57,20 @@ def _by_conditions(method: str, problem: Problem, z: Array, concrete: bool) -> O
     return Outcome(method, problem, search, (remark,))
 
 
-def _by_likelihood(problem: Problem, z: Array, concrete: bool) -> Outcome:
+def _by_likelihood(
+    problem: Problem, z: Array, concrete: bool, least_alpha: float = -np.inf
+) -> Outcome:
     chart, steps = problem.chart, problem.steps
     excluded, parameters = into_support(z, chart, steps)
     z = encode(jnp.where(excluded, parameters, decode(z, chart)), chart)
     start: Array | Search = z
     if concrete:  # each distinct step costs a table, so come close without the rare ones
-        _, group, counts = np.unique(np.asarray(steps.dt), return_inverse=True, return_counts=True)
-        common = counts[group] > len(group) / 10
+        group = distinct_steps(steps.dt)[1]
+        common = np.bincount(group)[group] > len(group) / 10
         if 0.8 < common.mean() < 1:
             fewer = steps._replace(dt=jnp.where(common, steps.dt, 0))
-            start = by_likelihood(problem._replace(steps=fewer), z, _ROUGH)
-    return Outcome("likelihood", problem, by_likelihood(problem, start, 50 * _FINE))
+            start = by_likelihood(problem._replace(steps=fewer), z, _ROUGH, least_alpha)
+    return Outcome("likelihood", problem, by_likelihood(problem, start, _CLOSE, least_alpha))
 
 
 def is_regular(outcome: Outcome) -> Array:
@@ -100,7 +92,7 @@ def estimate(method: str, problems: list[Problem], starts: list[Array], concrete
     if method == "likelihood" or not concrete:
         return _by_likelihood(problem, z, concrete)
     if is_regular(explored):
-        outcome = _by_likelihood(problem, z, concrete)
+        outcome = _by_likelihood(problem, z, concrete, _LEAST_REGULAR_ALPHA)
         if is_regular(outcome) and outcome.search.converged:
             return outcome
     outcome = _by_conditions("cf", problem, z, concrete)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jtsou
+from jtsou._calibration import optimiser, strategy
 from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._calibration.likelihood import as_steps
 from tests.statistics import MOST_ERRORS
@@ -122,6 +123,27 @@ def test_a_moving_support_gives_no_infinite_likelihood(alpha):
         assert near(result, {"lam": 10, "alpha": 0.5, "b": 0.2})
 
 
+def test_the_likelihood_climbs_a_moving_edge_to_its_optimum():
+    for seed in range(4):
+        path = path_of([10, 0.5, 1.5, 1, 1, 0], seed)
+        result = jtsou.fit(path, TIMES, method="likelihood", bilateral=False)
+        assert result.converged and near(result, {"lam": 10, "alpha": 0.5, "c": 1})
+
+
+def test_auto_leaves_the_likelihood_where_it_turns_irregular(path, monkeypatch):
+    searches, search = [], strategy.by_likelihood
+    monkeypatch.setattr(
+        strategy, "by_likelihood", lambda *a: searches.append(search(*a)) or searches[-1]
+    )
+    # With the bound above the true α, a search from above it must cross it.
+    monkeypatch.setattr(strategy, "_LEAST_REGULAR_ALPHA", 1.0)
+    start = model_of({**TRUE, "alpha": 1.4}.values())
+    monkeypatch.setattr(strategy, "_explore", lambda _, __, z: optimiser._begin(z))
+    result = jtsou.fit(path, TIMES, model=start)
+    assert len(searches) == 1 and not searches[0].converged
+    assert result.method == "cf" and "no regular maximum" in result.notes[0]
+
+
 def test_rounded_prices_bound_the_likelihood(path):
     rounded = path.round(1)
     frozen = model_of({**TRUE, "lam": 1e-3, "alpha": 0.01}.values())
@@ -138,9 +160,8 @@ def test_float32_callers_get_the_same_fit(path, result, float32):
 
 def test_many_series_at_once(path):
     def estimate(values):
-        return jtsou.fit(values, TIMES, method="cf", fixed={"p": 1.5}, bilateral=True).params[
-            "alpha"
-        ]
+        result = jtsou.fit(values, TIMES, method="cf", fixed={"p": 1.5}, bilateral=True)
+        return result.params["alpha"]
 
     alphas = jax.jit(jax.vmap(estimate))(jnp.stack([path, -path, path * np.nan]))
     np.testing.assert_allclose(alphas, [estimate(path), estimate(path), np.nan], rtol=1e-3)
