@@ -25,6 +25,9 @@ def main() -> None:
         "monte_carlo": lambda paths, times: jtsou.monte_carlo(
             KEY, model, times, running_sum, paths=paths
         ),
+        "gradient": lambda paths, times: jax.grad(
+            lambda model: jtsou.simulate(KEY, model, times, shape=paths).var()
+        )(model),
     }
     for name, run in runs.items():
         usual, *larger = race(*(lambda run=run, grid=grid: run(*grid) for grid in grids), rounds=1)

@@ -5,6 +5,9 @@ top four bits of its mantissa name the cell, so cells shrink towards each end wi
 The polynomial gives |ξ| + log_start, the logarithm of the distance from the centre.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,24 +53,45 @@ def fit_quantiles(cells: Cells, log_start: Array) -> tuple[Array, Array]:
     return coefficients.at[..., 0].add(log_start).reshape(-1, _TERMS), error
 
 
-def look_up(coefficients: Array, end: Array, mass: Array, row: Array | int = 0) -> Array:
-    """The logarithm of the distance from the centre. `row` picks among stacked tables."""
+def _place(mass: Array, end: Array, row: Array | int) -> tuple[Array, Array, Array]:
+    """A mass's cell, its position in [0, 1) there, and one over the cell's width."""
     info = jnp.finfo(mass.dtype)
     integer = jnp.int64 if info.bits == 64 else jnp.int32
     shift, bias = info.nmant - _BITS, info.maxexp - 1
-    mass = jnp.clip(mass, _SMALLEST, 0.5 - float(info.eps) / 4)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(mass), integer)
+    start = lax.bitcast_convert_type((bits >> shift) << shift, mass.dtype)
+    exponent = 2 * bias + _BITS - (bits >> info.nmant)
+    per_width = lax.bitcast_convert_type(exponent << info.nmant, mass.dtype)
+    cell = (bits >> shift).astype(jnp.int32) - ((bias - _OCTAVES - 1) << _BITS)
+    index = (4 * row + end) * _PER_END + jnp.clip(cell, 0, _PER_END - 1)
+    return index, (mass - start) * per_width, per_width
 
-    def place() -> tuple[Array, Array]:
-        bits = lax.bitcast_convert_type(lax.stop_gradient(mass), integer)
-        start = lax.bitcast_convert_type((bits >> shift) << shift, mass.dtype)
-        per_width = (2 * bias + _BITS - (bits >> info.nmant)) << info.nmant
-        cell = (bits >> shift).astype(jnp.int32) - ((bias - _OCTAVES - 1) << _BITS)
-        index = (4 * row + end) * _PER_END + jnp.clip(cell, 0, _PER_END - 1)
-        return index, (mass - start) * lax.bitcast_convert_type(per_width, mass.dtype)
 
-    def polynomial() -> Array:
-        terms = take(coefficients.reshape(-1, _TERMS), index)
-        return horner([terms[..., k] for k in range(_TERMS)], t)
+def _polynomial(coefficients: Array, index: Array, t: Array) -> Array:
+    def evaluate() -> Array:
+        terms = take(coefficients, index)
+        return horner([terms[..., k] for k in range(terms.shape[-1])], t)
 
-    index, t = unfused(place)
-    return unfused(polynomial)
+    return unfused(evaluate)
+
+
+@jax.custom_jvp
+def _evaluate(coefficients: Array, mass: Array, end: Array, row: Array | int) -> Array:
+    return _polynomial(coefficients, *unfused(lambda: _place(mass, end, row)[:2]))
+
+
+@_evaluate.defjvp
+def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Written out so that reverse mode is one scatter, and keeps no copy of the gathered terms."""
+    (coefficients, mass, end, row), (d_coefficients, d_mass, _, _) = primals, tangents
+    index, t, per_width = unfused(lambda: _place(mass, end, row))
+    slope = _polynomial(coefficients[:, 1:] * np.arange(1.0, _TERMS)[None], index, t)
+    powers = math.prod(jnp.where(np.arange(_TERMS) >= k, t[..., None], 1) for k in range(1, _TERMS))
+    moved = jnp.sum(take(d_coefficients, index) * powers, -1)
+    return _polynomial(coefficients, index, t), moved + slope * per_width * d_mass
+
+
+def look_up(coefficients: Array, end: Array, mass: Array, row: Array | int = 0) -> Array:
+    """The logarithm of the distance from the centre. `row` picks among stacked tables."""
+    mass = jnp.clip(mass, _SMALLEST, 0.5 - float(jnp.finfo(mass.dtype).eps) / 4)
+    return _evaluate(coefficients.reshape(-1, _TERMS), mass, end, row)

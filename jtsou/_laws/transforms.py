@@ -55,9 +55,8 @@ def _generating(table: JumpTable, density: Density, p: Array, mean: Array, z: Ar
     width = jnp.where(rising, jnp.maximum(high - low, 0), 0)
     t = jnp.minimum(low, last)[:, None] + width[:, None] * _NODES[None]
     log_terms = density(t.ravel()).reshape(t.shape) + tilt[:, None] * jnp.exp(t)
-    return (near + jnp.where(high > last, jnp.inf, width * (jnp.exp(log_terms) @ _WEIGHTS)))[
-        :, None
-    ]
+    far = jnp.where(high > last, jnp.inf, width * (jnp.exp(log_terms) @ _WEIGHTS))
+    return (near + far)[:, None]
 
 
 @quick_jit(0)

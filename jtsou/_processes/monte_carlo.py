@@ -47,12 +47,12 @@ def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
 
     def step(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], None]:
         shock = sampler._shocks(quantile, key, index[None], paths)[0]
-        y = advance(carry[0], sampler._tau[index], shock)
+        y = advance(carry[0], sampler._tau_of(index), shock)
         return (y, jax.vmap(job.fold, (0, None, 0))(carry[1], index + 1, y)), None
 
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(paths), *x.shape)), initial)
-    if len(sampler._tau):
-        states = lax.scan(jax.checkpoint(step), (y, states), jnp.arange(len(sampler._tau)))[0][1]
+    if len(sampler._group):
+        states = lax.scan(jax.checkpoint(step), (y, states), jnp.arange(len(sampler._group)))[0][1]
     return states if job.payoff is None else jax.vmap(job.payoff)(states)
 
 

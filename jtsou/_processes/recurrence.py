@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jtsou._numerics.blocks import read_block, write_block
 from jtsou._numerics.control import even_split, tile_size
 
 _NARROW = 32
@@ -27,17 +28,35 @@ def advance(y: Array, tau: Array, shock: Array) -> Array:
     return _apply(y, *_factors(tau), shock)
 
 
-def _scan(start: Array, tau: Array, shocks: Array) -> Array:
-    return lax.scan(lambda y, x: (_apply(y, *x),) * 2, start, (*_factors(tau), shocks))[1]
+def _plain_scan(start: Array, tau: Array, shocks: Array) -> Array:
+    factors = (jnp.broadcast_to(x, (len(shocks), *x.shape[1:])) for x in _factors(tau))
+    return lax.scan(lambda y, x: (_apply(y, *x),) * 2, start, (*factors, shocks))[1]
+
+
+def _like(tau: Array, shocks: Array) -> Array:
+    return jnp.expand_dims(tau, tuple(range(tau.ndim, shocks.ndim)))
+
+
+_scan = jax.custom_jvp(_plain_scan)
+
+
+@_scan.defjvp
+def _scan_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A change of τ acts as one more shock, so reverse mode has no sum to do inside its loop."""
+    (start, tau, _), (d_start, d_tau, d_shocks) = primals, tangents
+    values = _scan(*primals)
+    before = jnp.concatenate([start[None], values[:-1]])
+    d_shocks -= _like(jnp.exp(-tau) * d_tau, before) * before
+    return values, _plain_scan(d_start, tau, d_shocks)
 
 
 def recur(start: Array, tau: Array, shocks: Array) -> Array:
-    """The values after each step. The steps run along the first axis of `shocks`.
+    """The values after each step, along the first axis of `shocks`. One τ may serve every step.
 
     A few long paths are cut into stretches that are scanned side by side, each from 0. A second,
     short scan then finds where each stretch really starts.
     """
-    steps = len(tau)
+    steps = len(shocks)
     if start.size >= _NARROW or steps < 1024:
         return _scan(start, tau, shocks)
     count, length = even_split(steps, math.isqrt(steps))
@@ -46,32 +65,39 @@ def recur(start: Array, tau: Array, shocks: Array) -> Array:
         padded = jnp.pad(x, [(0, count * length - steps)] + [(0, 0)] * (x.ndim - 1))
         return padded.reshape(count, length, *x.shape[1:]).swapaxes(0, 1)
 
-    tau = stretches(jnp.expand_dims(tau, tuple(range(1, shocks.ndim))))
+    tau = _like(tau, shocks)
+    if len(tau) == 1:
+        tau = tau[None]
+        elapsed = _like(jnp.arange(1, length + 1), tau) * tau
+    else:
+        tau = stretches(tau)
+        elapsed = lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(tau[0]), tau)[1]
     from_zero = _scan(jnp.zeros((count, *start.shape)), tau, stretches(shocks))
-    elapsed = lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(tau[0]), tau)[1]
     starts = jnp.concatenate([start[None], _scan(start, elapsed[-1], from_zero[-1])[:-1]])
     values = advance(starts[None], elapsed, from_zero)
     return values.swapaxes(0, 1).reshape(-1, *start.shape)[:steps]
 
 
-def run_paths(start: Array, tau: Array, shocks_of: Callable[[Array, int], Array]) -> Array:
+def run_paths(
+    start: Array, tau: Array, steps: int, shocks_of: Callable[[Array, int], Array]
+) -> Array:
     """Whole paths, with axes (paths, times, ...), made a cache-sized block of paths at a time.
 
     `shocks_of(first, count)` gives the shocks of those paths, with axes (steps, count, ...).
     """
     paths, event = len(start), start.shape[1:]
-    if paths == 0 or tau.size == 0:
-        return jnp.broadcast_to(start[:, None], (paths, tau.size + 1, *event))
-    count, width = even_split(paths, max(4 * tile_size() // tau.size, _NARROW))
+    if paths == 0 or steps == 0:
+        return jnp.broadcast_to(start[:, None], (paths, steps + 1, *event))
+    count, width = even_split(paths, max(4 * tile_size() // steps, _NARROW))
 
     @jax.checkpoint
     def block(first: Array) -> Array:
-        begin = lax.dynamic_slice_in_dim(start, first, width)
+        begin = read_block(start, first, width, 0)
         values = recur(begin, tau, shocks_of(first, width))
         return jnp.concatenate([begin[:, None], values.swapaxes(0, 1)], axis=1)
 
     def fill(index: Array, result: Array) -> Array:
         first = jnp.minimum(index * width, paths - width)
-        return lax.dynamic_update_slice_in_dim(result, block(first), first, 0)
+        return write_block(result, block(first), first, index * width)
 
-    return lax.fori_loop(0, count, fill, jnp.zeros((paths, tau.size + 1, *event)))
+    return lax.fori_loop(0, count, fill, jnp.zeros((paths, steps + 1, *event)))

@@ -42,7 +42,7 @@ class PathSampler(Immutable):
     model: Model
     _tables: Table  # stacked, by distinct step and then by ray
     _directions: Array
-    _tau: Array
+    _tau: Array  # of each distinct step
     _group: Array  # of each step; floats, so that the whole sampler can be differentiated
     _valid: Array
 
@@ -57,7 +57,7 @@ class PathSampler(Immutable):
     @property
     def uniforms_shape(self) -> tuple[int, ...]:
         """What one path takes: (steps,), or (steps, rays) for a vector model."""
-        return (len(self._tau), *self._directions.shape[: self._directions.ndim - 1])
+        return (len(self._group), *self._directions.shape[: self._directions.ndim - 1])
 
     def simulate(
         self,
@@ -98,10 +98,17 @@ class PathSampler(Immutable):
         u = jnp.broadcast_to(u, shape + each).reshape(len(start), each[0], len(self._directions))
         return sample_paths(self, u, start, shape)
 
+    def _group_of(self, steps: Array) -> Array | int:
+        return 0 if len(self._tau) == 1 else self._group[steps].astype(jnp.int32)
+
+    def _tau_of(self, steps: Array) -> Array:
+        """τ for these steps; on an even grid, one number that broadcasts against them."""
+        return jnp.array(self._tau[self._group_of(steps)], ndmin=steps.ndim)
+
     def _shocks(self, quantile: Quantile, source: Array, steps: Array, paths: Array) -> Array:
         """For these steps and paths, from a key or from uniforms with axes (paths, steps, rays)."""
         rays, steps, paths = len(self._directions), steps[:, None], paths[None]
-        group = 0 if len(self._tables.error) == rays else self._group[steps].astype(jnp.int32)
+        group = self._group_of(steps)
 
         def along(ray: Array | int) -> Array:
             if jnp.issubdtype(source.dtype, jnp.floating):
@@ -112,7 +119,7 @@ class PathSampler(Immutable):
                 draws = quantile(self._tables, *pair, group * rays + ray)
             return jnp.multiply.outer(draws, self._directions[ray])
 
-        drift = jnp.multiply.outer(-jnp.expm1(-self._tau[steps]), self.model.law.b)
+        drift = jnp.multiply.outer(-jnp.expm1(-self._tau_of(steps)), self.model.law.b)
         if rays == 1:
             return drift + along(0)
         total = jnp.broadcast_to(drift, (steps.size, paths.size, *drift.shape[2:]))
@@ -123,7 +130,7 @@ class PathSampler(Immutable):
 def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: tuple) -> Array:
     def on_device(inputs: tuple[PathSampler, Array, Array]) -> Array:
         sampler, source, start = inputs
-        steps, offset = jnp.arange(len(sampler._tau)), jnp.zeros((), int)
+        steps, offset = jnp.arange(len(sampler._group)), jnp.zeros((), int)
         if mesh is not None:
             offset += lax.axis_index(AXIS) * (len(start) // mesh.size)
             start = lax.dynamic_slice_in_dim(start, offset, len(start) // mesh.size)
@@ -131,7 +138,8 @@ def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs
         def shocks_of(first: Array, count: int) -> Array:
             return sampler._shocks(quantile, source, steps, offset + first + jnp.arange(count))
 
-        return run_paths(nan_unless(sampler._valid > 0, start), sampler._tau, shocks_of)
+        start = nan_unless(sampler._valid > 0, start)
+        return run_paths(start, sampler._tau_of(steps), len(steps), shocks_of)
 
     paths = (on_device if mesh is None else on_each_device(on_device, mesh, True))(inputs)
     return paths.reshape(shape + paths.shape[1:])
@@ -178,7 +186,7 @@ def build_sampler(model: Model, steps: Array) -> tuple[Flag, PathSampler]:
     accurate = jnp.all(tabulation.is_accurate(tables))
     flag = jnp.where(valid & accurate, 1.0, 0.0)
     return accurate, PathSampler._of(
-        model, tables, directions, tau[group], jnp.asarray(group, float), flag
+        model, tables, directions, tau, jnp.asarray(group, float), flag
     )
 
 

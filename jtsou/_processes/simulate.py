@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jtsou._laws.engines import METHODS, choose, innovations
+from jtsou._numerics.blocks import read_block
 from jtsou._numerics.checks import as_choice, as_dtype, as_shape, is_traced, nan_unless
 from jtsou._numerics.keys import as_threefry, split
 from jtsou._processes.grid import distinct_steps, steps_of
@@ -26,9 +27,9 @@ def _paths(start: Array, tau: Array, b: Array, draws: Array, shape: tuple[int, .
     drift = jnp.multiply.outer(-jnp.expm1(-tau)[:, None], b)
 
     def shocks_of(first: Array, count: int) -> Array:
-        return drift + lax.dynamic_slice_in_dim(draws, first, count, axis=1)
+        return drift + read_block(draws, first, count, 1)
 
-    paths = run_paths(start, tau, shocks_of)
+    paths = run_paths(start, tau, len(tau), shocks_of)
     return paths.reshape(shape + paths.shape[1:])
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,8 +7,9 @@ import pytest
 from scipy import stats
 
 import jtsou
+from jtsou._numerics.blocks import read_block
 from jtsou._processes.grid import steps_of
-from jtsou._processes.recurrence import recur
+from jtsou._processes.recurrence import recur, run_paths
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
 
@@ -53,12 +56,34 @@ def test_one_long_path(key, method):
     assert has_mean(stats.rankdata(shocks)[1:] * stats.rankdata(shocks)[:-1] / 1e10, 0.25)
 
 
-def test_long_recurrence_matches_a_loop():
+@pytest.mark.parametrize("lengths", [2001, 1])
+def test_long_recurrence_matches_a_loop(lengths):
     rng = np.random.default_rng(0)
-    tau, shocks, y = rng.exponential(0.3, 2001), rng.normal(size=(2001, 2)), np.array([1.0, -2.0])
+    tau, shocks, y = rng.exponential(0.3, lengths), rng.normal(size=(2001, 2)), np.array([1.0, -2])
     ours = recur(jnp.asarray(y), jnp.asarray(tau), jnp.asarray(shocks))
-    expected = [y := np.exp(-step) * y + shock for step, shock in zip(tau, shocks, strict=True)]
+    steps = zip(np.resize(tau, 2001), shocks, strict=True)
+    expected = [y := np.exp(-step) * y + shock for step, shock in steps]
     np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+
+def test_blocks_of_paths_have_the_derivatives_of_one_plain_scan():
+    """Two blocks of 33 paths, which overlap in one."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=65), rng.exponential(0.3, 2100), rng.normal(size=(2100, 65))
+
+    def ours(start, tau, shocks):
+        paths = run_paths(start, tau, len(tau), lambda first, n: read_block(shocks, first, n, 1))
+        return jnp.sin(paths[:, 1:]).sum()
+
+    def plain(start, tau, shocks):
+        values = jax.lax.scan(lambda y, x: (jnp.exp(-x[0]) * y + x[1],) * 2, start, (tau, shocks))
+        return jnp.sin(values[1]).sum()
+
+    def derivatives(f):
+        return jax.jit(lambda *x: jax.jvp(jax.grad(f, (0, 1, 2)), x, x))(*inputs)
+
+    close = partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9)
+    jax.tree.map(close, derivatives(ours), derivatives(plain))
 
 
 @pytest.mark.parametrize("method", ["auto", "decomposition"])

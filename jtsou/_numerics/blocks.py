@@ -1,0 +1,37 @@
+"""Read and write an array a block at a time, in a loop that reverse mode runs in linear time.
+
+The transposes of JAX's dynamic slices touch the whole array once for each block. Those of a gather
+and a scatter do not, but the slices are faster, so they serve the values and these the tangents.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def read_block(x: Array, first: Array, size: int, axis: int) -> Array:
+    """`size` entries along an axis, from `first` on."""
+    return lax.dynamic_slice_in_dim(x, first, size, axis)
+
+
+@read_block.defjvp
+def _read_block_jvp(size: int, axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    places = primals[1] + jnp.arange(size)
+    return read_block(*primals, size, axis), jnp.take(tangents[0], places, axis, mode="clip")
+
+
+@jax.custom_jvp
+def write_block(x: Array, block: Array, first: Array, filled: Array) -> Array:
+    """Write rows from `first` on. Those before `filled` hold the same already; the rest hold 0."""
+    return lax.dynamic_update_slice_in_dim(x, block, first, 0)
+
+
+@write_block.defjvp
+def _write_block_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    x, block, first, filled = primals
+    rows = first + jnp.arange(len(block))
+    fresh = jnp.where(rows < filled, len(x), rows)
+    return write_block(*primals), tangents[0].at[fresh].add(tangents[1], mode="drop")
