@@ -83,8 +83,8 @@ def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goa
         search.damping * jnp.where(search.evaluations == 0, 1, change), goal.ridge
     )
     damping = jnp.where(better, damping, jnp.maximum(damping, jnp.sqrt(goal.ridge) * promise))
-    # L-BFGS is slow to undo the damping in its whitening, so it waits until that is light.
-    settled = (promise <= 20) & (search.damping <= 5e-3)
+    # L-BFGS is slow to undo the damping in its whitening, so it gets one step while that is heavy.
+    settled = (promise <= 20) & ((search.damping <= 5e-3) | (search.age < 2))
     renew = ~(better & settled) | (search.age == 0) | (search.age >= goal.memory)
     fresh = inverse_root(curvature, ridge * damping / goal.ridge), jnp.zeros_like(z), _LBFGS.init(z)
     kept = search.whitening, search.position, search.lbfgs

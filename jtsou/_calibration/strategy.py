@@ -8,7 +8,7 @@ from jax import Array
 
 from jtsou._calibration.coordinates import ALPHA, LAM, B, P, decode, encode
 from jtsou._calibration.optimiser import Search
-from jtsou._calibration.searches import Problem, by_likelihood, by_moments
+from jtsou._calibration.searches import Problem, by_likelihood, by_moments, exact_loss
 from jtsou._calibration.starts import into_support
 from jtsou._processes.grid import distinct_steps
 
@@ -57,9 +57,7 @@ def _by_conditions(method: str, problem: Problem, z: Array, concrete: bool) -> O
     return Outcome(method, problem, search, (remark,))
 
 
-def _by_likelihood(
-    problem: Problem, z: Array, concrete: bool, least_alpha: float = -np.inf
-) -> Outcome:
+def _by_likelihood(problem: Problem, z: Array, concrete: bool, least_alpha: float) -> Outcome:
     chart, steps = problem.chart, problem.steps
     excluded, parameters = into_support(z, chart, steps)
     z = encode(jnp.where(excluded, parameters, decode(z, chart)), chart)
@@ -78,21 +76,44 @@ def is_regular(outcome: Outcome) -> Array:
     return decode(outcome.search.z, outcome.problem.chart)[ALPHA] > _LEAST_REGULAR_ALPHA
 
 
+def _penalty(problem: Problem) -> float:
+    """What a second side must gain to earn its two parameters, by Schwarz's criterion."""
+    return np.log(len(problem.steps.dt))
+
+
+def _second_look(one_sided: Outcome, bilateral: Outcome) -> Outcome:
+    """The likelihood sees a lower tail that the rough estimators miss, so it has the last word."""
+    to_beat = exact_loss(one_sided.problem, one_sided.search.z)
+    problem, z = bilateral.problem, bilateral.search.z
+    if not (is_regular(bilateral) and exact_loss(problem, z) < to_beat):
+        return one_sided
+    rival = _by_likelihood(problem, z, True, _LEAST_REGULAR_ALPHA)
+    earned = exact_loss(problem, rival.search.z) + _penalty(problem) < to_beat
+    return rival if earned and is_regular(rival) and rival.search.converged else one_sided
+
+
 def estimate(method: str, problems: list[Problem], starts: list[Array], concrete: bool) -> Outcome:
     """Choose among a bilateral problem and perhaps a one-sided one, and solve it."""
     rough = "cumulants" if method == "cumulants" else "cf"
-    searches = [_explore(rough, *pair) for pair in zip(problems, starts, strict=True)]
-    # A second side must earn its two parameters, by Schwarz's criterion.
-    penalty = np.log(len(problems[0].steps.dt))
-    index = int(len(problems) > 1 and searches[1].best.loss < searches[0].best.loss + penalty)
-    problem, explored = problems[index], Outcome(rough, problems[index], searches[index])
-    z = explored.search.z
+    first, *others = (
+        Outcome(rough, problem, _explore(rough, problem, z))
+        for problem, z in zip(problems, starts, strict=True)
+    )
+    explored = first
+    if others and others[0].search.best.loss < first.search.best.loss + _penalty(first.problem):
+        explored = others[0]
+    problem, z = explored.problem, explored.search.z
+
+    def most_likely(least_alpha: float) -> Outcome:
+        outcome = _by_likelihood(problem, z, concrete, least_alpha)
+        return outcome if explored is first else _second_look(outcome, first)
+
     if method == rough:
         return _by_conditions(method, problem, z, concrete)
     if method == "likelihood" or not concrete:
-        return _by_likelihood(problem, z, concrete)
+        return most_likely(-np.inf)
     if is_regular(explored):
-        outcome = _by_likelihood(problem, z, concrete, _LEAST_REGULAR_ALPHA)
+        outcome = most_likely(_LEAST_REGULAR_ALPHA)
         if is_regular(outcome) and outcome.search.converged:
             return outcome
     outcome = _by_conditions("cf", problem, z, concrete)

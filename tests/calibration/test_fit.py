@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from arch.data import vix
 from scipy import stats
 
 import jtsou
@@ -142,6 +143,12 @@ def test_auto_leaves_the_likelihood_where_it_turns_irregular(path, monkeypatch):
     result = jtsou.fit(path, TIMES, model=start)
     assert len(searches) == 1 and not searches[0].converged
     assert result.method == "cf" and "no regular maximum" in result.notes[0]
+
+
+def test_the_likelihood_finds_a_second_side_that_the_cf_misses():
+    """The VIX of 2014 to 2019, whose one-sided fit has a log-likelihood 19 lower."""
+    result = jtsou.fit(np.log(vix.load()["vix"]), fixed={"p": 1.0})
+    assert "c_neg" in result.params and result.converged
 
 
 def test_rounded_prices_bound_the_likelihood(path):
