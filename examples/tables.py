@@ -1,6 +1,7 @@
 """Reproduce the five moment and cumulant tables of Grabchak and Sabino.
 
-Each cell is the true value, the estimate, and the estimate's standard error.
+Each cell is the true value, the estimate, and the estimate's standard error. At γ = 10 the paper's
+rejection algorithms are left out, as some would take minutes.
 """
 
 import itertools
@@ -36,12 +37,10 @@ def moment_table(keys: Iterator[jax.Array], family: type, methods: list[str]) ->
     heading(f"{family.__name__}(0.9, γ, 1, 2), 50,000 draws", "moment")
     for gamma, method in itertools.product((1, 2, 3, 4, 5, 10), methods):
         law, label = family(0.9, gamma, 1, 2), f"γ = {gamma:<3}{method}"
-        try:
-            draws = law.sample(next(keys), 50_000, method=method)
-        except ValueError as refusal:
-            print(f"{label:18}{refusal}")
-        else:
-            row(label, law.moment, lambda x, k: np.mean(x**k), draws)
+        if gamma == 10 and method not in ("auto", "inverse"):
+            continue
+        draws = law.sample(next(keys), 50_000, method=method)
+        row(label, law.moment, lambda x, k: np.mean(x**k), draws)
 
 
 def cumulant_table(keys: Iterator[jax.Array], process: type, c: float, sign: int) -> None:
