@@ -44,9 +44,8 @@ def first_calls() -> None:
         call = f"lambda model: jtsou.simulate(key, model, times, shape={PATHS}, method={method!r})"
         plain = in_fresh_process(set_up, f"({call})(model)")[0]
         traced = in_fresh_process(set_up, f"jax.jit({call})(model)")[0]
-        memory = in_fresh_process(f"{set_up}; run = {call}; run(model).sum().item()", "run(model)")[
-            1
-        ]
+        warm = f"{set_up}; run = {call}; kept = run(model).block_until_ready()"
+        memory = in_fresh_process(warm, "run(model)")[1]
         rows.append([method, plain, traced, memory / (8 * PATHS * len(TIMES))])
     header = ["method", "first call, s", "inside your own jit, s", "peak memory ÷ output"]
     table("Compilation and memory", header, rows)

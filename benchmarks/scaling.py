@@ -11,6 +11,12 @@ def running_sum(total: jax.Array, _: jax.Array, y: jax.Array) -> jax.Array:
     return total + y
 
 
+@jax.jit(static_argnums=(1, 2))
+@jax.grad
+def gradient(model: jtsou.TSOU, paths: int, points: int) -> jax.Array:
+    return jtsou.simulate(KEY, model, np.arange(points) / 365, shape=paths).var()
+
+
 def main() -> None:
     model, rows = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), LAM), []
     sizes = [(PATHS, STEPS), (10 * PATHS, STEPS), (PATHS, 10 * STEPS)]
@@ -25,12 +31,10 @@ def main() -> None:
         "monte_carlo": lambda paths, times: jtsou.monte_carlo(
             KEY, model, times, running_sum, paths=paths
         ),
-        "gradient": lambda paths, times: jax.grad(
-            lambda model: jtsou.simulate(KEY, model, times, shape=paths).var()
-        )(model),
+        "gradient": lambda paths, times: gradient(model, paths, len(times)),
     }
     for name, run in runs.items():
-        usual, *larger = race(*(lambda run=run, grid=grid: run(*grid) for grid in grids), rounds=1)
+        usual, *larger = race(*(lambda run=run, grid=grid: run(*grid) for grid in grids), rounds=3)
         rows.append([name, 1e3 * usual, *(time / usual for time in larger)])
     table("Ten times the size", ["", "usual size, ms", "10 × paths ÷", "10 × steps ÷"], rows)
 

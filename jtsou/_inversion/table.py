@@ -192,6 +192,21 @@ def with_quantile(rough: Array, use: Callable[[Quantile], Any]) -> Any:
     return lax.cond(is_rough, lambda: use(_refined_quantile), lambda: use(_fast_quantile))
 
 
+def _run(program: Callable[..., Any], static: tuple, rough: Array, inputs: Any) -> Any:
+    return with_quantile(rough, lambda quantile: program(quantile, *static, inputs))
+
+
+_run_compiled = jax.jit(_run, static_argnums=(0, 1))
+
+
+def run_with_quantile(program: Callable[..., Any], static: tuple, rough: Array, inputs: Any) -> Any:
+    """`with_quantile` for a compiled `program(quantile, *static, inputs)`.
+
+    Without a `jit` around it, the branch would compile anew in each call of a plain `jax.grad`.
+    """
+    return (_run_compiled if is_traced(rough) else _run)(program, static, rough, inputs)
+
+
 def as_point_mass(table: Table) -> Table:
     """A table of the same shape for the law that is 0 for sure."""
     table = jax.tree.map(jnp.zeros_like, table)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jtsou._inversion.table import Quantile, with_quantile
+from jtsou._inversion.table import Quantile, run_with_quantile
 from jtsou._numerics.checks import as_count, nan_unless
 from jtsou._numerics.control import tile_size
 from jtsou._numerics.keys import as_threefry, split
@@ -57,7 +57,7 @@ def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
 
 
 @jax.jit(static_argnums=(0, 1))
-def _estimate(job: _Job, quantile: Quantile, inputs: tuple) -> Estimate:
+def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
     devices = 1 if job.mesh is None else job.mesh.size
     chunks = -(-job.paths // (job.chunk * devices))
 
@@ -155,5 +155,5 @@ def monte_carlo(
             raise ValueError(f"y0 must be one starting value, got a batch of shape {shape}")
     initial = jax.tree.map(lambda x: jnp.asarray(x, float if type(x) is int else None), initial)
     inputs = as_threefry(key), sampler, starts[0] if start is None else start, initial
-    estimate = with_quantile(rough, lambda quantile: _estimate(job, quantile, inputs))
+    estimate = run_with_quantile(_estimate, (job,), rough, inputs)
     return jax.tree.map(lambda x: nan_unless(valid, x), estimate)

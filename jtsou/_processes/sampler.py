@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._inversion.table import Quantile, Table, with_quantile
+from jtsou._inversion.table import Quantile, Table, run_with_quantile
 from jtsou._laws import tabulation
 from jtsou._laws.engines import refusal_message, require_few_tables
 from jtsou._laws.law import as_probabilities
 from jtsou._laws.levy import Levy
-from jtsou._laws.rays import split_into_rays
+from jtsou._laws.rays import Rays, split_into_rays
 from jtsou._numerics.checks import (
     Flag,
     as_dtype,
@@ -153,18 +153,21 @@ def sample_paths(
     mesh: Mesh | None = None,
 ) -> Array:
     """Paths from flat starts, and a Threefry key or uniforms with axes (paths, steps, rays)."""
-    inputs = sampler, source, start
-    return with_quantile(
-        sampler._tables.rough, lambda quantile: _paths(quantile, shape, mesh, inputs)
-    )
+    return run_with_quantile(_paths, (shape, mesh), sampler._tables.rough, (sampler, source, start))
+
+
+@jax.jit
+def _tables_in_a_loop(rays: Rays, tau: Array) -> Table:
+    count = len(rays.directions)
+    pairs = jnp.repeat(tau, count), jnp.tile(jnp.arange(count), len(tau))
+    return lax.map(lambda x: tabulation.tabulate(rays.row(x[1]), x[0]), pairs)
 
 
 def _stacked_tables(levy: Levy, tau: Array) -> tuple[Table, Array]:
     rays = split_into_rays(levy)
     count = len(rays.directions)
     if is_traced(tau, rays) or inside_jit():
-        pairs = jnp.repeat(tau, count), jnp.tile(jnp.arange(count), len(tau))
-        return lax.map(lambda x: tabulation.tabulate(rays.row(x[1]), x[0]), pairs), rays.directions
+        return _tables_in_a_loop(rays, tau), rays.directions
     # Outside a trace, every grid shares one compiled builder.
     tables = [tabulation.tabulate(rays.row(ray), step) for step in tau for ray in range(count)]
     return _stack(tables), rays.directions

@@ -110,3 +110,22 @@ def test_gradient_through_a_ready_table(key):
     table = jtsou.rdts(0, 1, 1, 1).table()
     np.testing.assert_allclose(jax.grad(table.ppf)(0.25), 1 / 0.75, rtol=1e-8)
     assert has_mean(table.sample(key, N), 1)
+
+
+def running_sum(total, _, y):
+    return total + y
+
+
+def test_a_traced_model_outside_jit_compiles_once(key, caplog):
+    """As under a plain `jax.grad`, which takes the same way but compiles for longer."""
+
+    def total(lam):
+        model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), lam)
+        paths = jtsou.simulate(key, model, [0, 0.1], shape=9, method="inversion")
+        return paths.sum() + jtsou.monte_carlo(key, model, [0, 0.1], running_sum, paths=9).mean
+
+    for lam, compiles in ((10.0, True), (11.0, False)):
+        caplog.clear()
+        with jax.log_compiles():
+            jax.vmap(total)(np.array([lam]))
+        assert ("Compiling" in caplog.text) == compiles
