@@ -4,13 +4,13 @@ from jtsou._calibration.cumulants import fit_cumulants
 from jtsou._calibration.fit import fit
 from jtsou._calibration.likelihood import log_likelihood
 from jtsou._calibration.result import FitResult
-from jtsou._laws.gga import DGGa, GGa
-from jtsou._laws.ggsm import GGSM
-from jtsou._laws.ibgm import IBGM
-from jtsou._laws.iga import IGa
+from jtsou._laws.quantile_table import QuantileTable
 from jtsou._laws.rosinski import Discretised, discretise
-from jtsou._laws.table import QuantileTable
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
+from jtsou._mixtures.gga import DGGa, GGa
+from jtsou._mixtures.ggsm import GGSM
+from jtsou._mixtures.ibgm import IBGM
+from jtsou._mixtures.iga import IGa
 from jtsou._processes.forwards import forward_drift
 from jtsou._processes.models import OUTS, TSOU
 from jtsou._processes.monte_carlo import Estimate, monte_carlo

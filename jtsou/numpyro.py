@@ -7,9 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from jtsou._laws.gamma_mixture import GammaMixture
-from jtsou._laws.levy_law import LevyLaw
-from jtsou._numerics.checks import as_floats, as_scalar
+from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._mixtures.gamma_mixture import GammaMixture
+from jtsou._plumbing.checks import as_floats, as_scalar
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import advance
 

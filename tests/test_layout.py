@@ -5,7 +5,18 @@ from pathlib import Path
 
 import jtsou
 
-LAYERS = ["_numerics", "_inversion", "_laws", "_processes", "_calibration"]
+LAYERS = [
+    "_plumbing",
+    "_approximation",
+    "_variates",
+    "_inversion",
+    "_levy",
+    "_engines",
+    "_laws",
+    "_mixtures",
+    "_processes",
+    "_calibration",
+]
 
 
 def test_imports_run_one_way():

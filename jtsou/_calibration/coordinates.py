@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jtsou._approximation.quadrature import gauss_legendre
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
-from jtsou._numerics.checks import as_scalar, confirm, nan_unless
-from jtsou._numerics.quadrature import gauss_legendre
+from jtsou._plumbing.checks import as_scalar, confirm, nan_unless
 from jtsou._processes.models import OUTS, TSOU, Model
 
 BILATERAL = ("lam", "alpha", "p", "c_pos", "beta_pos", "c_neg", "beta_neg", "b")

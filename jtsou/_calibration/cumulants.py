@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jtsou._approximation.lookup import first_true
 from jtsou._calibration.coordinates import (
     ALPHA,
     LAM,
@@ -27,7 +28,7 @@ from jtsou._calibration.coordinates import (
 from jtsou._calibration.optimiser import Evaluation, Goal, minimise
 from jtsou._calibration.result import FitResult, by_name
 from jtsou._calibration.uncertainty import at_limit
-from jtsou._numerics.checks import (
+from jtsou._plumbing.checks import (
     as_count,
     as_floats,
     as_scalar,
@@ -36,8 +37,7 @@ from jtsou._numerics.checks import (
     require,
     require_positive,
 )
-from jtsou._numerics.precision import in_float64
-from jtsou._numerics.search import first_true
+from jtsou._plumbing.precision import in_float64
 from jtsou._processes.models import Model, require_model
 
 # Shifts of log λ, α and log p: the start itself, then the corners of a box around it.

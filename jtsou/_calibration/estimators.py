@@ -15,12 +15,12 @@ from jax import Array
 from jtsou._calibration.coordinates import Chart, decode, padded_model
 from jtsou._calibration.likelihood import Steps, log_densities, residuals
 from jtsou._calibration.optimiser import Evaluation
-from jtsou._laws.levy import Levy
-from jtsou._laws.levy_law import moments_from
-from jtsou._laws.transforms import log_cf
-from jtsou._numerics.compiling import quick_jit
-from jtsou._numerics.derivatives import by_jacobian
-from jtsou._numerics.distinct import ForRows, add_by_distinct
+from jtsou._laws.infinitely_divisible import moments_from
+from jtsou._levy.measure import Levy
+from jtsou._levy.transforms import log_cf
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.derivatives import by_jacobian
+from jtsou._plumbing.distinct import ForRows, add_by_distinct
 from jtsou._processes.models import Model
 
 _ORDERS = 8

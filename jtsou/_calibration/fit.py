@@ -22,17 +22,17 @@ from jtsou._calibration.coordinates import (
 )
 from jtsou._calibration.likelihood import Steps, as_steps, total_log_likelihood
 from jtsou._calibration.result import FitResult, by_name
-from jtsou._calibration.searches import Problem, exact_loss, show_progress
 from jtsou._calibration.series import clean
+from jtsou._calibration.stages import Problem, exact_loss, show_progress
 from jtsou._calibration.starts import first_guess, sketch_of
 from jtsou._calibration.strategy import estimate, is_regular
 from jtsou._calibration.uncertainty import at_limit, standard_errors
-from jtsou._numerics.checks import Flag, as_choice, confirm, is_traced, nan_unless, replace_unless
-from jtsou._numerics.compiling import inside_jit
-from jtsou._numerics.precision import to_default_float
-from jtsou._numerics.uniforms import is_float64
+from jtsou._plumbing.checks import Flag, as_choice, confirm, is_traced, nan_unless, replace_unless
+from jtsou._plumbing.compiling import inside_jit
+from jtsou._plumbing.precision import to_default_float
 from jtsou._processes.grid import distinct_steps
 from jtsou._processes.models import Model
+from jtsou._variates.uniforms import is_float64
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
 _FEWEST_POINTS = 30

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtsou._calibration.series import clean, rounding_of
-from jtsou._inversion.table import Table, log_density, tails
-from jtsou._laws.engines import refusal_message, require_few_tables
-from jtsou._laws.levy import Levy
-from jtsou._laws.tabulation import is_accurate, tabulate
-from jtsou._numerics.checks import (
+from jtsou._engines.plan import refusal_message, require_few_tables
+from jtsou._inversion.reading import Table, log_density, tails
+from jtsou._levy.builder import is_accurate, tabulate
+from jtsou._levy.measure import Levy
+from jtsou._plumbing.checks import (
     Flag,
     as_floats,
     confirm,
@@ -21,9 +21,9 @@ from jtsou._numerics.checks import (
     require,
     require_finite,
 )
-from jtsou._numerics.compiling import quick_jit
-from jtsou._numerics.derivatives import by_jacobian
-from jtsou._numerics.distinct import ForRows, add_by_distinct, count_distinct
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.derivatives import by_jacobian
+from jtsou._plumbing.distinct import ForRows, add_by_distinct, count_distinct
 from jtsou._processes.grid import steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import advance

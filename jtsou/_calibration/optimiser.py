@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jtsou._numerics.checks import is_traced
-from jtsou._numerics.compiling import inside_jit
+from jtsou._plumbing.checks import is_traced
+from jtsou._plumbing.compiling import inside_jit
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(16, scale_init_precond=False), optax.scale(-1.0))
 

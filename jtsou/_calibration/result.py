@@ -14,7 +14,7 @@ from jtsou._calibration.coordinates import build_model, names_of
 from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._calibration.likelihood import Steps
 from jtsou._calibration.plots import plot_fit
-from jtsou._numerics.checks import as_scalar, require
+from jtsou._plumbing.checks import as_scalar, require
 from jtsou._processes.models import Model
 
 _VAGUE = {"alpha": 0.35, "p": 0.35, "beta": 0.6}

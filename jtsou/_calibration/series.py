@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jtsou._numerics.checks import as_floats, is_traced
+from jtsou._plumbing.checks import as_floats, is_traced
 
 DAYS_A_YEAR = 365.25
 

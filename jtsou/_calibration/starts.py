@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtsou._approximation.lookup import bisect
 from jtsou._calibration.coordinates import ALPHA, LAM, B, Chart, decode, from_features
 from jtsou._calibration.likelihood import Steps
-from jtsou._numerics.search import bisect
 from jtsou._processes.recurrence import advance
 
 

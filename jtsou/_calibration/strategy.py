@@ -8,7 +8,7 @@ from jax import Array
 
 from jtsou._calibration.coordinates import ALPHA, LAM, B, P, decode, encode
 from jtsou._calibration.optimiser import Search
-from jtsou._calibration.searches import Problem, by_likelihood, by_moments, exact_loss
+from jtsou._calibration.stages import Problem, by_likelihood, by_moments, exact_loss
 from jtsou._calibration.starts import into_support
 from jtsou._processes.grid import distinct_steps
 

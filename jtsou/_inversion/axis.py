@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtsou._numerics.elementary import log
+from jtsou._approximation.elementary import log
 
 
 class Axis(NamedTuple):

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jtsou._approximation.panels import interpolate
+from jtsou._approximation.quadrature import gauss_legendre
 from jtsou._inversion.axis import Axis
-from jtsou._inversion.jumps import LOG_FLOOR
+from jtsou._inversion.jump_quadrature import LOG_FLOOR
 from jtsou._inversion.one_sided import Side, fit_density, side_log_density
-from jtsou._numerics.panels import interpolate
-from jtsou._numerics.quadrature import gauss_legendre
 
 _NODES, _WEIGHTS = gauss_legendre(16)
 _HIGHEST_TERMS = (

@@ -14,7 +14,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jtsou._inversion.jumps import (
+from jtsou._approximation.elementary import cos_sin, exprel
+from jtsou._approximation.lookup import bisect
+from jtsou._approximation.quadrature import gauss_legendre
+from jtsou._inversion.jump_quadrature import (
     FACTORIALS,
     LOG_FLOOR,
     ORDERS,
@@ -29,9 +32,6 @@ from jtsou._inversion.jumps import (
     small_part,
     tilted,
 )
-from jtsou._numerics.elementary import cos_sin, exprel
-from jtsou._numerics.quadrature import gauss_legendre
-from jtsou._numerics.search import bisect
 
 _PERIOD = 6.0
 _DAMPING = 4.2  # against the copies of the law that lie whole periods to the right

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import factorial, rgamma
 
+from jtsou._approximation.lookup import first_true
+from jtsou._approximation.panels import Panels, evaluate, fit_panels
 from jtsou._inversion.axis import Axis
 from jtsou._inversion.fourier import log_density
-from jtsou._inversion.jumps import (
+from jtsou._inversion.jump_quadrature import (
     LARGE,
     LOG_FLOOR,
     SMALL,
@@ -22,8 +24,6 @@ from jtsou._inversion.jumps import (
     log_intensity,
     mean_and_variance,
 )
-from jtsou._numerics.panels import Panels, evaluate, fit_panels
-from jtsou._numerics.search import first_true
 
 _CAPACITY = 128
 _DEPTH = 700.0

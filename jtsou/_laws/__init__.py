@@ -1,1 +1,1 @@
-"""Probability laws: the paper's gamma mixtures, and tempered stable laws."""
+"""The laws that users hold: tempered stable ones, and what every law shares."""

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._laws.levy import Levy
-from jtsou._laws.levy_law import LevyLaw
-from jtsou._numerics.checks import (
+from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._levy.measure import Levy
+from jtsou._plumbing.checks import (
     Flag,
     as_floats,
     as_scalar,

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._numerics.checks import (
+from jtsou._plumbing.checks import (
     as_floats,
     as_scalar,
     nan_unless,

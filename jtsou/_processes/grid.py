@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._numerics.checks import Flag, as_floats, is_traced, require_finite
-from jtsou._numerics.uniforms import float_dtype
+from jtsou._plumbing.checks import Flag, as_floats, is_traced, require_finite
+from jtsou._variates.uniforms import float_dtype
 
 
 def _pooled(steps: Array, rounding: Array, group: Array | None) -> Array:

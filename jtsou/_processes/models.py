@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._laws.levy import FOREVER, Kind, Levy
-from jtsou._laws.levy_law import LevyLaw
+from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._numerics.checks import (
+from jtsou._levy.measure import FOREVER, Kind, Levy
+from jtsou._plumbing.checks import (
     Flag,
     as_floats,
     as_scalar,
@@ -19,7 +19,7 @@ from jtsou._numerics.checks import (
     require_finite,
     require_positive,
 )
-from jtsou._numerics.pytree import Immutable
+from jtsou._plumbing.pytree import Immutable
 from jtsou._processes.recurrence import advance
 
 

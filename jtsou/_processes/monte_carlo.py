@@ -9,15 +9,15 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jtsou._inversion.table import Quantile, run_with_quantile
-from jtsou._numerics.checks import as_count, nan_unless
-from jtsou._numerics.control import tile_size
-from jtsou._numerics.keys import as_threefry, split
+from jtsou._inversion.reading import Quantile, run_with_quantile
+from jtsou._plumbing.checks import as_count, nan_unless
+from jtsou._plumbing.control import tile_size
 from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
 from jtsou._processes.models import Model
 from jtsou._processes.recurrence import advance
 from jtsou._processes.sampler import PathSampler, tabulate
 from jtsou._processes.starts import starting_values
+from jtsou._variates.keys import as_threefry, split
 
 _MOST_PATHS = 2**31 - 2**24
 

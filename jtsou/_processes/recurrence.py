@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtsou._numerics.blocks import read_block, write_block
-from jtsou._numerics.control import even_split, tile_size
+from jtsou._plumbing.blocks import read_block, write_block
+from jtsou._plumbing.control import even_split, tile_size
 
 _NARROW = 32
 

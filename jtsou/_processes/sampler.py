@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._inversion.table import Quantile, Table, run_with_quantile
-from jtsou._laws import tabulation
-from jtsou._laws.engines import refusal_message, require_few_tables
-from jtsou._laws.law import as_probabilities
-from jtsou._laws.levy import Levy
-from jtsou._laws.rays import Rays, split_into_rays
-from jtsou._numerics.checks import (
+from jtsou._engines.plan import refusal_message, require_few_tables
+from jtsou._inversion.reading import Quantile, Table, run_with_quantile
+from jtsou._laws.base import as_probabilities
+from jtsou._levy import builder as tabulation
+from jtsou._levy.measure import Levy
+from jtsou._levy.rays import Rays, split_into_rays
+from jtsou._plumbing.checks import (
     Flag,
     as_dtype,
     as_shape,
@@ -24,15 +24,15 @@ from jtsou._numerics.checks import (
     nan_unless,
     replace_unless,
 )
-from jtsou._numerics.compiling import inside_jit, quick_jit
-from jtsou._numerics.keys import as_threefry, split
-from jtsou._numerics.pytree import Immutable
-from jtsou._numerics.uniforms import uniform_pair
+from jtsou._plumbing.compiling import inside_jit, quick_jit
+from jtsou._plumbing.pytree import Immutable
 from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
 from jtsou._processes.grid import distinct_steps, steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import run_paths
 from jtsou._processes.starts import starting_values
+from jtsou._variates.keys import as_threefry, split
+from jtsou._variates.uniforms import uniform_pair
 
 
 class PathSampler(Immutable):

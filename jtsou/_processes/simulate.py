@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._laws.engines import METHODS, choose, innovations
-from jtsou._numerics.blocks import read_block
-from jtsou._numerics.checks import as_choice, as_dtype, as_shape, is_traced, nan_unless
-from jtsou._numerics.keys import as_threefry, split
+from jtsou._engines.plan import METHODS, choose, innovations
+from jtsou._plumbing.blocks import read_block
+from jtsou._plumbing.checks import as_choice, as_dtype, as_shape, is_traced, nan_unless
 from jtsou._processes.grid import distinct_steps, steps_of
 from jtsou._processes.models import Model, require_model
 from jtsou._processes.recurrence import run_paths
 from jtsou._processes.sampler import build_sampler, require_accurate, sample_paths
 from jtsou._processes.starts import starting_values
+from jtsou._variates.keys import as_threefry, split
 
 _MOST_KEPT_TABLES = 32
 """With more distinct steps, each table is dropped as soon as its steps are drawn."""

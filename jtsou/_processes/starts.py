@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jtsou._numerics.checks import as_floats, is_traced, require_finite
+from jtsou._plumbing.checks import as_floats, is_traced, require_finite
 from jtsou._processes.models import Model
 
 

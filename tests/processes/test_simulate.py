@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jtsou
-from jtsou._numerics.blocks import read_block
+from jtsou._plumbing.blocks import read_block
 from jtsou._processes.grid import steps_of
 from jtsou._processes.recurrence import recur, run_paths
 from tests import truth

@@ -1,0 +1,1 @@
+"""Elementary functions, quadrature, and adaptive interpolation of densities."""

@@ -1,0 +1,1 @@
+"""Draw innovations: one plan, and the two engines that carry it out."""

@@ -1,0 +1,193 @@
+"""The paper's three theorems: an innovation as tempered stable parts and a compound Poisson sum.
+
+With γ = 1 + ⌊α/p⌋, part n < γ is tempered stable with index α − n·p. The jumps are IGa for TSOU,
+IBGM for OUTS, and DGGa for OUTS with α < 0; a tempered stable law is the case of one part or,
+with α < 0, of GGa jumps alone. Everything here is for one atom at 1, with b = α/p and H = p·τ.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jtsou._approximation.elementary import exprel, log, truncated_exponential
+from jtsou._approximation.quadrature import gauss_legendre, graded_rule
+from jtsou._engines.one_atom import (
+    gamma_candidates,
+    gamma_jumps,
+    has_exact_sampler,
+    infinite_activity,
+    remainder_candidates,
+    underflow_depth,
+)
+from jtsou._levy.measure import Levy
+from jtsou._plumbing.control import fill_tiles, where_needed
+from jtsou._variates.keys import split, subkey
+
+MAX_JUMPS = 1e10
+"""The most candidate jumps that one call may be expected to draw."""
+
+MAX_PARTS = 100
+"""The largest γ."""
+
+
+def order(levy: Levy) -> Array:
+    """The paper's γ."""
+    if levy.kind == "law":
+        return jnp.ones_like(levy.alpha)
+    gamma = 1 + jnp.floor(jnp.maximum(levy.alpha, 0) / levy.p)
+    return jnp.minimum(gamma, MAX_PARTS + 1)
+
+
+def substeps(levy: Levy, tau: Array) -> tuple[Array, Array]:
+    """The number and the length of the equal steps that a step is made of.
+
+    An OUTS step has about exp(α·τ) jumps, so long ones are cut up. What is older than the horizon
+    has decayed to under 2⁻⁶⁴ of what came since, but for a chance of e⁻⁴⁵, or to an exact 0.
+    """
+    if levy.kind == "law":
+        return jnp.ones_like(tau), tau
+    # At least this many jumps fall in each factor of e below the smallest atom.
+    density = levy.weights.sum() * jnp.where(levy.alpha < 0, 0.5 / (1 - levy.alpha), 0.25)
+    depth = 45 / density
+    if levy.kind == "outs":  # and for α ≥ 0 their number grows with each such factor
+        depth = jnp.where(levy.alpha < 0, depth, 1 + jnp.sqrt(2 * depth))
+    sizes = jnp.abs(levy.atoms).reshape(len(levy.atoms), -1).max(1)
+    spread = jnp.log(sizes.max() / sizes.min())
+    tau = jnp.minimum(tau, 50 + spread + jnp.minimum(depth, underflow_depth()))
+    if levy.kind == "tsou":
+        return jnp.ones_like(tau), tau
+    count = jnp.where(levy.alpha < 0, 1, jnp.ceil(tau * jnp.maximum(levy.alpha, 0.5)))
+    count = jnp.maximum(count, 1)
+    return count, tau / count
+
+
+def part(levy: Levy, n: Array, tau: Array) -> tuple[Array, Array]:
+    """What part n multiplies the weights by, and the factor that it is then scaled by."""
+    alpha, span, one = jnp.maximum(levy.alpha, 0), levy.p * tau, jnp.ones_like(tau)
+    if levy.kind == "law":
+        weight, scale = one, one
+    elif levy.kind == "tsou":
+        later = (-jnp.expm1(-span)) ** n / jnp.exp(gammaln(n + 1))
+        weight = jnp.where(n == 0, -jnp.expm1(-alpha * tau), later)
+        scale = jnp.where(n == 0, 1, jnp.exp(-tau))
+    else:
+
+        def later_part() -> Array:
+            nodes, weights = gauss_legendre(16)
+            t = tau[:, None] * nodes[None]
+            kernel = (-jnp.expm1(-levy.p * t)) ** n * jnp.exp(alpha * t)
+            return jnp.sum(kernel * weights[None], axis=1) / jnp.exp(gammaln(n + 1))
+
+        weight = tau * where_needed(n > 0, later_part, exprel(alpha * tau))
+        scale = jnp.exp(-tau)
+    return jnp.where(levy.alpha < 0, 0, weight), scale
+
+
+def jump_shape(levy: Levy) -> Array:
+    """The shape of the gamma variable in a jump."""
+    shape = jnp.where(levy.alpha < 0, 0, order(levy)) - levy.alpha / levy.p
+    return jnp.where(shape > 0, shape, 1)
+
+
+def _jump_rate(levy: Levy, tau: Array) -> Array:
+    """The intensity of candidate jumps: the kernel's (1 − e⁻ʳ)^(γ−1) is bounded at r = H."""
+    gamma, span = order(levy), levy.p * tau
+    unit = gamma_candidates(jump_shape(levy), levy.p)
+    if levy.kind == "law":
+        return jnp.where(levy.alpha < 0, unit, 0) * jnp.ones_like(tau)
+    bound = unit * (-jnp.expm1(-span)) ** (gamma - 1) / jnp.exp(gammaln(gamma)) * span
+    if levy.kind == "tsou":
+        return bound * exprel(-levy.alpha * tau)
+    return jnp.where(levy.alpha < 0, unit * tau, bound * tau * exprel(levy.alpha * tau))
+
+
+def _jumps(key: Array, levy: Levy, weight: Array, tau: Array, columns: int) -> Array:
+    gamma, b = order(levy), levy.alpha / levy.p
+
+    def mixing(u: Array, span: Array) -> tuple[Array, Array]:
+        if levy.kind == "law":
+            return jnp.zeros_like(span), jnp.asarray(True)
+        r = truncated_exponential(u[0], b, span)
+        keep = ~(u[1] > jnp.exp((gamma - 1) * log(jnp.expm1(-r) / jnp.expm1(-span))))
+        if levy.kind == "tsou":
+            return r, keep
+        w = span * u[2]
+        return w, (levy.alpha < 0) | (keep & (r < w))
+
+    rates = weight * _jump_rate(levy, tau)
+    return gamma_jumps(key, jump_shape(levy), levy.p, rates, columns, mixing, levy.p * tau)
+
+
+def _exact_part(levy: Levy, tau: Array) -> tuple[Array, Array, Array, Array]:
+    """The index, power, weight and scale of the part that has an exact sampler.
+
+    That needs p ≥ 1 and an index below 1, so it can only be the last part. If there is no such
+    part, the weight is 0.
+    """
+    n = order(levy) - 1
+    index = jnp.maximum(levy.alpha - n * levy.p, 0)
+    exact = has_exact_sampler(index, levy.p)
+    weight, scale = part(levy, n, tau)
+    return jnp.where(exact, index, 0), jnp.maximum(levy.p, 1), jnp.where(exact, weight, 0), scale
+
+
+def expected_jumps(levy: Levy, tau: Array) -> Array:
+    """The mean number of candidate jumps in one innovation over each τ."""
+    count, step = substeps(levy, tau)
+    index, p, weight, _ = _exact_part(levy, step)
+    total = levy.weights.sum()
+    return count * (total * _jump_rate(levy, step) + remainder_candidates(index, p, total * weight))
+
+
+def removed_mean(levy: Levy, tau: Array) -> Array:
+    """For α ≥ 1, the mean of the parts that are not centred already, and of the jumps."""
+    gamma, p, b, span = order(levy), levy.p, levy.alpha / levy.p, levy.p * tau
+    log_s, log_weights = graded_rule(jnp.ones(()), 16, 3)
+    r = span * jnp.exp(log_s)
+    log_terms = log_weights + (gamma - 1) * jnp.log(-jnp.expm1(-r)) + (b - 1 / p) * r
+    if levy.kind == "tsou":
+        integral = span * jnp.sum(jnp.exp(log_terms - b * span))
+    else:
+        integral = span * jnp.sum(jnp.exp(log_terms) * -jnp.expm1((r - span) / p))
+    jumps = integral * jnp.exp(gammaln(jump_shape(levy) + 1 / p) - gammaln(gamma)) / p
+
+    def add_part(n: Array, total: Array) -> Array:
+        weight, scale = part(levy, n, tau[None])
+        index = levy.alpha - n * p
+        unit = jnp.exp(gammaln((1 - index) / p)) / p
+        return total + jnp.where(index < 1, weight[0] * scale[0] * unit, 0)
+
+    total = lax.fori_loop(1, gamma.astype(int), add_part, jumps)
+    return jnp.where(levy.alpha >= 1, total * levy.combine(levy.atoms), 0)
+
+
+def tabulated_parts(levy: Levy) -> Array:
+    """How many parts, from the first on, have no exact sampler."""
+    gamma = order(levy)
+    exact = has_exact_sampler(levy.alpha - (gamma - 1) * levy.p, levy.p)
+    empty = (levy.alpha == 0) & (levy.kind == "tsou")
+    return jnp.where(empty, 0, gamma - exact).astype(int)
+
+
+def exact_parts(key: Array, levy: Levy, tau: Array, columns: int) -> Array:
+    """The jumps and the exact part of the innovations: a row for each τ."""
+
+    def tile(key: Array, tau: Array, columns: int) -> Array:
+        count, step = substeps(levy, tau)
+        index, p, part_weight, scale = _exact_part(levy, step)
+        atom_count = len(levy.weights)
+
+        def add_term(term: Array, total: Array) -> Array:
+            age, atom = term // atom_count, term % atom_count
+            part_key, jump_key = split(subkey(key, term))
+            weight = jnp.where(age < count, levy.weights[atom], 0)
+            draws = infinite_activity(part_key, index, p, weight * part_weight, columns)
+            draws = draws * scale[:, None] + _jumps(jump_key, levy, weight, step, columns)
+            return total + jnp.multiply.outer(
+                draws * jnp.exp(-age * step)[:, None], levy.atoms[atom]
+            )
+
+        zeros = jnp.zeros((tau.size, columns, *levy.atoms.shape[1:]))
+        return lax.fori_loop(0, count.max().astype(int) * atom_count, add_term, zeros)
+
+    return fill_tiles(key, tile, tau, (tau.size, columns, *levy.atoms.shape[1:]))

@@ -1,0 +1,65 @@
+"""What every law has in common."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jtsou._plumbing.checks import (
+    Flag,
+    as_choice,
+    as_dtype,
+    as_floats,
+    as_shape,
+    is_traced,
+    require,
+)
+from jtsou._plumbing.pytree import Immutable
+from jtsou._variates.keys import as_threefry
+
+
+class Law(Immutable):
+    """A probability law. Subclasses supply `_draw`."""
+
+    _methods: ClassVar[tuple[str, ...]] = ("auto",)
+
+    def _draw(self, key: Array, size: int, method: str) -> Array:
+        """`size` draws along the first axis, from a Threefry key."""
+        raise NotImplementedError
+
+    def sample(
+        self,
+        key: Array,
+        shape: Any = (),
+        *,
+        method: str = "auto",
+        dtype: DTypeLike | None = None,
+    ) -> Array:
+        """Draw independent values.
+
+        Args:
+            key: a JAX key of any kind. The draws for a key may change between releases.
+            shape: how many values to draw. A vector law adds a last axis.
+            method: one of the methods that the law lists.
+            dtype: float32 or float64; JAX's default float if omitted.
+        """
+        shape, dtype = as_shape(shape), as_dtype(dtype)
+        method = as_choice("method", method, self._methods)
+        draws = self._draw(as_threefry(key), math.prod(shape), method)
+        return draws.reshape(shape + draws.shape[1:]).astype(dtype)
+
+
+def as_probabilities(name: str, u: ArrayLike) -> Array:
+    """Check probabilities. Traced ones outside [0, 1] become NaN, each on its own."""
+    u = as_floats(name, u)
+    if is_traced(u):
+        return jnp.where((u >= 0) & (u <= 1), u, jnp.nan)
+    require(name, u, lambda u: (u >= 0) & (u <= 1), "in [0, 1]")
+    return u
+
+
+def keep_nan(valid: Flag, x: Array, result: Array) -> Array:
+    """The result of a function of x, or NaN where x is NaN or the law is invalid."""
+    return result * jnp.where(valid & ~jnp.isnan(x), 1, jnp.nan).astype(result.dtype)

@@ -1,0 +1,1 @@
+"""The Lévy measure of an innovation: its density, rays, transforms and table."""

@@ -1,0 +1,69 @@
+"""The Lévy measure shared by tempered stable, transition and stationary laws.
+
+An atom at 1 of weight 1 has, with τ = λ·dt and n(v) = v^(−1−α)·exp(−vᵖ), the Lévy density
+
+    n(v)                         for the tempered stable law itself,
+    n(v) − e^τ·n(e^τ·v)          for a TSOU step,
+    (1/v)·∫ n from v to e^τ·v    for an OUTS step.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jtsou._plumbing.checks import Flag, is_traced, replace_unless
+
+Kind = Literal["law", "tsou", "outs"]
+
+FOREVER = 1e4
+"""A τ after which nothing of the start is left in any float: it stands for infinity."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Levy:
+    """A Lévy measure, less the length of the step."""
+
+    alpha: Array
+    p: Array
+    atoms: Array
+    weights: Array
+    kind: Kind = field(metadata={"static": True})
+
+    def but(self, **changes: Any) -> "Levy":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def harmless_unless(self, valid: Flag) -> "Levy":
+        """This measure, or a cheap one for loops to run on if it is invalid."""
+        safe = replace_unless(valid, self, self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3))
+        return safe if is_traced(self.atoms) else safe.but(atoms=self.atoms)
+
+    def time_factor(self, tau: Array, order: Array | float) -> Array:
+        """What a step of length τ multiplies the cumulant of this order by."""
+        if self.kind == "law":
+            return jnp.ones_like(tau)
+        return -jnp.expm1(-order * tau) / (order if self.kind == "outs" else 1)
+
+    def log_unit_moment(self, order: Array | float) -> Array:
+        """log ∫ v^order·n(v) dv, for order > α."""
+        return gammaln((order - self.alpha) / self.p) - jnp.log(self.p)
+
+    def unit_cumulant(self, tau: Array, order: int) -> Array:
+        """A cumulant of order 2 or more, for an atom at 1 of weight 1."""
+        return jnp.exp(self.log_unit_moment(order)) * self.time_factor(tau, order)
+
+    def combine(self, values: Array) -> Array:
+        """Σ weights[i]·values[i]."""
+        return jnp.tensordot(self.weights, values, 1, precision="highest")
+
+    def jump_mean(self, tau: Array) -> Array:
+        """The mean of the jumps for α < 1, and 0 for α ≥ 1, where they are centred."""
+        summed = self.alpha < 1
+        unit = jnp.exp(self.but(alpha=jnp.where(summed, self.alpha, 0)).log_unit_moment(1))
+        factor = jnp.where(summed, unit, 0) * self.time_factor(tau, 1)
+        return jnp.multiply.outer(factor, self.combine(self.atoms))

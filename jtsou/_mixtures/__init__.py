@@ -1,0 +1,1 @@
+"""The paper's auxiliary laws: GGa, DGGa, GGSM, IGa and IBGM."""

@@ -1,0 +1,1 @@
+"""JAX plumbing: checks, pytrees, derivative rules, and one source for NumPy and JAX."""

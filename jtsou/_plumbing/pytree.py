@@ -1,0 +1,43 @@
+"""The base of laws and models: an immutable pytree whose parameters are its leaves."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+
+from jtsou._plumbing.checks import Flag
+
+
+class Immutable:
+    """Subclasses name their children in `_fields`. Unflattening skips `__init__` and its checks."""
+
+    _fields: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: Self) -> tuple[list[tuple[Any, Any]], None]:
+            return [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in cls._fields], None
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, lambda _, values: cls._of(*values))
+
+    @classmethod
+    def _of(cls, *values: Any) -> Self:
+        self = object.__new__(cls)
+        vars(self).update(zip(cls._fields, values, strict=True))
+        return self
+
+    def _set(self, *values: Any) -> None:
+        vars(self).update(zip(self._fields, values, strict=True))
+        self._check()
+
+    def _check(self) -> Flag:
+        """Raise if a concrete parameter is invalid; return whether the traced ones are valid."""
+        return True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; build a new one")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={getattr(self, name)}" for name in self._fields if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(fields)})"

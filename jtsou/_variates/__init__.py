@@ -1,0 +1,1 @@
+"""Random variates: uniforms, gamma, Poisson and tilted stable draws, and their loops."""
