@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._mixtures.gamma_mixture import GammaMixture
 from jtsou._plumbing.checks import as_floats, as_scalar
-from jtsou._processes.models import Model, require_model
+from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.recurrence import advance
 
 __all__ = ["Law", "Transition"]
@@ -34,7 +34,7 @@ class Law(Distribution):
 
     def __init__(self, law: LevyLaw | GammaMixture, *, validate_args: bool | None = None) -> None:
         if not isinstance(law, LevyLaw | GammaMixture) or (
-            isinstance(law, LevyLaw) and law._parts()[0].atoms.ndim > 1
+            isinstance(law, LevyLaw) and law._shifted().event
         ):
             raise ValueError(f"law must be a scalar jtsou law, got {law!r}")
         self.law, self._offset = law, vars(self).get("_offset", jnp.zeros(()))
@@ -83,6 +83,8 @@ class Transition(Law):
     def __init__(
         self, model: Model, dt: ArrayLike, y0: ArrayLike = 0.0, *, validate_args: bool | None = None
     ) -> None:
-        require_model(model)
-        self._offset = advance(as_floats("y0", y0), model._tau(as_scalar("dt", dt)), jnp.zeros(()))
+        dynamics = dynamics_of(model)[1]
+        self._offset = advance(
+            as_floats("y0", y0), dynamics.tau(as_scalar("dt", dt)), jnp.zeros(())
+        )
         super().__init__(model.transition(dt), validate_args=validate_args)

@@ -7,9 +7,8 @@ of its ends. A small probability near any of the four ends thus keeps its relati
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import chebyshev
 
 from jtsou._approximation.lookup import locate, take
@@ -23,6 +22,7 @@ from jtsou._approximation.panels import (
     interpolate,
     position,
 )
+from jtsou._plumbing.backend import dot, fori_loop, host_version, stop_gradient, xp
 
 CELLS = 1024
 UNDERFLOW = -700.0
@@ -30,6 +30,7 @@ FROM_LEFT, DOWN_FROM_ZERO, UP_FROM_ZERO, FROM_RIGHT = range(4)
 
 _INTEGRATE = chebyshev.chebint(TO_COEFFICIENTS, lbnd=-1, axis=1)
 _DIFFERENTIATE = chebyshev.chebder(np.eye(ORDER + 1), axis=1)
+_AT_ENDS = chebyshev.chebvander([-1.0, 1.0], ORDER - 1).T
 
 
 class Cells(NamedTuple):
@@ -43,24 +44,24 @@ class Cells(NamedTuple):
 
 def _cell_edges(panels: Panels) -> Array:
     """Spread the edges evenly over the log density's rise and fall, with several to a panel."""
-    widths = jnp.diff(panels.edges)
+    widths = xp.diff(panels.edges)
     points = panels.edges[:-1, None] + widths[:, None] * (np.arange(24) / 24)[None]
-    points = jnp.append(points.ravel(), panels.edges[-1])
-    values = jnp.maximum(interpolate(panels, points), UNDERFLOW)
-    lengths = jnp.abs(jnp.diff(values)) + jnp.where(jnp.diff(points) > 0, 0.5, 0)
-    arc = jnp.append(0.0, jnp.cumsum(lengths))
+    points = xp.append(points.ravel(), panels.edges[-1])
+    values = xp.maximum(interpolate(panels, points), UNDERFLOW)
+    lengths = xp.abs(xp.diff(values)) + xp.where(xp.diff(points) > 0, 0.5, 0)
+    arc = xp.append(0.0, xp.cumsum(lengths))
     targets = arc[-1] * np.linspace(0, 1, CELLS)
     index = locate(arc[:-1], targets)
-    fraction = jnp.clip((targets - arc[index]) / jnp.maximum(lengths[index], 1e-300), 0, 1)
-    edges = points[index] + fraction * jnp.diff(points)[index]
-    edges = edges.at[0].set(points[0]).at[-1].set(points[-1])
-    return jnp.sort(jnp.append(edges, jnp.clip(0.0, points[0], points[-1])))
+    fraction = xp.clip((targets - arc[index]) / xp.maximum(lengths[index], 1e-300), 0, 1)
+    edges = points[index] + fraction * xp.diff(points)[index]
+    exact = xp.stack([points[0], points[-1], xp.clip(0.0, points[0], points[-1])])
+    return xp.sort(xp.append(edges[1:-1], exact))
 
 
-def _tail_mass(panels: Panels, x: Array) -> Array:
+def _tail_mass(panels: Panels, x: Array, row: Array | int = 0) -> Array:
     """The mass beyond x, for x at or past an end of the panels."""
-    _, value, slope = continuation(panels, x)
-    return jnp.exp(value) / jnp.maximum(-slope, 1e-3)
+    _, value, slope = continuation(panels, x, row)
+    return xp.exp(value) / xp.maximum(-slope, 1e-3)
 
 
 def integrate(
@@ -70,21 +71,21 @@ def integrate(
 
     Panels that start at 0 have no mass to their left, other than the lump.
     """
-    edges = _cell_edges(lax.stop_gradient(panels))
-    half = jnp.diff(edges)[:, None] / 2
-    density = jnp.exp(interpolate(panels, edges[:-1, None] + half * (NODES[None] + 1)))
+    edges = _cell_edges(stop_gradient(panels))
+    half = xp.diff(edges)[:, None] / 2
+    density = xp.exp(interpolate(panels, edges[:-1, None] + half * (NODES[None] + 1)))
     integrals = (half * density) @ _INTEGRATE
-    masses = jnp.maximum(integrals.sum(1), 0)
+    masses = xp.maximum(integrals.sum(1), 0)
     tails = _tail_mass(panels, edges[np.array([0, -1])])
-    masses = jnp.concatenate([jnp.where(edges[0] == 0, 0, tails[:1]), masses, tails[1:]])
-    negative = jnp.append(True, edges < 0)
-    halves = jnp.stack([jnp.where(negative, masses, 0), jnp.where(negative, 0, masses)])
-    upward = jnp.cumsum(halves, axis=1)[:, :-1]
-    downward = lax.cumsum(halves, axis=1, reverse=True)[:, 1:]
-    sums = jnp.stack([upward[0], downward[0], upward[1], downward[1]])
-    lump = jnp.maximum(jnp.where(lump_is_rest, 1 - masses.sum(), lump), 0)
+    masses = xp.concatenate([xp.where(edges[0] == 0, 0, tails[:1]), masses, tails[1:]])
+    negative = xp.append(True, edges < 0)
+    halves = xp.stack([xp.where(negative, masses, 0), xp.where(negative, 0, masses)])
+    upward = xp.cumsum(halves, axis=1)[:, :-1]
+    downward = xp.cumsum(halves[:, ::-1], axis=1)[:, -2::-1]
+    sums = xp.stack([upward[0], downward[0], upward[1], downward[1]])
+    lump = xp.maximum(xp.where(lump_is_rest, 1 - masses.sum(), lump), 0)
     total = masses.sum() + lump
-    return Cells(edges, integrals / total, sums / total, lump / total), jnp.abs(total - 1)
+    return Cells(edges, integrals / total, sums / total, lump / total), xp.abs(total - 1)
 
 
 def half_masses(cells: Cells) -> tuple[Array, Array]:
@@ -92,77 +93,91 @@ def half_masses(cells: Cells) -> tuple[Array, Array]:
     return cells.sums[..., FROM_LEFT, -1], cells.sums[..., FROM_RIGHT, 0]
 
 
-def mass_from(cells: Cells, end: Array, x: Array) -> Array:
-    """The mass between one of the four ends and x, which must lie in that end's half."""
-    edges = lax.stop_gradient(cells.edges)
-    x = jnp.where(x < edges[0], edges[0], jnp.where(x > edges[-1], edges[-1], x))
-    index = locate(edges[:-1], x)
-    inside = clenshaw(cells.integrals, position(edges, index, x), index)
-    start = take(cells.sums.ravel(), end * (CELLS + 1) + index)
-    return jnp.maximum(start + jnp.where(end % 2 == 0, inside, -inside), 0)
+def mass_from(cells: Cells, end: Array, x: Array, row: Array | int = 0) -> Array:
+    """The mass between one of the four ends and x, which must lie in that end's half.
+
+    `row` picks among stacked cells.
+    """
+    edges = stop_gradient(cells.edges).reshape(-1, CELLS + 1)
+    low, high = take(edges[:, 0], row), take(edges[:, -1], row)
+    x = xp.where(x < low, low, xp.where(x > high, high, x))
+    index = locate(edges[:, :-1], x, row)
+    t = position(edges.ravel(), row * (CELLS + 1) + index, x)
+    inside = clenshaw(cells.integrals, t, row * CELLS + index)
+    start = take(cells.sums.ravel(), (4 * row + end) * (CELLS + 1) + index)
+    return xp.maximum(start + xp.where(end % 2 == 0, inside, -inside), 0)
 
 
-def tail_probabilities(panels: Panels, cells: Cells, x: Array) -> tuple[Array, Array]:
-    """P(X ≤ x) and P(X > x)."""
+def tail_probabilities(
+    panels: Panels, cells: Cells, x: Array, row: Array | int = 0
+) -> tuple[Array, Array]:
+    """P(X ≤ x) and P(X > x). `row` picks among stacked laws."""
     negative = x < 0
-    below, above = half_masses(cells)
-    outer = mass_from(cells, jnp.where(negative, FROM_LEFT, FROM_RIGHT), x)
-    inner = mass_from(cells, jnp.where(negative, DOWN_FROM_ZERO, UP_FROM_ZERO), x)
-    inner += cells.lump + jnp.where(negative, above, below)
-    beyond = continuation(panels, x)[0]
-    outer = jnp.where(beyond, _tail_mass(panels, x), outer)
-    inner = jnp.where(outer < 0.5, 1 - outer, inner)
-    leftwards = jnp.where(beyond, x < cells.edges[0], negative)
-    return jnp.where(leftwards, outer, inner), jnp.where(leftwards, inner, outer)
+    fields = *half_masses(cells), cells.lump, cells.edges[..., 0]
+    below, above, lump, first = (take(field.ravel(), row) for field in fields)
+    ends = (
+        xp.where(negative, FROM_LEFT, FROM_RIGHT),
+        xp.where(negative, DOWN_FROM_ZERO, UP_FROM_ZERO),
+    )
+    outer, inner = mass_from(cells, xp.stack(ends), x[None], xp.array(row, ndmin=x.ndim + 1))
+    inner = inner + (lump + xp.where(negative, above, below))
+    beyond = continuation(panels, x, row)[0]
+    outer = xp.where(beyond, _tail_mass(panels, x, row), outer)
+    inner = xp.where(outer < 0.5, 1 - outer, inner)
+    leftwards = xp.where(beyond, x < first, negative)
+    return xp.where(leftwards, outer, inner), xp.where(leftwards, inner, outer)
 
 
-def _value_and_slope(series: Array, t: Array) -> tuple[Array, Array]:
-    slope = jnp.matmul(series, _DIFFERENTIATE.astype(series.dtype), precision="highest")
-    return clenshaw(series, t), jnp.maximum(clenshaw(slope, t), 1e-30)
+def _slope(derivative: Array, t: Array) -> Array:
+    return xp.maximum(clenshaw(derivative, t), 1e-30)
 
 
-@jax.custom_jvp
-def _solve(series: Array, target: Array) -> Array:
+def _derivative(series: Array) -> Array:
+    return dot(series, _DIFFERENTIATE.astype(series.dtype))
+
+
+def _newton(series: Array, target: Array) -> Array:
     """Invert a series that rises from 0 to 1, by Newton's method from an exponential guess."""
-    ends = [_value_and_slope(series, jnp.full_like(target, t))[1] for t in (-1, 1)]
-    rate = jnp.log(ends[1] / ends[0])
-    rate = jnp.clip(jnp.where(jnp.abs(rate) < 1e-4, 1e-4, rate), -12, 12)
+    derivative = _derivative(series)
+    ends = xp.maximum(dot(derivative, _AT_ENDS.astype(series.dtype)), 1e-30)
+    rate = xp.log(ends[..., 1] / ends[..., 0])
+    rate = xp.clip(xp.where(xp.abs(rate) < 1e-4, 1e-4, rate), -12, 12)
 
     def improve(_: Array, t: Array) -> Array:
-        value, slope = _value_and_slope(series, t)
-        return jnp.clip(t - (value - target) / slope, -1, 1)
+        return xp.clip(t - (clenshaw(series, t) - target) / _slope(derivative, t), -1, 1)
 
-    return lax.fori_loop(0, 4, improve, 2 * jnp.log1p(target * jnp.expm1(rate)) / rate - 1)
+    return fori_loop(0, 4, improve, 2 * xp.log1p(target * xp.expm1(rate)) / rate - 1)
 
 
-@_solve.defjvp
-def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    t = _solve(*primals)
-    return t, (tangents[1] - clenshaw(tangents[0], t)) / _value_and_slope(primals[0], t)[1]
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    t = _root(*primals)
+    return t, (tangents[1] - clenshaw(tangents[0], t)) / _slope(_derivative(primals[0]), t)
+
+
+_root = jax.custom_jvp(_newton)
+_root.defjvp(_implicit_jvp)
+_solve = host_version(_newton)(_root)
 
 
 def point_at(cells: Cells, end: Array, mass: Array, row: Array | int = 0) -> Array:
     """The inverse of `mass_from`. `row` picks among stacked cells."""
-    sign = jnp.where(end % 2 == 0, 1, -1).astype(mass.dtype)
+    sign = xp.where(end % 2 == 0, 1, -1).astype(mass.dtype)
     sums = cells.sums.reshape(-1, 4, CELLS + 1)[..., :-1]
-    edges = lax.stop_gradient(cells.edges).reshape(-1, CELLS + 1)
+    edges = stop_gradient(cells.edges).reshape(-1, CELLS + 1)
     integrals = cells.integrals.reshape(-1, ORDER + 1)
-    zero = take(jnp.sum(edges < 0, axis=1, dtype=jnp.int32), row)
-    index = locate(
-        sums * np.array([[[1], [-1], [1], [-1]]], mass.dtype), sign * mass, 4 * row + end
-    )
-    index = jnp.where(end < UP_FROM_ZERO, jnp.minimum(index, zero - 1), jnp.maximum(index, zero))
-    index = jnp.clip(index, 0, CELLS - 1)
-    size = lax.stop_gradient(take(integrals.sum(1), row * CELLS + index))
-    usable = size > jnp.finfo(mass.dtype).tiny * 1e3
-    size = jnp.where(usable, size, 1)
+    zero = take(xp.sum(edges < 0, axis=1, dtype=xp.int32), row)
+    rising = sums * np.array([[[1], [-1], [1], [-1]]], mass.dtype)
+    index = locate(rising, sign * mass, 4 * row + end)
+    index = xp.where(end < UP_FROM_ZERO, xp.minimum(index, zero - 1), xp.maximum(index, zero))
+    index = xp.clip(index, 0, CELLS - 1)
+    size = stop_gradient(take(integrals.sum(1), row * CELLS + index))
+    usable = size > xp.finfo(mass.dtype).tiny * 1e3
+    size = xp.where(usable, size, 1)
     target = sign * (mass - take(sums.ravel(), (4 * row + end) * CELLS + index)) / size
-    target += lax.stop_gradient(jnp.clip(target, 0, 1) - target)
+    target = target + stop_gradient(xp.clip(target, 0, 1) - target)
     straight = np.pad([0.5, 0.5], (0, ORDER - 1)).astype(mass.dtype)
     series = take(integrals, row * CELLS + index) / size[..., None]
-    t = _solve(
-        jnp.where(usable[..., None], series, jnp.broadcast_to(straight, series.shape)), target
-    )
+    t = _solve(xp.where(usable[..., None], series, xp.broadcast_to(straight, series.shape)), target)
     low, high = (take(edges.ravel(), row * (CELLS + 1) + index + k) for k in (0, 1))
     return low + (high - low) * (t + 1) / 2
 
@@ -176,11 +191,11 @@ def nearest_end(
     """
     below, above, lump = (take(x.ravel(), row) for x in (*half_masses(cells), cells.lump))
     low = lower < 0.5
-    past_left = jnp.where(low, lower - below, (above + lump) - upper)
-    past_lump = jnp.where(low, lower - (below + lump), above - upper)
+    past_left = xp.where(low, lower - below, (above + lump) - upper)
+    past_lump = xp.where(low, lower - (below + lump), above - upper)
     negative = (past_left < 0) & (below > 0) | (above + lump == 0)
-    outer, inner = jnp.where(negative, lower, upper), jnp.where(negative, -past_left, past_lump)
+    outer, inner = xp.where(negative, lower, upper), xp.where(negative, -past_left, past_lump)
     use_outer = outer <= inner
-    left = jnp.where(use_outer, FROM_LEFT, DOWN_FROM_ZERO)
-    right = jnp.where(use_outer, FROM_RIGHT, UP_FROM_ZERO)
-    return jnp.where(negative, left, right).astype(jnp.int32), jnp.where(use_outer, outer, inner)
+    left = xp.where(use_outer, FROM_LEFT, DOWN_FROM_ZERO)
+    right = xp.where(use_outer, FROM_RIGHT, UP_FROM_ZERO)
+    return xp.where(negative, left, right).astype(xp.int32), xp.where(use_outer, outer, inner)

@@ -6,8 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jtsou._plumbing.backend import host_version, xp
 
 
 def horner(coefficients: Sequence[Any], x: Array) -> Array:
@@ -27,6 +30,7 @@ def _exp_remainder(order: int, x: ArrayLike) -> Array:
     return jnp.where(small, series, closed if order == 1 else (closed - 1) / far)
 
 
+@host_version(lambda x: np.where(x == 0, 1, np.expm1(x) / x))
 def exprel(x: ArrayLike) -> Array:
     """(eˣ − 1)/x, smooth through 0."""
     return _exp_remainder(1, x)
@@ -40,13 +44,13 @@ def exprel2(x: ArrayLike) -> Array:
 def log_exprel(x: Array) -> Array:
     """log((eˣ − 1)/x), without overflow."""
     rising = x > 0
-    return jnp.where(rising, x, 0) + jnp.log(exprel(jnp.where(rising, -x, x)))
+    return xp.where(rising, x, 0) + xp.log(exprel(xp.where(rising, -x, x)))
 
 
 def log_one_minus_exp(log_x: Array) -> Array:
     """log(1 − e⁻ˣ) from log x, which may be far below the smallest float."""
-    log_x = jnp.minimum(log_x, 6.0)
-    return log_x + jnp.log(exprel(-jnp.exp(log_x)))
+    log_x = xp.minimum(log_x, 6.0)
+    return log_x + xp.log(exprel(-xp.exp(log_x)))
 
 
 def _log_from_parts(exponent: Array, fraction: Array) -> Array:
@@ -68,8 +72,7 @@ def _with_special_cases(x: Array, result: Array) -> Array:
 
 
 @jax.custom_jvp
-def log(x: Array) -> Array:
-    """The logarithm. XLA's float64 one is a scalar library call on a CPU; this one vectorises."""
+def _log(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     return _with_special_cases(x, _log_from_parts(*_split(x)))
@@ -85,8 +88,14 @@ def log1p(x: Array) -> Array:
     return _with_special_cases(1 + x, _log_from_parts(exponent, fraction))
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
+_log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+@host_version(np.log)
+def log(x: Array) -> Array:
+    """The logarithm. XLA's float64 one is a scalar library call on a CPU; this one vectorises."""
+    return _log(x)
 
 
 def sinpi(x: Array) -> Array:
@@ -96,6 +105,7 @@ def sinpi(x: Array) -> Array:
     return x * horner(series, x * x)
 
 
+@host_version(lambda angle: (np.cos(angle), np.sin(angle)))
 def cos_sin(angle: Array) -> tuple[Array, Array]:
     """The cosine and the sine, to an absolute error of one rounding of the angle."""
     turns = angle * (1 / math.pi)

@@ -1,9 +1,10 @@
 """Fixed quadrature rules. The nodes are NumPy constants."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
+
+from jtsou._plumbing.backend import xp
 
 Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -25,7 +26,7 @@ def graded_rule(power: Array, panels: int, levels: int) -> tuple[Array, Array]:
     nodes, weights = np.log(gauss_legendre(12, edges))
     # On the first panel, substituting s^power removes the singularity.
     unit_nodes, unit_weights = np.log(gauss_legendre(12))
-    power = jnp.minimum(power, 1)
+    power = xp.minimum(power, 1)
     first = np.log(edges[0]) + unit_nodes / power
-    first_weights = first + unit_weights - unit_nodes - jnp.log(power)
-    return jnp.concatenate([first, nodes]), jnp.concatenate([first_weights, weights])
+    first_weights = first + unit_weights - unit_nodes - xp.log(power)
+    return xp.concatenate([first, nodes]), xp.concatenate([first_weights, weights])

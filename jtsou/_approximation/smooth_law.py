@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jtsou._approximation.cells import Cells, integrate, nearest_end, point_at
 from jtsou._approximation.panels import Panels, fit_panels
+from jtsou._plumbing.backend import xp
 
 TOLERANCE = 1e-10
 """The error in probability that a table must meet."""
@@ -23,7 +23,7 @@ class Density(NamedTuple):
 
 def rounding_tolerance(floor: Array | float) -> Callable[[Array, Array, Array], Array]:
     """A tolerance for `fit_panels`, a little above the rounding error of the values."""
-    return lambda _, values, __: floor + 4e-15 * jnp.max(jnp.abs(values))
+    return lambda _, values, __: floor + 4e-15 * xp.max(xp.abs(values))
 
 
 def tabulate_density(
@@ -31,8 +31,8 @@ def tabulate_density(
 ) -> Density:
     """Tabulate a density that has all its mass in (low, high). `noise` is its rounding error."""
     panels = fit_panels(log_density, low, high, rounding_tolerance(2e-12 + noise), 96)
-    cells, missing = integrate(panels, jnp.zeros(()))
-    return Density(panels, cells, jnp.maximum(missing, 2e-12 * panels.misfit))
+    cells, missing = integrate(panels, xp.zeros(()))
+    return Density(panels, cells, xp.maximum(missing, 2e-12 * panels.misfit))
 
 
 def quantile(cells: Cells, u: Array) -> Array:

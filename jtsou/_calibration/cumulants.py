@@ -17,28 +17,29 @@ from jtsou._calibration.coordinates import (
     Chart,
     P,
     decode,
+    dynamics_at,
     encode,
     features,
     from_features,
     hold,
     new_chart,
-    padded_model,
     parameters_of,
 )
 from jtsou._calibration.optimiser import Evaluation, Goal, minimise
 from jtsou._calibration.result import FitResult, by_name
 from jtsou._calibration.uncertainty import at_limit
+from jtsou._levy.measure import Kind
+from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import (
     as_count,
     as_floats,
     as_scalar,
-    is_traced,
     nan_unless,
     require,
     require_positive,
 )
 from jtsou._plumbing.precision import in_float64
-from jtsou._processes.models import Model, require_model
+from jtsou._processes.models import Model, dynamics_of
 
 # Shifts of log λ, α and log p: the start itself, then the corners of a box around it.
 _RESTARTS = np.zeros((9, 8))
@@ -49,15 +50,15 @@ _GOAL = Goal(gain=1e-26, slack=0.0, most_evaluations=3000, memory=1, ridge=1e-16
 
 
 def _gaps(
-    kind: str, orders: tuple[int, ...], z: Array, chart: Chart, targets: Array, dt: Array
+    kind: Kind, orders: tuple[int, ...], z: Array, chart: Chart, targets: Array, dt: Array
 ) -> Array:
     """Log ratios of the cumulants to their targets, which turn linear near 0 for odd orders."""
-    model = padded_model(kind, decode(z, chart), chart.bilateral)
-    levy, tau = model._levy(), model._tau(dt)
+    dynamics = dynamics_at(kind, decode(z, chart), chart.bilateral)
+    levy, tau = dynamics.levy, dynamics.tau(dt)
     gaps = []
     for k, target in zip(orders, targets, strict=True):
         if k == 1:
-            value, size = levy.jump_mean(tau) - jnp.expm1(-tau) * model.law.b, chart.scale * tau
+            value, size = levy.jump_mean(tau) + dynamics.drift(tau), chart.scale * tau
         else:
             value = levy.combine(levy.atoms**k) * levy.unit_cumulant(tau, k)
             size = levy.combine(jnp.abs(levy.atoms) ** k) * levy.unit_cumulant(tau, k)
@@ -68,7 +69,7 @@ def _gaps(
 
 @jax.jit(static_argnums=(0, 1))
 def _solve(
-    kind: str, orders: tuple[int, ...], start: Array, chart: Chart, targets: Array, dt: Array
+    kind: Kind, orders: tuple[int, ...], start: Array, chart: Chart, targets: Array, dt: Array
 ) -> tuple[Array, ...]:
     def solve(_: None, __: None, fixed: tuple[Array, Chart, Array, Array]) -> tuple[Array, ...]:
         start, chart, targets, dt = fixed
@@ -90,7 +91,7 @@ def _solve(
         curvature = jnp.where(
             jnp.outer(chart.free, chart.free),
             search.best.curvature / jnp.outer(span, span),
-            jnp.diag(~chart.free),
+            jnp.eye(len(start)) * jnp.where(chart.free, 0, 1)[None],
         )
         flags = (
             search.promise < 1e-22 + 1e-10 * search.best.loss,
@@ -122,7 +123,7 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
         >>> print(*(f"{result.params[name]:.4f}" for name in ("lam", "alpha", "p")))
         10.0000 0.5000 1.5000
     """
-    valid, dt = require_model(start), as_scalar("dt", dt)
+    valid, dt = dynamics_of(start)[0], as_scalar("dt", dt)
     values = as_floats(
         "targets", list(targets.values()) if isinstance(targets, Mapping) else targets
     )

@@ -20,19 +20,20 @@ from jtsou._calibration.coordinates import (
     new_chart,
     parameters_of,
 )
-from jtsou._calibration.likelihood import Steps, as_steps, total_log_likelihood
+from jtsou._calibration.likelihood import step_log_densities
 from jtsou._calibration.result import FitResult, by_name
 from jtsou._calibration.series import clean
 from jtsou._calibration.stages import Problem, exact_loss, show_progress
 from jtsou._calibration.starts import first_guess, sketch_of
+from jtsou._calibration.steps import Steps, as_steps
 from jtsou._calibration.strategy import estimate, is_regular
 from jtsou._calibration.uncertainty import at_limit, standard_errors
-from jtsou._plumbing.checks import Flag, as_choice, confirm, is_traced, nan_unless, replace_unless
-from jtsou._plumbing.compiling import inside_jit
+from jtsou._levy.measure import Kind
+from jtsou._plumbing.backend import is_float64, is_traced
+from jtsou._plumbing.checks import Flag, as_choice, confirm, nan_unless, replace_unless
+from jtsou._plumbing.compiling import runs_now
 from jtsou._plumbing.precision import to_default_float
-from jtsou._processes.grid import distinct_steps
-from jtsou._processes.models import Model
-from jtsou._variates.uniforms import is_float64
+from jtsou._processes.models import Model, dynamics_of
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
 _FEWEST_POINTS = 30
@@ -54,7 +55,7 @@ def _sides(bilateral: bool | None, fixed: Any) -> bool | None:
 
 def _distinct(steps: Steps) -> int:
     """The number of distinct steps, as far as is known."""
-    return 1 if is_traced(steps.dt) else len(distinct_steps(steps.dt)[0])
+    return 1 if is_traced(steps.dt) else len(np.unique(steps.dt))
 
 
 def _usable(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
@@ -75,7 +76,7 @@ def _fit(
     bilateral: bool | None,
     concrete: bool,
 ) -> FitResult:
-    kind: str
+    kind: Kind
     start: Array | None = None
     remarks: tuple[str, ...] = ()
     if isinstance(model, Model):
@@ -175,7 +176,7 @@ def fit(
     """
     method = as_choice("method", method, _METHODS)
     values, times, dated = clean(values, times)
-    concrete = not (is_traced(values, times, model, fixed, resolution) or inside_jit())
+    concrete = runs_now(values, times, model, fixed, resolution)
     # A concrete search runs in float64, whatever precision the result is to have.
     with jax.enable_x64(concrete or is_float64()):
         try:
@@ -187,5 +188,11 @@ def fit(
     if result.method == "likelihood":
         return result
     valid, steps = _usable(values, times, resolution)
-    valid &= result.model._check() & (_distinct(steps) <= _MOST_DISTINCT_STEPS)
-    return replace(result, log_likelihood=total_log_likelihood(result.model, steps, valid))
+    if _distinct(steps) > _MOST_DISTINCT_STEPS:
+        return replace(result, log_likelihood=jnp.full((), jnp.nan))
+    fitted, dynamics = dynamics_of(result.model)
+    try:
+        total = step_log_densities(valid & fitted, dynamics, steps).sum()
+    except ValueError:  # no table for this estimate
+        total = jnp.full((), jnp.nan)
+    return replace(result, log_likelihood=total)

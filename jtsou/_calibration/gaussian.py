@@ -1,13 +1,14 @@
 """The Gaussian OU process that a fit is compared with."""
 
 import numpy as np
-from scipy import optimize
 
-from jtsou._calibration.likelihood import Steps
+from jtsou._calibration.steps import Steps
 
 
 def gaussian_log_likelihood(steps: Steps) -> float:
     """The greatest log-likelihood over λ, the level and the variance, given the first value."""
+    from scipy import optimize  # slow to import, and only a summary needs it
+
     before, after, dt = (np.asarray(x, float) for x in steps[:3])
 
     def profile(log_lam: float) -> float:

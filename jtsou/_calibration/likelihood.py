@@ -1,115 +1,91 @@
 """The likelihood of a series."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jtsou._calibration.series import clean, rounding_of
-from jtsou._engines.plan import refusal_message, require_few_tables
-from jtsou._inversion.reading import Table, log_density, tails
-from jtsou._levy.builder import is_accurate, tabulate
+from jtsou._calibration.series import clean
+from jtsou._calibration.steps import Steps, as_steps, padded, residuals
+from jtsou._engines.dynamics import Dynamics
+from jtsou._engines.plan import kept_tables, make_plan, require_accurate
+from jtsou._inversion.assembly import Table
+from jtsou._inversion.reading import log_density, rounding_error, tails
+from jtsou._laws.infinitely_divisible import require_scalar
+from jtsou._levy.builder import compiled_table, is_accurate, refusal_message
 from jtsou._levy.measure import Levy
+from jtsou._plumbing.backend import is_traced, row_of
 from jtsou._plumbing.checks import (
     Flag,
-    as_floats,
     confirm,
-    is_traced,
     nan_unless,
-    replace_unless,
-    require,
-    require_finite,
 )
-from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.compiling import jit_unless_now
 from jtsou._plumbing.derivatives import by_jacobian
-from jtsou._plumbing.distinct import ForRows, add_by_distinct, count_distinct
-from jtsou._processes.grid import steps_of
-from jtsou._processes.models import Model, require_model
+from jtsou._plumbing.distinct import add_by_distinct
+from jtsou._processes.grid import grid_of_steps
+from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.recurrence import advance
 
 
-class Steps(NamedTuple):
-    """A series as its transitions."""
-
-    before: Array
-    after: Array
-    dt: Array
-    resolution: Array  # of `after`
-
-
-def as_steps(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
-    """Whether a clean series is valid, and its transitions."""
-    values, (valid, dt) = as_floats("values", values), steps_of(times)
-    valid &= require_finite("values", values) & require(
-        "steps of times", dt, lambda x: x > 0, "> 0"
-    )
-    if isinstance(resolution, str) and resolution == "auto":
-        resolution = jax.jit(rounding_of)(values) if values.size > 1 else 0.0
-    resolution = as_floats("resolution", resolution)
-    if resolution.shape not in ((), values.shape):
-        raise ValueError(
-            f"resolution must be 'auto', a number, or one for each of the {len(values)} values "
-            f"that are present, oldest first; got shape {resolution.shape}"
-        )
-    valid &= require("resolution", resolution, lambda x: x >= 0, "finite and ≥ 0")
-    return valid, Steps(values[:-1], values[1:], dt, jnp.broadcast_to(resolution, values.shape)[1:])
-
-
-def padded(steps: Steps) -> Steps:
-    """With steps of no length added, so that series of many lengths share one compilation."""
-    size = len(steps.dt)
-    extra = max(1 << (size - 1).bit_length(), 8192) - size
-    longer = Steps(*(jnp.pad(x, (0, extra), mode="edge") for x in steps))
-    return longer._replace(dt=jnp.pad(steps.dt, (0, extra)))
-
-
-def residuals(model: Model, steps: Steps) -> Array:
-    """What the jumps added in each step."""
-    tau = model._tau(steps.dt)
-    return steps.after - advance(steps.before, tau, -jnp.expm1(-tau) * model.law.b)
-
-
-def _log_mean_density(table: Table, x: Array, width: Array) -> Array:
-    """The log of the density's mean over an interval of this width around x."""
-    lower, upper = tails(table, x[None] + jnp.array([[-0.5], [0.5]]) * width[None])
+def log_densities(
+    table: Table, steps: Steps, tau: Array, level: Array, row: Array | int = 0
+) -> Array:
+    """The log density of each step, averaged over its resolution. `row` picks each one's table."""
+    x, width = residuals(steps, tau, level), steps.resolution
+    rounding = rounding_error(advance(abs(steps.before), tau, -jnp.expm1(-tau) * abs(level)))
+    ends = x[None] + jnp.array([[-0.5], [0.5]]) * width[None]
+    lower, upper = tails(table, ends, rounding[None], jnp.array(row, ndmin=2))
     mass = jnp.where(lower[1] < 0.5, lower[1] - lower[0], upper[0] - upper[1])
     # Where the difference has lost its digits, the density is flat or far out in a tail.
-    lost = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.minimum(lower[1], upper[0])
+    lost = math.sqrt(jnp.finfo(x.dtype).eps) * jnp.minimum(lower[1], upper[0])
     usable = (width > 0) & (mass > jnp.maximum(lost, 1e-30))
     mean = jnp.where(usable, mass, 1) / jnp.where(usable, width, 1)
     inwards = jnp.where(width > 0, jnp.where(lower[1] < 1e-29, 0.5, 0) * width, 0)
-    return jnp.where(usable, jnp.log(mean), log_density(table, x + inwards))
+    return jnp.where(usable, jnp.log(mean), log_density(table, x + inwards, rounding, row))
 
 
-def log_densities(levy: Levy, tau: Array, x: Array, width: Array, slack: Array) -> Array:
-    """The log density of each innovation x over its τ; 0 where τ is 0."""
-
-    def compute(levy: Levy, points: tuple[Array, Array], fixed: tuple[Array, Array]) -> Array:
-        (tau, x), (width, slack) = points, fixed
-
-        def for_step(step: Array) -> ForRows:
-            table = tabulate(levy, step, quantiles=False, slack=slack)
-            accurate = is_accurate(table, slack)
-            return lambda rows: nan_unless(accurate, _log_mean_density(table, x[rows], width[rows]))
-
-        return add_by_distinct(jnp.zeros_like(x), tau, for_step, 512)
-
-    return by_jacobian(compute)(levy, (tau, x), (width, slack))
+@jax.jit
+def _from_kept_tables(tables: Table, tau: Array, row: Array, steps: Steps, level: Array) -> Array:
+    return log_densities(tables, steps, tau[row], level, row)
 
 
-@quick_jit()
-def _total(model: Model, steps: Steps, valid: Array) -> Array:
-    tau = model._tau(steps.dt)
-    valid &= require_few_tables(count_distinct(tau))
-    levy, tau = model._levy().harmless_unless(valid), replace_unless(valid, tau, 0.0)
-    terms = log_densities(levy, tau, residuals(model, steps), steps.resolution, jnp.ones(()))
-    return nan_unless(valid, terms.sum())
+def _for_rows(prepared: tuple[Table, Array], shared: tuple, rows: Array) -> Array:
+    (table, tau), (steps, level, _) = prepared, shared
+    return nan_unless(is_accurate(table), log_densities(table, row_of(steps, rows), tau, level))
 
 
-def total_log_likelihood(model: Model, steps: Steps, valid: Flag) -> Array:
-    """The log-likelihood of transitions; NaN if a table misses its tolerance."""
-    return _total(model, padded(steps), jnp.asarray(valid))
+@jit_unless_now()
+def _table_by_table(levy: Levy, level: Array, tau: Array, steps: Steps) -> Array:
+    def compute(parameters: tuple[Levy, Array], points: tuple, fixed: Steps) -> Array:
+        (levy, level), (tau, before, after) = parameters, points
+        shared = fixed._replace(before=before, after=after), level, levy
+
+        def prepare(_: Array, step: Array) -> tuple[Table, Array]:
+            return compiled_table(levy, step, quantiles=False), step
+
+        return add_by_distinct(jnp.zeros(len(tau)), tau, prepare, _for_rows, shared)
+
+    return by_jacobian(compute)((levy, level), (tau, steps.before, steps.after), steps)
+
+
+def step_log_densities(valid: Flag, dynamics: Dynamics, steps: Steps) -> Array:
+    """The log density of each step. A table that misses its tolerance is an error, or NaN."""
+    grid, size = grid_of_steps(steps.dt), len(steps.dt)
+    plan = make_plan(valid, dynamics.levy, dynamics.tau(grid.lengths), grid.group, quantiles=False)
+    steps = padded(steps._replace(dt=plan.each_tau))
+    if plan.keeps:
+        tables, row = kept_tables(plan), np.pad(plan.group, (0, len(steps.dt) - size), "edge")
+        valid = plan.valid & require_accurate(plan, tables)
+        terms = _from_kept_tables(tables, plan.tau, row.astype(np.int32), steps, dynamics.level)
+        return nan_unless(valid, terms[:size])
+    terms = _table_by_table(plan.levy, dynamics.level, steps.dt, steps)[:size]
+    if not is_traced(terms):
+        confirm(not np.isnan(terms).any(), lambda: refusal_message(plan.levy))
+    return nan_unless(plan.valid, terms)
 
 
 def log_likelihood(
@@ -133,15 +109,10 @@ def log_likelihood(
         >>> bool(jnp.isclose(total, model.transition(0.1, y0=0.0).logpdf(0.4)))
         True
     """
-    valid = require_model(model)
-    model.law._require_scalar("log_likelihood")
+    valid, dynamics = dynamics_of(model)
+    require_scalar(dynamics.levy, "log_likelihood")
     values, times, _ = clean(values, times)
     if len(values) < 2:
         raise ValueError(f"values must have at least 2 points, got {len(values)}")
     clean_data, steps = as_steps(values, times, resolution)
-    if not is_traced(steps.dt):
-        require_few_tables(count_distinct(steps.dt))
-    total = total_log_likelihood(model, steps, valid & clean_data)
-    if not is_traced(total):
-        confirm(~jnp.isnan(total), lambda: refusal_message(model._levy()))
-    return total
+    return step_log_densities(valid & clean_data, dynamics, steps).sum()

@@ -6,18 +6,21 @@ from there. A step that fails, with a higher loss or a NaN, is dropped and the d
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from jtsou._plumbing.checks import is_traced
-from jtsou._plumbing.compiling import inside_jit
+from jtsou._plumbing.compiling import runs_now
 
-_LBFGS = optax.chain(optax.scale_by_lbfgs(16, scale_init_precond=False), optax.scale(-1.0))
+
+@cache
+def _lbfgs() -> Any:
+    import optax  # only a fit needs it, and it is slow to import
+
+    return optax.scale_by_lbfgs(16, scale_init_precond=False)
 
 
 class Evaluation(NamedTuple):
@@ -72,7 +75,9 @@ def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goa
     # Where the loss falls towards the end of a range, the sine's own bend is the curvature.
     bend = jnp.abs(best.gradient * jnp.tan(z))
     gradient = jnp.where(free, best.gradient, 0)
-    curvature = jnp.where(jnp.outer(free, free), best.curvature + jnp.diag(bend), jnp.diag(~free))
+    curvature = jnp.where(
+        jnp.outer(free, free), best.curvature + jnp.diag(bend), jnp.diag(jnp.where(free, 0.0, 1.0))
+    )
     ridge = goal.ridge * jnp.maximum((span * jnp.cos(z)) ** 2, 1e-2)
     promise = jnp.sum((gradient @ inverse_root(curvature, ridge)) ** 2) / 2
 
@@ -86,10 +91,15 @@ def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goa
     # L-BFGS is slow to undo the damping in its whitening, so it gets one step while that is heavy.
     settled = (promise <= 20) & ((search.damping <= 5e-3) | (search.age < 2))
     renew = ~(better & settled) | (search.age == 0) | (search.age >= goal.memory)
-    fresh = inverse_root(curvature, ridge * damping / goal.ridge), jnp.zeros_like(z), _LBFGS.init(z)
+    fresh = (
+        inverse_root(curvature, ridge * damping / goal.ridge),
+        jnp.zeros_like(z),
+        _lbfgs().init(z),
+    )
     kept = search.whitening, search.position, search.lbfgs
     whitening, position, lbfgs = jax.tree.map(partial(jnp.where, renew), fresh, kept)
-    update, lbfgs = _LBFGS.update(gradient @ whitening, lbfgs, position)
+    update, lbfgs = _lbfgs().update(gradient @ whitening, lbfgs, position)
+    update = -update
     move = jnp.where(free, whitening @ update, 0)
     shrink = 1 / jnp.maximum(jnp.max(jnp.abs(move) * jnp.minimum(span, 20) / 1.5), 1)
     return Search(
@@ -114,14 +124,16 @@ _digest_compiled = jax.jit(_digest)
 def _begin(z: Array) -> Search:
     zero, count, square = jnp.zeros(()), jnp.zeros((), int), jnp.eye(len(z))
     nothing = Evaluation(zero + jnp.inf, jnp.zeros_like(z), square, square)
-    return Search(z, nothing, zero, zero > 0, count, z, zero + 1, count, square, z, _LBFGS.init(z))
+    return Search(
+        z, nothing, zero, zero > 0, count, z, zero + 1, count, square, z, _lbfgs().init(z)
+    )
 
 
 @jax.jit
 def _resume(search: Search) -> Search:
     """Begin again, with the curvature that L-BFGS has learnt."""
     kept = {name: getattr(search, name) for name in ("damping", "whitening", "lbfgs")}
-    position = optax.tree.get(search.lbfgs, "params")
+    position = search.lbfgs.params
     return _begin(search.z)._replace(age=jnp.ones_like(search.age), position=position, **kept)
 
 
@@ -147,7 +159,7 @@ def minimise(
         return alive & ~search.converged & (search.evaluations < goal.most_evaluations)
 
     search = _resume(start) if isinstance(start, Search) else _begin(start)
-    if inside_jit() or is_traced(start):
+    if not runs_now(start):
         return lax.while_loop(unfinished, step, search)
     while unfinished(search) and go_on(search):
         search = step(search)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtsou._calibration.likelihood import Steps, residuals
+from jtsou._calibration.steps import Steps, residuals
 from jtsou._processes.models import Model
 from jtsou._processes.simulate import simulate
 
@@ -39,8 +39,7 @@ def plot_fit(model: Model, steps: Steps, dated: bool) -> Any:
     lengths, counts = np.unique(dt, return_counts=True)
     usual = lengths[counts.argmax()]
     law = model.transition(usual)
-    drift = -np.expm1(-float(model.lam) * usual) * float(model.law.b)
-    seen = np.sort(np.asarray(residuals(model, steps))[dt == usual]) + drift
+    seen = np.sort(np.asarray(residuals(steps, model.lam * dt, 0))[dt == usual])
     heights, edges = np.histogram(seen, 80, density=True)
     x = np.linspace(edges[0], edges[-1], 801)
     axes["B"].plot(

@@ -12,8 +12,8 @@ from jax.scipy.special import ndtri
 
 from jtsou._calibration.coordinates import build_model, names_of
 from jtsou._calibration.gaussian import gaussian_log_likelihood
-from jtsou._calibration.likelihood import Steps
 from jtsou._calibration.plots import plot_fit
+from jtsou._calibration.steps import Steps
 from jtsou._plumbing.checks import as_scalar, require
 from jtsou._processes.models import Model
 

@@ -7,7 +7,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jtsou._plumbing.checks import as_floats, is_traced
+from jtsou._plumbing.backend import (
+    assign,
+    host_version,
+    is_traced,
+    known_on_host,
+    stop_gradient,
+    xp,
+)
+from jtsou._plumbing.checks import as_floats
 
 DAYS_A_YEAR = 365.25
 
@@ -126,20 +134,36 @@ def clean(values: Any, times: Any) -> tuple[Any, Any, bool]:
     return values, labels, dated
 
 
+def _least_nearby_on_host(x: np.ndarray) -> np.ndarray:
+    padded = np.pad(x, _NEIGHBOURS, constant_values=np.inf)
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1).min(1)
+
+
+@host_version(_least_nearby_on_host)
+def _least_nearby(x: Array) -> Array:
+    return lax.reduce_window(x, np.inf, lax.min, (2 * _NEIGHBOURS + 1,), (1,), "SAME")
+
+
 def rounding_of(values: Array) -> Array:
     """The unit that each value seems to be rounded to, or 0 if values do not repeat.
 
     It is the least gap between nearby distinct values, so it follows prices that were rounded
     before their logarithm was taken.
     """
-    values = lax.stop_gradient(values)
-    order = jnp.argsort(values)
-    gaps = jnp.diff(values[order])
-    distinct = gaps > 4 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
-    rank = jnp.append(0, jnp.cumsum(distinct))
-    by_rank = jnp.full(len(values), jnp.inf).at[rank[1:]].min(jnp.where(distinct, gaps, jnp.inf))
-    least = lax.reduce_window(by_rank, np.inf, lax.min, (2 * _NEIGHBOURS + 1,), (1,), "SAME")[rank]
-    least = jnp.minimum(least, 10 * jnp.median(least))  # the tails are too sparse to tell
-    repeats = jnp.diff(values) == 0
-    rounded = jnp.sum(repeats[1:] & ~repeats[:-1]) >= _FEWEST_TIES
-    return jnp.where(rounded, jnp.zeros_like(values).at[order].set(least), 0)
+    return _rounding_of(values, float(jnp.finfo(values.dtype).eps))
+
+
+@known_on_host
+def _rounding_of(values: Array, eps: float) -> Array:
+    values = stop_gradient(values)
+    order = xp.argsort(values)
+    gaps = xp.diff(values[order])
+    distinct = gaps > 4 * eps * xp.abs(values).max()
+    rank = xp.append(0, xp.cumsum(distinct, dtype=int))
+    # Gaps between equal values go to the spare last place.
+    places, gaps = xp.where(distinct, rank[1:], len(values)), xp.where(distinct, gaps, np.inf)
+    least = _least_nearby(assign(xp.full(len(values) + 1, np.inf), places, gaps))[rank]
+    least = xp.minimum(least, 10 * xp.median(least))  # the tails are too sparse to tell
+    repeats = xp.diff(values) == 0
+    rounded = xp.sum(repeats[1:] & ~repeats[:-1]) >= _FEWEST_TIES
+    return xp.where(rounded, assign(xp.zeros_like(values), order, least), 0)

@@ -10,14 +10,16 @@ from jax import Array
 
 from jtsou._calibration.coordinates import ALPHA, Chart, decode
 from jtsou._calibration.estimators import design_at, likelihood_loss, moment_loss
-from jtsou._calibration.likelihood import Steps, padded
+from jtsou._calibration.linear import linear_dynamics
 from jtsou._calibration.optimiser import Evaluation, Goal, Search, minimise
+from jtsou._calibration.steps import Steps, padded
+from jtsou._levy.measure import Kind
 
 
 class Problem(NamedTuple):
     """A family of models and the data to fit it to."""
 
-    kind: str
+    kind: Kind
     chart: Chart
     steps: Steps
 
@@ -39,7 +41,7 @@ def _search(
     def go_on(search: Search) -> bool:
         state = f"step {search.evaluations}, loss {search.best.loss:.3f}"
         show_progress(f"jtsou.fit: {label}, {state if search.evaluations else 'compiling'}")
-        return bool(decode(search.z, chart)[ALPHA] > least_alpha)
+        return least_alpha == -np.inf or bool(decode(search.z, chart)[ALPHA] > least_alpha)
 
     if chart.scale.dtype == jnp.float32:
         goal = goal._replace(gain=max(goal.gain, 0.01), slack=0.01)
@@ -49,16 +51,20 @@ def _search(
 def by_moments(method: str, problem: Problem, z: Array, gain: float) -> Search:
     """Minimise the "cumulants" or "cf" loss, with weights taken at the start."""
     kind, chart, steps = problem
-    design = design_at(method, kind, z, chart, steps)
+    design = design_at(method, z, chart, steps)
     goal = Goal(gain, 1e-7, 60 if method == "cf" else 400, 4, 1e-4)
     return _search(
-        method, lambda z: moment_loss(method, kind, z, chart, steps, design), z, chart, goal
+        method,
+        lambda z: moment_loss(method, linear_dynamics(kind, z, chart), steps, design),
+        z,
+        chart,
+        goal,
     )
 
 
 def _likelihood(problem: Problem, slack: float) -> Callable[[Array], Evaluation]:
-    steps, looseness = padded(problem.steps), jnp.asarray(slack, float)
-    return lambda z: likelihood_loss(problem.kind, z, problem.chart, steps, looseness)
+    kind, chart, steps = problem.kind, problem.chart, padded(problem.steps)
+    return lambda z: likelihood_loss(linear_dynamics(kind, z, chart), steps, chart.scale, slack)
 
 
 def by_likelihood(

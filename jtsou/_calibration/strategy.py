@@ -10,7 +10,6 @@ from jtsou._calibration.coordinates import ALPHA, LAM, B, P, decode, encode
 from jtsou._calibration.optimiser import Search
 from jtsou._calibration.stages import Problem, by_likelihood, by_moments, exact_loss
 from jtsou._calibration.starts import into_support
-from jtsou._processes.grid import distinct_steps
 
 _ROUGH, _CLOSE, _FINE = 0.1, 0.01, 1e-4  # gains in the loss that are worth another step
 _LEAST_REGULAR_ALPHA = 0.05  # see `is_regular`; "auto" leaves the likelihood on reaching it
@@ -46,9 +45,8 @@ def _by_conditions(method: str, problem: Problem, z: Array, concrete: bool) -> O
     z = encode(parameters, problem.chart)
     problem = _holding(problem, z, [LAM, B])
     # From α = 1 on, b would be the mean and no longer the edge.
-    problem = problem._replace(
-        chart=problem.chart._replace(high=problem.chart.high.at[ALPHA].set(0.99))
-    )
+    high = np.where(np.arange(8) == ALPHA, 0.99, problem.chart.high)
+    problem = problem._replace(chart=problem.chart._replace(high=high))  # type: ignore[arg-type]
     remark = (
         "lam and b are set by the edge of the support, the fastest falls in the data, and have "
         "no normal error bar."
@@ -63,10 +61,10 @@ def _by_likelihood(problem: Problem, z: Array, concrete: bool, least_alpha: floa
     z = encode(jnp.where(excluded, parameters, decode(z, chart)), chart)
     start: Array | Search = z
     if concrete:  # each distinct step costs a table, so come close without the rare ones
-        group = distinct_steps(steps.dt)[1]
+        group = np.unique(steps.dt, return_inverse=True)[1]
         common = np.bincount(group)[group] > len(group) / 10
         if 0.8 < common.mean() < 1:
-            fewer = steps._replace(dt=jnp.where(common, steps.dt, 0))
+            fewer = steps._replace(dt=np.where(common, steps.dt, 0))
             start = by_likelihood(problem._replace(steps=fewer), z, _ROUGH, least_alpha)
     return Outcome("likelihood", problem, by_likelihood(problem, start, _CLOSE, least_alpha))
 

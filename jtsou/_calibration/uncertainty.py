@@ -18,7 +18,10 @@ def standard_errors(z: Array, chart: Chart, best: Evaluation) -> Array:
     """The sandwich estimate, carried to the parameters by the delta method."""
     moving = chart.free & ~at_limit(z, chart)
     both = jnp.outer(moving, moving)
-    root = inverse_root(jnp.where(both, best.curvature, jnp.diag(~moving)), jnp.full_like(z, 1e-20))
+    root = inverse_root(
+        jnp.where(both, best.curvature, jnp.diag(jnp.where(moving, 0.0, 1.0))),
+        jnp.full_like(z, 1e-20),
+    )
     response = jnp.where(moving[None], jax.jacfwd(decode)(z, chart), 0) @ root
     noise = root.T @ jnp.where(both, best.noise, 0) @ root
     errors = jnp.sqrt(jnp.sum((response @ noise) * response, axis=1))

@@ -5,9 +5,7 @@ IBGM for OUTS, and DGGa for OUTS with α < 0; a tempered stable law is the case 
 with α < 0, of GGa jumps alone. Everything here is for one atom at 1, with b = α/p and H = p·τ.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax import Array
 
 from jtsou._approximation.elementary import exprel, log, truncated_exponential
 from jtsou._approximation.quadrature import gauss_legendre, graded_rule
@@ -20,8 +18,10 @@ from jtsou._engines.one_atom import (
     underflow_depth,
 )
 from jtsou._levy.measure import Levy
-from jtsou._plumbing.control import fill_tiles, where_needed
+from jtsou._plumbing.backend import fori_loop, gammaln, xp
+from jtsou._plumbing.control import where_needed
 from jtsou._variates.keys import split, subkey
+from jtsou._variates.tiles import fill_tiles
 
 MAX_JUMPS = 1e10
 """The most candidate jumps that one call may be expected to draw."""
@@ -33,9 +33,9 @@ MAX_PARTS = 100
 def order(levy: Levy) -> Array:
     """The paper's γ."""
     if levy.kind == "law":
-        return jnp.ones_like(levy.alpha)
-    gamma = 1 + jnp.floor(jnp.maximum(levy.alpha, 0) / levy.p)
-    return jnp.minimum(gamma, MAX_PARTS + 1)
+        return xp.ones_like(levy.alpha)
+    gamma = 1 + xp.floor(xp.maximum(levy.alpha, 0) / levy.p)
+    return xp.minimum(gamma, MAX_PARTS + 1)
 
 
 def substeps(levy: Levy, tau: Array) -> tuple[Array, Array]:
@@ -45,48 +45,48 @@ def substeps(levy: Levy, tau: Array) -> tuple[Array, Array]:
     has decayed to under 2⁻⁶⁴ of what came since, but for a chance of e⁻⁴⁵, or to an exact 0.
     """
     if levy.kind == "law":
-        return jnp.ones_like(tau), tau
+        return xp.ones_like(tau), tau
     # At least this many jumps fall in each factor of e below the smallest atom.
-    density = levy.weights.sum() * jnp.where(levy.alpha < 0, 0.5 / (1 - levy.alpha), 0.25)
+    density = levy.weights.sum() * xp.where(levy.alpha < 0, 0.5 / (1 - levy.alpha), 0.25)
     depth = 45 / density
     if levy.kind == "outs":  # and for α ≥ 0 their number grows with each such factor
-        depth = jnp.where(levy.alpha < 0, depth, 1 + jnp.sqrt(2 * depth))
-    sizes = jnp.abs(levy.atoms).reshape(len(levy.atoms), -1).max(1)
-    spread = jnp.log(sizes.max() / sizes.min())
-    tau = jnp.minimum(tau, 50 + spread + jnp.minimum(depth, underflow_depth()))
+        depth = xp.where(levy.alpha < 0, depth, 1 + xp.sqrt(2 * depth))
+    sizes = xp.abs(levy.atoms).reshape(len(levy.atoms), -1).max(1)
+    spread = xp.log(sizes.max() / sizes.min())
+    tau = xp.minimum(tau, 50 + spread + xp.minimum(depth, underflow_depth()))
     if levy.kind == "tsou":
-        return jnp.ones_like(tau), tau
-    count = jnp.where(levy.alpha < 0, 1, jnp.ceil(tau * jnp.maximum(levy.alpha, 0.5)))
-    count = jnp.maximum(count, 1)
+        return xp.ones_like(tau), tau
+    count = xp.where(levy.alpha < 0, 1, xp.ceil(tau * xp.maximum(levy.alpha, 0.5)))
+    count = xp.maximum(count, 1)
     return count, tau / count
 
 
 def part(levy: Levy, n: Array, tau: Array) -> tuple[Array, Array]:
     """What part n multiplies the weights by, and the factor that it is then scaled by."""
-    alpha, span, one = jnp.maximum(levy.alpha, 0), levy.p * tau, jnp.ones_like(tau)
+    alpha, span, one = xp.maximum(levy.alpha, 0), levy.p * tau, xp.ones_like(tau)
     if levy.kind == "law":
         weight, scale = one, one
     elif levy.kind == "tsou":
-        later = (-jnp.expm1(-span)) ** n / jnp.exp(gammaln(n + 1))
-        weight = jnp.where(n == 0, -jnp.expm1(-alpha * tau), later)
-        scale = jnp.where(n == 0, 1, jnp.exp(-tau))
+        later = (-xp.expm1(-span)) ** n / xp.exp(gammaln(n + 1))
+        weight = xp.where(n == 0, -xp.expm1(-alpha * tau), later)
+        scale = xp.where(n == 0, 1, xp.exp(-tau))
     else:
 
         def later_part() -> Array:
             nodes, weights = gauss_legendre(16)
             t = tau[:, None] * nodes[None]
-            kernel = (-jnp.expm1(-levy.p * t)) ** n * jnp.exp(alpha * t)
-            return jnp.sum(kernel * weights[None], axis=1) / jnp.exp(gammaln(n + 1))
+            kernel = (-xp.expm1(-levy.p * t)) ** n * xp.exp(alpha * t)
+            return xp.sum(kernel * weights[None], axis=1) / xp.exp(gammaln(n + 1))
 
         weight = tau * where_needed(n > 0, later_part, exprel(alpha * tau))
-        scale = jnp.exp(-tau)
-    return jnp.where(levy.alpha < 0, 0, weight), scale
+        scale = xp.exp(-tau)
+    return xp.where(levy.alpha < 0, 0, weight), scale
 
 
 def jump_shape(levy: Levy) -> Array:
     """The shape of the gamma variable in a jump."""
-    shape = jnp.where(levy.alpha < 0, 0, order(levy)) - levy.alpha / levy.p
-    return jnp.where(shape > 0, shape, 1)
+    shape = xp.where(levy.alpha < 0, 0, order(levy)) - levy.alpha / levy.p
+    return xp.where(shape > 0, shape, 1)
 
 
 def _jump_rate(levy: Levy, tau: Array) -> Array:
@@ -94,11 +94,11 @@ def _jump_rate(levy: Levy, tau: Array) -> Array:
     gamma, span = order(levy), levy.p * tau
     unit = gamma_candidates(jump_shape(levy), levy.p)
     if levy.kind == "law":
-        return jnp.where(levy.alpha < 0, unit, 0) * jnp.ones_like(tau)
-    bound = unit * (-jnp.expm1(-span)) ** (gamma - 1) / jnp.exp(gammaln(gamma)) * span
+        return xp.where(levy.alpha < 0, unit, 0) * xp.ones_like(tau)
+    bound = unit * (-xp.expm1(-span)) ** (gamma - 1) / xp.exp(gammaln(gamma)) * span
     if levy.kind == "tsou":
         return bound * exprel(-levy.alpha * tau)
-    return jnp.where(levy.alpha < 0, unit * tau, bound * tau * exprel(levy.alpha * tau))
+    return xp.where(levy.alpha < 0, unit * tau, bound * tau * exprel(levy.alpha * tau))
 
 
 def _jumps(key: Array, levy: Levy, weight: Array, tau: Array, columns: int) -> Array:
@@ -106,9 +106,9 @@ def _jumps(key: Array, levy: Levy, weight: Array, tau: Array, columns: int) -> A
 
     def mixing(u: Array, span: Array) -> tuple[Array, Array]:
         if levy.kind == "law":
-            return jnp.zeros_like(span), jnp.asarray(True)
+            return xp.zeros_like(span), xp.asarray(True)
         r = truncated_exponential(u[0], b, span)
-        keep = ~(u[1] > jnp.exp((gamma - 1) * log(jnp.expm1(-r) / jnp.expm1(-span))))
+        keep = ~(u[1] > xp.exp((gamma - 1) * log(xp.expm1(-r) / xp.expm1(-span))))
         if levy.kind == "tsou":
             return r, keep
         w = span * u[2]
@@ -125,10 +125,10 @@ def _exact_part(levy: Levy, tau: Array) -> tuple[Array, Array, Array, Array]:
     part, the weight is 0.
     """
     n = order(levy) - 1
-    index = jnp.maximum(levy.alpha - n * levy.p, 0)
+    index = xp.maximum(levy.alpha - n * levy.p, 0)
     exact = has_exact_sampler(index, levy.p)
     weight, scale = part(levy, n, tau)
-    return jnp.where(exact, index, 0), jnp.maximum(levy.p, 1), jnp.where(exact, weight, 0), scale
+    return xp.where(exact, index, 0), xp.maximum(levy.p, 1), xp.where(exact, weight, 0), scale
 
 
 def expected_jumps(levy: Levy, tau: Array) -> Array:
@@ -142,23 +142,24 @@ def expected_jumps(levy: Levy, tau: Array) -> Array:
 def removed_mean(levy: Levy, tau: Array) -> Array:
     """For α ≥ 1, the mean of the parts that are not centred already, and of the jumps."""
     gamma, p, b, span = order(levy), levy.p, levy.alpha / levy.p, levy.p * tau
-    log_s, log_weights = graded_rule(jnp.ones(()), 16, 3)
-    r = span * jnp.exp(log_s)
-    log_terms = log_weights + (gamma - 1) * jnp.log(-jnp.expm1(-r)) + (b - 1 / p) * r
+    log_s, log_weights = graded_rule(xp.ones(()), 16, 3)
+    r = span * xp.exp(log_s)
+    log_terms = log_weights + (gamma - 1) * xp.log(-xp.expm1(-r)) + (b - 1 / p) * r
     if levy.kind == "tsou":
-        integral = span * jnp.sum(jnp.exp(log_terms - b * span))
+        integral = span * xp.sum(xp.exp(log_terms - b * span))
     else:
-        integral = span * jnp.sum(jnp.exp(log_terms) * -jnp.expm1((r - span) / p))
-    jumps = integral * jnp.exp(gammaln(jump_shape(levy) + 1 / p) - gammaln(gamma)) / p
+        integral = span * xp.sum(xp.exp(log_terms) * -xp.expm1((r - span) / p))
+    jumps = integral * xp.exp(gammaln(jump_shape(levy) + 1 / p) - gammaln(gamma)) / p
 
-    def add_part(n: Array, total: Array) -> Array:
+    def add_part(number: Array, total: Array) -> Array:
+        n = xp.asarray(number, float)
         weight, scale = part(levy, n, tau[None])
         index = levy.alpha - n * p
-        unit = jnp.exp(gammaln((1 - index) / p)) / p
-        return total + jnp.where(index < 1, weight[0] * scale[0] * unit, 0)
+        unit = xp.exp(gammaln((1 - index) / p)) / p
+        return total + xp.where(index < 1, weight[0] * scale[0] * unit, 0)
 
-    total = lax.fori_loop(1, gamma.astype(int), add_part, jumps)
-    return jnp.where(levy.alpha >= 1, total * levy.combine(levy.atoms), 0)
+    total = fori_loop(1, gamma.astype(int), add_part, jumps)
+    return xp.where(levy.alpha >= 1, total * levy.combine(levy.atoms), 0)
 
 
 def tabulated_parts(levy: Levy) -> Array:
@@ -166,11 +167,14 @@ def tabulated_parts(levy: Levy) -> Array:
     gamma = order(levy)
     exact = has_exact_sampler(levy.alpha - (gamma - 1) * levy.p, levy.p)
     empty = (levy.alpha == 0) & (levy.kind == "tsou")
-    return jnp.where(empty, 0, gamma - exact).astype(int)
+    return xp.where(empty, 0, xp.where(exact, gamma - 1, gamma)).astype(int)
 
 
-def exact_parts(key: Array, levy: Levy, tau: Array, columns: int) -> Array:
-    """The jumps and the exact part of the innovations: a row for each τ."""
+def exact_parts(key: Array, levy: Levy, tau: Array, columns: int, finite: bool = False) -> Array:
+    """The jumps and the exact part of the innovations: a row for each τ.
+
+    `finite` says that α < 0, so that there are jumps alone.
+    """
 
     def tile(key: Array, tau: Array, columns: int) -> Array:
         count, step = substeps(levy, tau)
@@ -180,14 +184,15 @@ def exact_parts(key: Array, levy: Levy, tau: Array, columns: int) -> Array:
         def add_term(term: Array, total: Array) -> Array:
             age, atom = term // atom_count, term % atom_count
             part_key, jump_key = split(subkey(key, term))
-            weight = jnp.where(age < count, levy.weights[atom], 0)
-            draws = infinite_activity(part_key, index, p, weight * part_weight, columns)
-            draws = draws * scale[:, None] + _jumps(jump_key, levy, weight, step, columns)
-            return total + jnp.multiply.outer(
-                draws * jnp.exp(-age * step)[:, None], levy.atoms[atom]
-            )
+            age = age.astype(step.dtype)
+            weight = xp.where(age < count, levy.weights[atom], 0)
+            draws = _jumps(jump_key, levy, weight, step, columns)
+            if not finite:
+                stable = infinite_activity(part_key, index, p, weight * part_weight, columns)
+                draws = draws + stable * scale[:, None]
+            return total + xp.multiply.outer(draws * xp.exp(-age * step)[:, None], levy.atoms[atom])
 
-        zeros = jnp.zeros((tau.size, columns, *levy.atoms.shape[1:]))
-        return lax.fori_loop(0, count.max().astype(int) * atom_count, add_term, zeros)
+        zeros = xp.zeros((tau.size, columns, *levy.atoms.shape[1:]))
+        return fori_loop(0, count.max().astype(int) * atom_count, add_term, zeros)
 
     return fill_tiles(key, tile, tau, (tau.size, columns, *levy.atoms.shape[1:]))

@@ -10,16 +10,14 @@ Compound Poisson parts are thinned from candidates of known intensity, so none n
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jtsou._approximation.elementary import distance_from_peak, exprel, log
+from jtsou._plumbing.backend import gammaln, is_float64, xp
 from jtsou._variates.compound import compound_poisson
 from jtsou._variates.gamma import GAMMA_UNIFORMS, log_gamma_acceptance, propose_log_gamma
 from jtsou._variates.keys import split
 from jtsou._variates.tilted_stable import tilted_stable
-from jtsou._variates.uniforms import is_float64
 
 
 def underflow_depth() -> float:
@@ -33,12 +31,12 @@ def has_exact_sampler(alpha: Array, p: Array) -> Array:
 
 
 def _visible_share(shape: Array, p: Array) -> Array:
-    return -jnp.expm1(-shape * p * underflow_depth())
+    return -xp.expm1(-shape * p * underflow_depth())
 
 
 def gamma_candidates(shape: Array, p: Array) -> Array:
     """The intensity of candidates that `gamma_jumps` thins to that of v^(p·shape − 1)·exp(−vᵖ)."""
-    return jnp.exp(gammaln(shape) - log_gamma_acceptance(shape)) * _visible_share(shape, p) / p
+    return xp.exp(gammaln(shape) - log_gamma_acceptance(shape)) * _visible_share(shape, p) / p
 
 
 def gamma_jumps(
@@ -58,25 +56,25 @@ def gamma_jumps(
     def jump(u: Array, span: Array) -> Array:
         log_y, rejected = propose_log_gamma(u, shape, _visible_share(shape, p))
         w, keep = mixing(u[GAMMA_UNIFORMS:], span)
-        return jnp.where(keep & ~rejected, jnp.exp((log_y - w) / p), 0)
+        return xp.where(keep & ~rejected, xp.exp((log_y - w) / p), 0)
 
     return compound_poisson(key, jump, GAMMA_UNIFORMS + 3, rates, columns, spans)
 
 
 def _tilt(p: Array, weight: Array) -> Array:
-    return (50 + jnp.log1p(weight)) ** (1 - 1 / p)
+    return (50 + xp.log1p(weight)) ** (1 - 1 / p)
 
 
 def _remainder_masses(alpha: Array, p: Array, tilt: Array) -> tuple[Array, Array]:
     """The masses of the envelope θ·v^(−α) below 1, and v^(p−1)·exp(−vᵖ) above."""
     depth = underflow_depth()
-    return tilt * depth * exprel((alpha - 1) * depth), jnp.exp(-1.0) / p
+    return tilt * depth * exprel((alpha - 1) * depth), xp.exp(-1.0) / p
 
 
 def remainder_candidates(alpha: Array, p: Array, weight: Array) -> Array:
     """The mean number of candidate jumps in one draw of `infinite_activity`."""
     near, far = _remainder_masses(alpha, p, _tilt(p, weight))
-    return jnp.where(p > 1, weight * (near + far), 0)
+    return xp.where(p > 1, weight * (near + far), 0)
 
 
 def infinite_activity(key: Array, alpha: Array, p: Array, weights: Array, columns: int) -> Array:
@@ -88,13 +86,13 @@ def infinite_activity(key: Array, alpha: Array, p: Array, weights: Array, column
         near_mass, far_mass = _remainder_masses(alpha, p, tilt)
         far = u[0] * (near_mass + far_mass) < far_mass
         log_near = -distance_from_peak(u[1], 1 - alpha, underflow_depth())
-        log_v = jnp.where(far, log(1 - log(u[1])) / p, log_near)
-        v, power = jnp.exp(log_v), jnp.exp(p * log_v)
-        gap = tilt - jnp.exp((p - 1) * log_v)  # (θv − vᵖ)/v
-        scale = jnp.where(far, jnp.exp((1 - alpha - p) * log_v), jnp.exp(-power) / tilt)
-        return jnp.where(u[2] < gap * exprel(-gap * v) * scale, v, 0)
+        log_v = xp.where(far, log(1 - log(u[1])) / p, log_near)
+        v, power = xp.exp(log_v), xp.exp(p * log_v)
+        gap = tilt - xp.exp((p - 1) * log_v)  # (θv − vᵖ)/v
+        scale = xp.where(far, xp.exp((1 - alpha - p) * log_v), xp.exp(-power) / tilt)
+        return xp.where(u[2] < gap * exprel(-gap * v) * scale, v, 0)
 
-    means = weights * jnp.exp(gammaln(1 - alpha)) * tilts**alpha
+    means = weights * xp.exp(gammaln(1 - alpha)) * tilts**alpha
     stable = tilted_stable(stable_key, alpha, means, columns) / tilts[:, None]
     rates = remainder_candidates(alpha, p, weights)
     return stable + compound_poisson(jump_key, jump, 3, rates, columns, tilts)

@@ -1,96 +1,123 @@
-"""Innovations from tables that are built inside the loop, one for each distinct step.
+"""Innovations from tables that are used one at a time, for grids with many or traced steps.
 
-The number of tables need not be known when the program is traced. With concrete times it is,
-and `jtsou.tabulate` is faster to differentiate.
+An innovation is a sum of terms, each with a table for each distinct step. Inversion has a term for
+each ray; the decomposition has one for each ray of each part that lacks an exact sampler.
 """
 
 from collections.abc import Callable
-from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jtsou._engines.decomposition import part, removed_mean, substeps, tabulated_parts
-from jtsou._inversion.reading import Quantile, Table, with_quantile
-from jtsou._levy.builder import is_accurate, tabulate
+from jtsou._engines.decomposition import part, removed_mean, substeps
+from jtsou._inversion.assembly import Table
+from jtsou._inversion.reading import Quantile, with_quantile
+from jtsou._levy.builder import compiled_table, is_accurate, stacked_tables
 from jtsou._levy.measure import Levy
 from jtsou._levy.rays import Rays
+from jtsou._plumbing.backend import known_on_host, on_host, python_loop, row_of, stack, xp
 from jtsou._plumbing.checks import nan_unless
+from jtsou._plumbing.compiling import jit_unless_now, runs_now
 from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.derivatives import by_jacobian
-from jtsou._plumbing.distinct import ForRows, add_by_distinct
+from jtsou._plumbing.distinct import add_by_distinct
 from jtsou._variates.keys import subkey
 from jtsou._variates.uniforms import uniform_pair
 
-MAX_TABLES = 20_000
-"""The most tables that one call may build."""
 
-Draw = Callable[[Quantile, Array, Array], Array]
+class Term(NamedTuple):
+    """direction·Σ exp(−age·step)·(scale·X − shift) over the ages, with X drawn from a table."""
+
+    levy: Levy  # of X
+    tau: Array  # of X
+    direction: Array
+    ages: Array
+    step: Array
+    scale: Array
+    shift: Array
 
 
-def _add_by_group(
-    total: Array, tau: Array, direction: Array, prepare: Callable[[Array], tuple[Table, Draw]]
+TermOf = Callable[[Levy, Rays, Array, Array], Term]
+
+
+@known_on_host
+def whole_ray(levy: Levy, rays: Rays, tau: Array, index: Array) -> Term:
+    """A term of inversion."""
+    zero, one = xp.zeros_like(tau), xp.ones_like(tau)
+    return Term(rays.row(index), tau, rays.directions[index], one, zero, one, zero)
+
+
+@known_on_host
+def tabulated_part(levy: Levy, rays: Rays, tau: Array, index: Array) -> Term:
+    """A term of the decomposition. For α ≥ 1 the first part also centres the whole."""
+    number, ray_index = divmod(index, len(rays.directions))
+    n, ray, (ages, step) = xp.asarray(number, float), rays.row(ray_index), substeps(levy, tau)
+    weight, scale = (x[0] for x in part(levy, n, step[None]))
+    law = ray.but(alpha=xp.maximum(levy.alpha - n * levy.p, 0), weights=ray.weights * weight)
+    shift = xp.zeros(()) if levy.kind == "law" else xp.where(n == 0, removed_mean(ray, step), 0)
+    return Term(
+        law.but(kind="law"), xp.ones(()), rays.directions[ray_index], ages, step, scale, shift
+    )
+
+
+def host_stock(term_of: TermOf, count: int, levy: Levy, rays: Rays, tau: Array) -> Table | None:
+    """The tables of known terms, stacked by distinct positive τ and then by term."""
+    steps = np.unique(tau[tau > 0])
+    terms = [term_of(levy, rays, step, index) for step in steps for index in np.arange(count)]
+    return stacked_tables(*on_host(stack, terms)[:2], True) if terms else None
+
+
+def _draws(prepared: tuple[Term, Table], shared: tuple, rows: Array) -> Array:
+    (term, table), (key, count, index, columns, _) = prepared, shared
+    streams = rows[:, None].astype(jnp.int32) * count + index
+
+    def draw(quantile: Quantile) -> Array:
+        def add_age(age: Array, total: Array) -> Array:
+            draws = quantile(table, *uniform_pair(subkey(key, age), streams, columns[None]))
+            decay = jnp.exp(-age.astype(total.dtype) * term.step)
+            return total + decay * (term.scale * draws - term.shift)
+
+        zeros = jnp.zeros((rows.size, columns.size))
+        return lax.fori_loop(0, lax.stop_gradient(term.ages).astype(int), add_age, zeros)
+
+    draws = nan_unless(is_accurate(table), with_quantile(table.rough, draw))
+    return jnp.multiply.outer(draws, term.direction)
+
+
+def add_terms(
+    term_of: TermOf, count: Any, total: Array, key: Array, inputs: tuple, stock: Table | None = None
 ) -> Array:
-    """Add draws to the rows of `total`. `prepare(τ)` gives a table and a way to draw from it."""
-    columns = jnp.arange(total.shape[1])
+    """Add `count` terms to `total`, which has axes (steps, columns, ...).
 
-    def for_step(step: Array) -> ForRows:
-        table, draw = prepare(step)
+    `inputs` are the measure, its rays and each step's τ. Without a `host_stock`, the compiled
+    builder makes each table as it is needed. A table that misses its tolerance gives NaN.
+    """
+    (levy, rays, tau), columns = inputs, np.arange(total.shape[1], dtype=np.int32)
 
-        def for_rows(rows: Array) -> Array:
-            draws = with_quantile(table.rough, lambda q: draw(q, rows[:, None], columns[None]))
-            return jnp.multiply.outer(nan_unless(is_accurate(table), draws), direction)
+    def add_term(index: Any, total: Array) -> Array:
+        def prepare(n: Array, step: Array) -> tuple[Term, Table]:
+            term = term_of(levy, rays, step, index)
+            if stock is None:
+                return term, compiled_table(term.levy, term.tau)
+            return term, row_of(stock, n * count + index)
 
-        return for_rows
+        shared = key, jnp.int32(count), jnp.int32(index), columns, (levy, rays)
+        return add_by_distinct(total, tau, prepare, _draws, shared, tile_size() // len(columns))
 
-    return add_by_distinct(total, tau, for_step, tile_size() // len(columns))
+    if runs_now(total, key, inputs):
+        return python_loop(0, count, add_term, total)
+    return lax.fori_loop(np.int32(0), jnp.int32(count), add_term, total)
 
 
-def inverted(key: Array, rays: Rays, tau: Array, columns: int) -> Array:
+@jit_unless_now(2)
+def inverted(key: Array, inputs: tuple, columns: int) -> Array:
     """Whole innovations by inversion: a row for each τ. Differentiable in both modes."""
-    count = len(rays.directions)
+    _, rays, tau = inputs
 
     def draw_all(rays: Rays, tau: Array, key: Array) -> Array:
-        def add_ray(ray: Array, total: Array) -> Array:
-            def prepare(step: Array) -> tuple[Table, Draw]:
-                table = tabulate(rays.row(ray), step)
-                return table, lambda q, row, column: q(
-                    table, *uniform_pair(key, row * count + ray, column)
-                )
-
-            return _add_by_group(total, tau, rays.directions[ray], prepare)
-
         zeros = jnp.zeros((tau.size, columns, *rays.directions.shape[1:]))
-        return lax.fori_loop(0, count, add_ray, zeros)
+        return add_terms(whole_ray, len(rays.directions), zeros, key, (rays.levy, rays, tau))
 
     return by_jacobian(draw_all)(rays, tau, key)
-
-
-def add_tabulated_parts(total: Array, key: Array, levy: Levy, rays: Rays, tau: Array) -> Array:
-    """Add the parts of the decomposition that have no exact sampler, and for α ≥ 1 centre it."""
-    count = len(rays.directions)
-
-    def prepare(term: Array, tau: Array) -> tuple[Table, Draw]:
-        n, ray = term // count, rays.row(term % count)
-        ages, step = substeps(levy, tau)
-        weight, scale = (x[0] for x in part(levy, n, step[None]))
-        index = jnp.maximum(levy.alpha - n * levy.p, 0)
-        table = tabulate(
-            ray.but(alpha=index, weights=ray.weights * weight, kind="law"), jnp.ones(())
-        )
-        shift = 0 if levy.kind == "law" else jnp.where(n == 0, removed_mean(ray, step), 0)
-
-        def draw(quantile: Quantile, rows: Array, columns: Array) -> Array:
-            def add_age(age: Array, total: Array) -> Array:
-                age_key = subkey(subkey(key, term), age)
-                draws = quantile(table, *uniform_pair(age_key, rows, columns))
-                return total + jnp.exp(-age * step) * (scale * draws - shift)
-
-            return lax.fori_loop(0, ages.astype(int), add_age, jnp.zeros((rows.size, columns.size)))
-
-        return table, draw
-
-    def add_term(term: Array, total: Array) -> Array:
-        return _add_by_group(total, tau, rays.directions[term % count], partial(prepare, term))
-
-    return lax.fori_loop(0, tabulated_parts(levy) * count, add_term, total)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jtsou._approximation.elementary import log
+from jtsou._plumbing.backend import xp
 
 
 class Axis(NamedTuple):
@@ -21,12 +21,12 @@ class Axis(NamedTuple):
 
     def stretch(self, distance: Array) -> tuple[Array, Array]:
         """ξ, and the logarithm of |dd/dξ|."""
-        size = jnp.where(distance < 0, -distance, distance) + self.softening
-        log_size = log(jnp.maximum(size, jnp.finfo(size.dtype).tiny))
-        depth = jnp.where(log_size < self.log_start, 0, log_size - self.log_start)
-        return jnp.where(distance < 0, -depth, depth), log_size
+        size = xp.where(distance < 0, -distance, distance) + self.softening
+        log_size = log(xp.maximum(size, xp.finfo(size.dtype).tiny))
+        depth = xp.where(log_size < self.log_start, 0, log_size - self.log_start)
+        return xp.where(distance < 0, -depth, depth), log_size
 
     def distance(self, xi: Array) -> Array:
         """The inverse of `stretch`."""
-        size = jnp.exp(jnp.where(xi < 0, -xi, xi) + self.log_start) - self.softening
-        return jnp.where(xi < 0, -size, size)
+        size = xp.exp(xp.where(xi < 0, -xi, xi) + self.log_start) - self.softening
+        return xp.where(xi < 0, -size, size)

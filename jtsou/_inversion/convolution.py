@@ -9,24 +9,35 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import logsumexp
+from jax import Array
 
 from jtsou._approximation.panels import interpolate
 from jtsou._approximation.quadrature import gauss_legendre
 from jtsou._inversion.axis import Axis
 from jtsou._inversion.jump_quadrature import LOG_FLOOR
-from jtsou._inversion.one_sided import Side, fit_density, side_log_density
+from jtsou._inversion.one_sided import RELAXATION, Side, fit_density, side_log_density
+from jtsou._plumbing.backend import (
+    assign,
+    each_row,
+    largest,
+    logsumexp,
+    stop_gradient,
+    while_loop,
+    xp,
+)
 
 _NODES, _WEIGHTS = gauss_legendre(16)
 _HIGHEST_TERMS = (
     np.polynomial.legendre.legvander(2 * _NODES - 1, 15)[:, -2:] * _WEIGHTS[:, None] * [29, 31]
 )
-_KNEE = np.array([-30.0, -6.0, 6.0, 30.0])  # what lies beyond these may go unseen: e⁻³⁰ of it
-_AT_ONCE, _MOST_ROUNDS = 4, 24
-_NOTHING = -1e30
+_UNSEEN = 30  # what lies this much deeper than a peak, or this far from a knee, may be missed
+_KNEE = np.array([-_UNSEEN, -6.0, 6.0, _UNSEEN])  # cuts around the ξ of the gap between the spikes
+_AT_ONCE, _MOST_ROUNDS = 4, 24  # intervals halved in a round, and rounds
+_TOLERANCE = 1e-11  # relative, in the bulk
+_BULK_DEPTH, _MOST_RELAXED = 5, 17  # deeper than the first it is relaxed, by at most exp(17)
+_HEADROOM = 28  # e-folds that the sides reach below the smallest distance that is asked for
+_NOTHING = -1e30  # the logarithm of no mass: finite, so that differences and derivatives are too
 
 
 class _Intervals(NamedTuple):
@@ -42,13 +53,11 @@ class _Intervals(NamedTuple):
 def _landmarks(side: Side) -> Array:
     """The ξ of the peak of a side's stretched density, and of where it has fallen on each side."""
     edges = side.panels.edges
-    xi = (edges[:-1, None] + jnp.diff(edges)[:, None] * np.linspace(0, 1, 9)[None]).ravel()
+    xi = (edges[:-1, None] + xp.diff(edges)[:, None] * np.linspace(0, 1, 9)[None]).ravel()
     values = interpolate(side.panels, xi)
-    near = values > values.max() - 30
-    peak = jnp.max(jnp.where(values == values.max(), xi, -jnp.inf))
-    return jnp.stack(
-        [jnp.where(near, xi, jnp.inf).min(), peak, jnp.where(near, xi, -jnp.inf).max()]
-    )
+    near = values > values.max() - _UNSEEN
+    peak = xp.max(xp.where(values == values.max(), xi, -xp.inf))
+    return xp.stack([xp.where(near, xi, xp.inf).min(), peak, xp.where(near, xi, -xp.inf).max()])
 
 
 def _first_intervals(sides: Side, landmarks: Array, gap: Array) -> _Intervals:
@@ -58,98 +67,97 @@ def _first_intervals(sides: Side, landmarks: Array, gap: Array) -> _Intervals:
         own, other = (Axis(*(field[i] for field in sides.axis)) for i in (row, 1 - row))
         low, high = sides.panels.edges[row, 0], sides.panels.edges[row, -1]
         beyond = other_at_centre > 0 if row == 0 else other_at_centre >= 0
-        middle = jnp.clip(own.stretch(other_at_centre / 2)[0], low, high)
+        middle = xp.clip(own.stretch(other_at_centre / 2)[0], low, high)
         soft = own.softening > 0
-        start = jnp.where(soft & ~beyond, middle, low)
-        stop = jnp.where(beyond, jnp.where(soft, middle, low), high)
+        start = xp.where(soft & ~beyond, middle, low)
+        stop = xp.where(beyond, xp.where(soft, middle, low), high)
         seen = other_at_centre[:, None] + other.distance(landmarks[1 - row])[None]
-        knee = own.stretch(jnp.abs(gap))[0][:, None] + _KNEE[None]
-        fixed = jnp.broadcast_to(jnp.append(landmarks[row], 0), (len(gap), 4))
+        knee = own.stretch(xp.abs(gap))[0][:, None] + _KNEE[None]
+        fixed = xp.broadcast_to(xp.append(landmarks[row], 0.0), (len(gap), 4))
         cuts = [start[:, None], stop[:, None], fixed, knee, own.stretch(seen)[0]]
-        edges = jnp.sort(jnp.clip(jnp.concatenate(cuts, 1), start[:, None], stop[:, None]), axis=1)
-        pieces.append((jnp.full_like(edges[:, 1:], row), edges[:, :-1], edges[:, 1:]))
-    rows, low, high = (jnp.concatenate(field, 1) for field in zip(*pieces, strict=True))
-    nothing = jnp.full_like(low, _NOTHING)
-    return _Intervals(rows, low, high, nothing, jnp.where(high > low, -_NOTHING, nothing))
+        edges = xp.sort(xp.clip(xp.concatenate(cuts, 1), start[:, None], stop[:, None]), axis=1)
+        pieces.append((xp.full_like(edges[:, 1:], row), edges[:, :-1], edges[:, 1:]))
+    rows, low, high = (xp.concatenate(field, 1) for field in zip(*pieces, strict=True))
+    nothing = xp.full_like(low, _NOTHING)
+    return _Intervals(rows, low, high, nothing, xp.where(high > low, -_NOTHING, nothing))
 
 
 def _integrate(sides: Side, gap: Array, row: Array, low: Array, high: Array) -> _Intervals:
-    rows = row.astype(jnp.int32)[..., None]
+    rows = row.astype(np.int32)[..., None]
     xi = low[..., None] + (high - low)[..., None] * _NODES[None, None]
     own = Axis(*(field[rows] for field in sides.axis)).distance(xi)
-    other = own + jnp.where(rows == 0, -1, 1) * gap[:, None, None]
+    other = own + xp.where(rows == 0, -1.0, 1.0) * gap[:, None, None]
     terms = interpolate(sides.panels, xi, rows) + side_log_density(sides, other, 1 - rows)
-    top = lax.stop_gradient(terms.max(-1))
-    values = jnp.exp(terms - top[..., None])
+    top = stop_gradient(terms.max(-1))
+    values = xp.exp(terms - top[..., None])
     mean = values @ _WEIGHTS
-    log_value = jnp.where(
-        high > low, top + jnp.log(mean * jnp.where(high > low, high - low, 1)), _NOTHING
+    log_value = xp.where(
+        high > low, top + xp.log(mean * xp.where(high > low, high - low, 1)), _NOTHING
     )
     # A Gauss rule is exact to twice the degree of the terms that the nodes can show.
-    roughness = lax.stop_gradient(jnp.abs(values @ _HIGHEST_TERMS).sum(-1) / mean)
-    log_error = lax.stop_gradient(log_value) + 2 * jnp.log(jnp.clip(roughness, 1e-20, 1))
+    roughness = stop_gradient(xp.abs(values @ _HIGHEST_TERMS).sum(-1) / mean)
+    log_error = stop_gradient(log_value) + 2 * xp.log(xp.clip(roughness, 1e-20, 1))
     return _Intervals(row, low, high, log_value, log_error)
 
 
 def _log_convolution(sides: Side, landmarks: Array, gap: Array, slack: Array) -> Array:
-    first = _first_intervals(lax.stop_gradient(sides), landmarks, gap)
+    first = _first_intervals(stop_gradient(sides), landmarks, gap)
     room = ((0, 0), (0, _AT_ONCE * _MOST_ROUNDS))
     blank = _Intervals(0.0, 0.0, 0.0, _NOTHING, _NOTHING)  # type: ignore[arg-type]
-    start = jax.tree.map(lambda x, fill: jnp.pad(x, room, constant_values=fill), first, blank)
-    points = jnp.arange(len(gap))[:, None]
+    start = jax.tree.map(lambda x, fill: xp.pad(x, room, constant_values=fill), first, blank)
+    points = xp.arange(len(gap))[:, None]
 
     def halve(state: tuple[Array, _Intervals]) -> tuple[Array, _Intervals]:
         done, intervals = state
-        priority = intervals.log_error - lax.stop_gradient(intervals.log_value).max(1)[:, None]
-        worst = lax.top_k(priority.astype(jnp.float32), _AT_ONCE)[1]
+        priority = intervals.log_error - stop_gradient(intervals.log_value).max(1)[:, None]
+        worst = largest(priority, _AT_ONCE)
         row, low, high = (field[points, worst] for field in intervals[:3])
         middle = (low + high) / 2
         pairs = (row, row), (low, middle), (middle, high)
-        halves = _integrate(sides, gap, *(jnp.concatenate(pair, 1) for pair in pairs))
-        fresh = first.low.shape[1] + done * _AT_ONCE + jnp.arange(_AT_ONCE, dtype=jnp.int32)
-        slots = jnp.concatenate([worst, jnp.broadcast_to(fresh, worst.shape)], 1)
+        halves = _integrate(sides, gap, *(xp.concatenate(pair, 1) for pair in pairs))
+        fresh = first.low.shape[1] + done * _AT_ONCE + xp.arange(_AT_ONCE, dtype=xp.int32)
+        slots = xp.concatenate([worst, xp.broadcast_to(fresh, worst.shape)], 1)
         return done + 1, jax.tree.map(
-            lambda old, new: old.at[points, slots].set(new), intervals, halves
+            lambda old, new: assign(old, (points, slots), new), intervals, halves
         )
 
     def unsettled(state: tuple[Array, _Intervals]) -> Array:
         done, intervals = state
-        largest = intervals.log_value.max(1)
-        depth = -largest - jnp.maximum(jnp.log(jnp.abs(gap)), 0)
-        allowed = jnp.log(slack * 1e-11) + jnp.clip((depth - 5) / 2.5, 0, 17)
-        return (done < _MOST_ROUNDS) & jnp.any(intervals.log_error.max(1) > largest + allowed)
+        highest = intervals.log_value.max(1)
+        depth = -highest - xp.maximum(xp.log(xp.abs(gap)), 0)
+        allowed = xp.log(slack * _TOLERANCE) + xp.clip(
+            (depth - _BULK_DEPTH) / RELAXATION, 0, _MOST_RELAXED
+        )
+        return (done < _MOST_ROUNDS) & xp.any(intervals.log_error.max(1) > highest + allowed)
 
-    return logsumexp(lax.while_loop(unsettled, halve, (jnp.int32(0), start))[1].log_value, axis=1)
+    return logsumexp(while_loop(unsettled, halve, (xp.int32(0), start))[1].log_value, axis=1)
 
 
 def tabulate_difference(
     sides: Side, log_floor: float, slack: Array, widest: Callable[[Array], Array]
 ) -> Side:
     """The law of A − B, from the two stacked. Its lump is only an estimate, good when tiny."""
-    fixed = lax.stop_gradient(sides)
-    landmarks = jax.vmap(_landmarks)(fixed)
+    fixed = stop_gradient(sides)
+    landmarks = each_row(_landmarks, fixed)
     log_start = fixed.axis.log_start.max()
-    # The sides must reach well below the smallest distance that is asked for.
-    log_floor = max(log_floor, LOG_FLOOR + 28)
+    log_floor = max(log_floor, LOG_FLOOR + _HEADROOM)
     smooth = log_start > log_floor
     axis = Axis(
         fixed.axis.centre[0] - fixed.axis.centre[1],
-        jnp.maximum(log_start, log_floor),
-        jnp.where(smooth, jnp.exp(log_start), 0),
+        xp.maximum(log_start, log_floor),
+        xp.where(smooth, xp.exp(log_start), 0),
     )
-    reach = jax.vmap(lambda side: side.axis.distance(side.panels.edges[np.array([0, -1])]))(fixed)
+    reach = each_row(lambda side: side.axis.distance(side.panels.edges[np.array([0, -1])]), fixed)
     low, high = axis.stretch(reach[0] - reach[1, ::-1])[0]
 
     def stretched_density(xi: Array) -> Array:
         gap = axis.distance(xi)
-        row = (gap < 0).astype(jnp.int32)
+        row = (gap < 0).astype(xp.int32)
         lump = sides.lump[1 - row]
-        alone = jnp.log(jnp.where(lump > 0, lump, 1)) + side_log_density(sides, jnp.abs(gap), row)
+        alone = xp.log(xp.where(lump > 0, lump, 1)) + side_log_density(sides, xp.abs(gap), row)
         both = _log_convolution(sides, landmarks, gap, slack)
-        return (
-            jnp.logaddexp(both, jnp.where(lump > 0, alone, _NOTHING)) + jnp.abs(xi) + axis.log_start
-        )
+        return xp.logaddexp(both, xp.where(lump > 0, alone, _NOTHING)) + xp.abs(xi) + axis.log_start
 
     panels = fit_density(stretched_density, axis, low, high, slack, widest)
-    misfit = jnp.maximum(panels.misfit, sides.panels.misfit.max())
+    misfit = xp.maximum(panels.misfit, sides.panels.misfit.max())
     return Side(axis, panels._replace(misfit=misfit), sides.lump.prod())

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -17,6 +16,7 @@ from jtsou._approximation.elementary import exprel, horner
 from jtsou._approximation.lookup import locate, take
 from jtsou._approximation.panels import Panels, clenshaw, fit_panels, interpolate, position
 from jtsou._approximation.quadrature import gauss_legendre
+from jtsou._plumbing.backend import host_version, stop_gradient, xp
 
 LOG_FLOOR = math.log(1e-302)
 """The smallest scale."""
@@ -25,12 +25,25 @@ SMALL, LARGE = 1 / 512, 1.5
 SIZES, _SPACING = gauss_legendre(
     16, np.concatenate([np.geomspace(SMALL, 1 / 8, 10), np.linspace(1 / 8, LARGE, 15)[1:]])
 )
+ALL_SMALL = 7
+"""This many e-folds above the largest jump, every jump is under SMALL."""
+
 ORDERS = np.arange(1.0, 17)
 FACTORIALS = np.cumprod(ORDERS)
 
 _PARTIAL_NODES, _PARTIAL_WEIGHTS = gauss_legendre(16, (0, 0.08, 0.3, 0.7, 0.92, 1))
 _TAIL_ORDERS = np.arange(2.0)
-_NOTHING = -1e6
+# From the coefficients of z, z², ... to those of 1, z, ... in the derivatives of order 0 to 2.
+_DERIVATIVES = [
+    np.eye(len(ORDERS), len(ORDERS) + 1, 1 - n) * [[math.perm(int(k), n)] for k in ORDERS]
+    for n in range(3)
+]
+_NOTHING = -1e6  # the logarithm of no mass: finite, so that differences and derivatives are too
+_LOG_CEILING = 600  # logarithms are capped here, which leaves room to add them up as floats
+_BELOW_FLOOR = 40  # e-folds of jump sizes tabulated under the smallest scale, for its moments
+_WIDEST_PANEL = 27  # in log v: as much as the partial rule can integrate a low power of v over
+_CAPACITY = 128  # panels, of which about 45 are used
+_TOLERANCE = 2e-13  # of log(v·ν(v)), on top of its rounding; a table's own is 500 times this
 
 
 class JumpTable(NamedTuple):
@@ -60,9 +73,15 @@ def _log_integrals(panels: Panels, index: Array, low: Array, high: Array, orders
         take(panels.coefficients, index)[:, None], position(panels.edges, index[:, None], t)
     )
     terms = values[:, None] + orders[None, :, None] * t[:, None]
-    top = lax.stop_gradient(terms.max(-1))
-    total = jnp.exp(terms - top[..., None]) @ _PARTIAL_WEIGHTS
-    return jnp.where(width > 0, top + jnp.log(total * jnp.where(width > 0, width, 1)), _NOTHING)
+    top = stop_gradient(terms.max(-1))
+    total = xp.exp(terms - top[..., None]) @ _PARTIAL_WEIGHTS
+    return xp.where(width > 0, top + xp.log(total * xp.where(width > 0, width, 1)), _NOTHING)
+
+
+@host_version(lambda start, terms: np.logaddexp.accumulate(np.vstack([start, terms[:-1]])))
+def _sums_before(start: Array, terms: Array) -> Array:
+    """For each row, the logarithm of exp(start) plus the exponentials of the rows before it."""
+    return lax.scan(lambda total, term: (xp.logaddexp(total, term), total), start, terms)[1]
 
 
 def tabulate_jumps(
@@ -75,57 +94,67 @@ def tabulate_jumps(
     """Tabulate log(v·ν(v)) up to `log_top`. Near 0, v·ν(v) is at most like v^−index."""
 
     def tolerance(nodes: Array, values: Array, width: Array) -> Array:
-        return 2e-13 + 6e-15 * jnp.max(jnp.abs(values))
+        return _TOLERANCE + 6e-15 * xp.max(xp.abs(values))
 
-    low = jnp.asarray(LOG_FLOOR - 40)
+    low = xp.asarray(LOG_FLOOR - _BELOW_FLOOR)
     panels = fit_panels(
-        log_density, low, log_top, tolerance, 128, lambda t: jnp.minimum(widest(t), 27)
+        log_density,
+        low,
+        log_top,
+        tolerance,
+        _CAPACITY,
+        lambda t: xp.minimum(widest(t), _WIDEST_PANEL),
     )
-    edges, slots = lax.stop_gradient(panels.edges), jnp.arange(len(panels.coefficients))
-    orders = jnp.asarray(np.append(0.0, ORDERS))
+    edges, slots = stop_gradient(panels.edges), xp.arange(_CAPACITY, dtype=np.int32)
+    orders = xp.asarray(np.append(0.0, ORDERS))
     whole = _log_integrals(panels, slots, edges[:-1], edges[1:], orders)
-    rates = jnp.maximum(ORDERS - jnp.maximum(index, 0), 1e-17)
-    bottom = panels.ends[0, 0] + ORDERS * low - jnp.log(rates)
+    rates = xp.maximum(ORDERS - xp.maximum(index, 0), 1e-17)
+    bottom = panels.ends[0, 0] + ORDERS * low - xp.log(rates)
 
-    def accumulate(total: Array, term: Array) -> tuple[Array, Array]:
-        return jnp.logaddexp(total, term), total
-
-    below = lax.scan(accumulate, bottom, whole[:, 1:])[1]
-    above = lax.scan(accumulate, jnp.full(2, _NOTHING), whole[:, :2], reverse=True)[1]
+    below = _sums_before(bottom, whole[:, 1:])
+    above = _sums_before(xp.full(2, _NOTHING), whole[::-1, :2])[::-1]
     return JumpTable(panels, below, above, centred)
 
 
 def log_intensity(table: JumpTable, log_v: Array) -> Array:
     """log(v·ν(v))."""
-    return jnp.where(log_v < table.panels.edges[-1], interpolate(table.panels, log_v), _NOTHING)
+    return xp.where(log_v < table.panels.edges[-1], interpolate(table.panels, log_v), _NOTHING)
 
 
 def jumps_at(table: JumpTable, log_scale: Array) -> Jumps:
     """The measure at each of the scales."""
-    panels, edges = table.panels, lax.stop_gradient(table.panels.edges)
-    cuts = jnp.minimum(log_scale[None] + np.log([[SMALL], [LARGE]]), edges[-1])
+    panels, edges = table.panels, stop_gradient(table.panels.edges)
+    cuts = xp.minimum(log_scale[None] + np.log([[SMALL], [LARGE]]), edges[-1])
     small, large = locate(edges[:-1], cuts)
-    below = _log_integrals(panels, small, take(edges, small), cuts[0], jnp.asarray(ORDERS))
-    above = _log_integrals(
-        panels, large, cuts[1], take(edges, large + 1), jnp.asarray(_TAIL_ORDERS)
-    )
-    below = jnp.logaddexp(below, take(table.below, small)) - ORDERS[None] * log_scale[:, None]
-    above = jnp.logaddexp(above, take(table.above, large)) - _TAIL_ORDERS[None] * log_scale[:, None]
+    below = _log_integrals(panels, small, take(edges, small), cuts[0], xp.asarray(ORDERS))
+    above = _log_integrals(panels, large, cuts[1], take(edges, large + 1), xp.asarray(_TAIL_ORDERS))
+    below = xp.logaddexp(below, take(table.below, small)) - ORDERS[None] * log_scale[:, None]
+    above = xp.logaddexp(above, take(table.above, large)) - _TAIL_ORDERS[None] * log_scale[:, None]
     log_weights = log_intensity(table, log_scale[:, None] + np.log(SIZES)[None])
-    log_weights += np.log(_SPACING / SIZES)[None]
-    count, total = jnp.exp(jnp.minimum(above, 600)).T
+    log_weights = log_weights + np.log(_SPACING / SIZES)[None]
+    count, total = xp.exp(xp.minimum(above, _LOG_CEILING)).T
     return Jumps(
-        jnp.minimum(log_weights, 600), jnp.minimum(below, 600), count, total, table.centred
+        xp.minimum(log_weights, _LOG_CEILING),
+        xp.minimum(below, _LOG_CEILING),
+        count,
+        total,
+        table.centred,
     )
 
 
 def series(jumps: Jumps) -> Array:
     """The small jumps' part of the exponent, as coefficients of z, z², ... with the drift first."""
-    terms = jnp.exp(jumps.log_moments) / FACTORIALS[None]
-    compensation = jnp.exp(jumps.log_weights) @ SIZES + jumps.large_sum
-    return terms.at[:, 0].set(jnp.where(jumps.centred, -compensation, terms[:, 0]))
+    terms = xp.exp(jumps.log_moments) / FACTORIALS[None]
+    compensation = xp.exp(jumps.log_weights) @ SIZES + jumps.large_sum
+    return xp.where(jumps.centred & (ORDERS == 1)[None], -compensation[:, None], terms)
 
 
+def _small_part_on_host(terms: np.ndarray, z: np.ndarray, derivative: int = 0) -> np.ndarray:
+    powers = np.vander(z, len(ORDERS) + 1, increasing=True)
+    return np.einsum("ij,ij->i", terms @ _DERIVATIVES[derivative], powers)
+
+
+@host_version(_small_part_on_host)
 def small_part(terms: Array, z: Array, derivative: int = 0) -> Array:
     """A derivative of the polynomial with the coefficients of `series`."""
     coefficients = [0.0, *terms.T]
@@ -136,14 +165,14 @@ def small_part(terms: Array, z: Array, derivative: int = 0) -> Array:
 
 def tilted(jumps: Jumps, z: Array) -> Array:
     """The weights times exp(z·v)."""
-    return jnp.exp(jumps.log_weights + z[:, None] * SIZES[None])
+    return xp.exp(jumps.log_weights + z[:, None] * SIZES[None])
 
 
 def exponent(jumps: Jumps, z: Array) -> Array:
     """log E[exp(z·X); no large jump], for real z."""
-    power, weights = z[:, None] * SIZES[None], jnp.exp(jumps.log_weights)
-    near = jnp.clip(power, -1, 1)
-    excess = jnp.where(power == near, weights * near * exprel(near), tilted(jumps, z) - weights)
+    power, weights = z[:, None] * SIZES[None], xp.exp(jumps.log_weights)
+    near = xp.clip(power, -1, 1)
+    excess = xp.where(power == near, weights * near * exprel(near), tilted(jumps, z) - weights)
     return small_part(series(jumps), z) + excess.sum(1) - jumps.large_count
 
 

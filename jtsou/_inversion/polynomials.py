@@ -15,14 +15,20 @@ from jax import Array, lax
 from jtsou._approximation.cells import UP_FROM_ZERO, Cells, half_masses, mass_from, point_at
 from jtsou._approximation.elementary import horner
 from jtsou._approximation.lookup import take
+from jtsou._plumbing.backend import stop_gradient, xp
 from jtsou._plumbing.control import unfused
 
-_BITS, _OCTAVES, _TERMS = 4, 53, 6
+_BITS = 4  # 16 cells an octave, on which six terms are good to about 1e-12
+_OCTAVES, _TERMS = 53, 6  # the octaves reach the finest uniform, 2⁻⁵⁴
 _SMALLEST = 2.0 ** -(_OCTAVES + 1)
 _PER_END = _OCTAVES << _BITS
 _LOBATTO = (1 - np.cos(np.pi * np.arange(_TERMS) / (_TERMS - 1))) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_LOBATTO, increasing=True)).T
-_CHECKS = np.array([0.22, 0.5])
+_CONSTANT = (np.arange(_TERMS) == 0)[None, None]
+_CHECKS = np.array([0.22, 0.5])  # midway between nodes, where the error peaks
+# An end serves half of its half's mass. Fits and checks go on past that, to finish its last cell.
+_FITTED, _CHECKED = 0.75, 0.53
+_TAIL_WEIGHT = 1e-4  # makes the tolerance of 1e-10 a relative one of 1e-6 in the tails
 
 _WIDTHS = np.repeat(_SMALLEST * 2.0 ** (np.arange(_OCTAVES) - _BITS), 1 << _BITS)
 _STARTS = _WIDTHS * np.tile(np.arange(1 << _BITS, 2 << _BITS), _OCTAVES)
@@ -30,27 +36,29 @@ _STARTS = _WIDTHS * np.tile(np.arange(1 << _BITS, 2 << _BITS), _OCTAVES)
 
 def fit_quantiles(cells: Cells, log_start: Array) -> tuple[Array, Array]:
     """The polynomials, and their largest error in probability."""
-    halves = lax.stop_gradient(jnp.repeat(jnp.stack(half_masses(cells)), 2))[:, None]
-    ends = jnp.arange(4, dtype=jnp.int32)[:, None]
-    side = jnp.where(ends < UP_FROM_ZERO, -1.0, 1.0)
+    halves = stop_gradient(xp.repeat(xp.stack(half_masses(cells)), 2))[:, None]
+    ends = xp.arange(4, dtype=xp.int32)[:, None]
+    side = xp.where(ends < UP_FROM_ZERO, -1.0, 1.0)
 
     def masses(t: np.ndarray) -> np.ndarray:
         return (_STARTS[:, None] + _WIDTHS[:, None] * t).reshape(1, -1)
 
     nodes = np.append(masses(_LOBATTO[:-1]), 0.5)[None]
-    depth = side * point_at(cells, ends, jnp.minimum(nodes, 0.75 * halves))
-    depth = jnp.concatenate(
+    depth = side * point_at(cells, ends, xp.minimum(nodes, _FITTED * halves))
+    depth = xp.concatenate(
         [depth[:, :-1].reshape(4, _PER_END, -1), depth[:, _TERMS - 1 :: _TERMS - 1, None]], axis=2
     )
-    coefficients = ((depth - depth[..., :1]) @ _TO_POWERS).at[..., 0].set(depth[..., 0])
+    coefficients = xp.where(_CONSTANT, depth, (depth - depth[..., :1]) @ _TO_POWERS)
 
-    fixed, checks = lax.stop_gradient((cells, coefficients)), masses(_CHECKS)
+    fixed, checks = stop_gradient((cells, coefficients)), masses(_CHECKS)
     found = (fixed[1] @ np.vander(_CHECKS, _TERMS, increasing=True).T).reshape(4, -1)
-    error = jnp.abs(mass_from(fixed[0], ends, side * jnp.maximum(found, 0)) - checks)
+    error = xp.abs(mass_from(fixed[0], ends, side * xp.maximum(found, 0)) - checks)
     # In the tails the error must also be small against the mass itself.
-    error = jnp.where((ends == 0) | (ends == 3), jnp.maximum(error, 1e-4 * error / checks), error)
-    error = jnp.where(checks < 0.53 * halves, error, 0).max()
-    return coefficients.at[..., 0].add(log_start).reshape(-1, _TERMS), error
+    error = xp.where(
+        (ends == 0) | (ends == 3), xp.maximum(error, _TAIL_WEIGHT * error / checks), error
+    )
+    error = xp.where(checks < _CHECKED * halves, error, 0).max()
+    return (coefficients + xp.where(_CONSTANT, log_start, 0)).reshape(-1, _TERMS), error
 
 
 def _place(mass: Array, end: Array, row: Array | int) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""The table of an infinitely divisible law on the line, and the functions that read it."""
+"""The functions that read a table. `row` picks among stacked tables."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,140 +11,91 @@ from jax import Array, lax
 
 from jtsou._approximation.cells import (
     UP_FROM_ZERO,
-    Cells,
-    integrate,
     nearest_end,
     point_at,
     tail_probabilities,
 )
 from jtsou._approximation.lookup import take
-from jtsou._approximation.panels import Panels, evaluate, restrict
-from jtsou._approximation.smooth_law import TOLERANCE
+from jtsou._approximation.panels import evaluate
+from jtsou._inversion.assembly import Table
 from jtsou._inversion.axis import Axis
-from jtsou._inversion.convolution import tabulate_difference
-from jtsou._inversion.jump_quadrature import LOG_FLOOR, JumpTable
-from jtsou._inversion.one_sided import Side, tabulate_side
-from jtsou._inversion.polynomials import fit_quantiles, look_up
-from jtsou._plumbing.checks import is_traced
+from jtsou._inversion.polynomials import look_up
+from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.control import any_lane
 
 Quantile = Callable[..., Array]
 
+_ROUNDINGS = 8  # a step rounds about four times, and so does taking it apart again
+_JUST_BELOW_ZERO = -1e-30  # a ξ left of the lump, in float32 too
 
-class Table(NamedTuple):
-    """X = origin + sign·d, where d has the distance `axis` and the log density `panels` in ξ."""
+
+class _Frame(NamedTuple):
+    """The single numbers of one table, or of each point's table."""
 
     origin: Array
     sign: Array
     axis: Axis
-    panels: Panels
-    cells: Cells
-    polynomials: Array
-    rough: Array  # 1 where the polynomials miss the tolerance, so that the cells are inverted
-    error: Array
-    edge: Array  # the least d of the support
-    log_atom: Array  # the log probability of d = 0
+    edge: Array
+    log_atom: Array
+    first: Array  # the least ξ, which is 0 for a one-sided law
 
 
-def tabulate_sides(
-    jumps_of: Callable[[Array], JumpTable],
-    sign: Array,
-    two_sided: Array | None,
-    log_floor: float,
-    slack: Array,
-    widest: Callable[[Array], Array],
-) -> Side:
-    """The law of the jumps of this sign, less that of the others if it is `two_sided`.
+def rounding_error(magnitude: Array) -> Array:
+    """How far rounding may move a value that is a sum of terms of this total size."""
+    return _ROUNDINGS * float(jnp.finfo(magnitude.dtype).eps) * lax.stop_gradient(magnitude)
 
-    `None` says that there cannot be others, which spares compiling the convolution. Distances
-    under exp(log_floor) go to the lump.
-    """
 
-    def side(sign: Array) -> Side:
-        return tabulate_side(jumps_of(sign), slack, widest)
-
-    def alone(side: Side) -> Side:
-        if log_floor <= LOG_FLOOR:
-            return side
-        cut = jnp.where(side.axis.softening > 0, 0, jnp.maximum(log_floor - side.axis.log_start, 0))
-        shorter = Side(
-            side.axis._replace(log_start=side.axis.log_start + cut),
-            restrict(side.panels, cut),
-            jnp.ones(()),
-        )
-        return jax.tree.map(lambda new, old: jnp.where(cut > 0, new, old), shorter, side)
-
-    if two_sided is None:
-        return alone(side(sign))
-
-    def add_side(row: Array, sides: Side) -> Side:
-        return jax.tree.map(
-            lambda all, one: all.at[row].set(one), sides, side(sign * (1 - 2 * row))
-        )
-
-    blank = jax.tree.map(lambda x: jnp.zeros((2, *x.shape)), jax.eval_shape(side, sign))
-    sides = lax.fori_loop(0, 1 + two_sided, add_side, blank)
-    return lax.cond(
-        two_sided,
-        lambda: tabulate_difference(sides, log_floor, slack, widest),
-        lambda: alone(jax.tree.map(lambda x: x[0], sides)),
+def _locate(table: Table, x: Array, rounding: Array, row: Array | int) -> tuple[_Frame, Array]:
+    """The frame, and d. It is held finite, and is at an atom if it is within rounding of one."""
+    fixed = lax.stop_gradient(table.axis)
+    frame = _Frame(
+        table.origin, table.sign, fixed, table.edge, table.log_atom, table.panels.edges[..., 0]
     )
-
-
-def finish(side: Side, lump_is_rest: Array, unit: Array, slack: Array, quantiles: bool) -> Table:
-    """Integrate and invert a tabulated density, and scale its distances by `unit`."""
-    cells, missing = integrate(side.panels, side.lump, lump_is_rest)
-    axis = Axis(
-        side.axis.centre * unit, side.axis.log_start + jnp.log(unit), side.axis.softening * unit
-    )
-    misfit = side.panels.misfit
-    error = jnp.maximum(missing, jnp.where(misfit > 5, misfit / 5 * TOLERANCE * slack, 0))
-    polynomials, rough = jnp.zeros((0, 0)), jnp.ones(())
-    if quantiles:
-        polynomials, miss = fit_quantiles(cells, axis.log_start)
-        rough = jnp.where(miss < TOLERANCE / 2, 0.0, 1.0)
-        error += jnp.where(rough > 0, 0, miss)
-    error = lax.stop_gradient(jnp.where(jnp.isnan(error), jnp.inf, error))
-    zero = jnp.zeros(())
-    return Table(zero, zero + 1, axis, side.panels, cells, polynomials, rough, error, zero, zero)
-
-
-def _distance(table: Table, x: Array) -> tuple[Array, Array]:
-    """d, held finite, and the same measured from the centre."""
+    frame = jax.tree.map(lambda field: take(field.ravel(), row), frame)
     most = jnp.finfo(x.dtype).max / 8
-    d = table.sign * (jnp.clip(x, -most, most) - table.origin)
-    return d, d - lax.stop_gradient(table.axis.centre)
+    d = frame.sign * (jnp.clip(x, -most, most) - frame.origin)
+    return frame, jnp.where((jnp.abs(d) <= rounding) & (frame.log_atom > -jnp.inf), 0, d)
 
 
-def _one_sided(table: Table) -> Array:
-    return table.panels.edges[0] == 0
+def log_density(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> Array:
+    """The log density, and at an atom the logarithm of its probability.
 
-
-def log_density(table: Table, x: Array) -> Array:
-    """The log density, and at an atom the logarithm of its probability."""
-    axis, (d, distance) = lax.stop_gradient(table.axis), _distance(table, x)
-    outside = (d <= table.edge) | jnp.isinf(x) | (table.log_atom == 0)
+    A draw that is within `rounding` of the edge of the support cannot be told from it, and gets
+    the density at that distance inside.
+    """
+    frame, d = _locate(table, x, rounding, row)
+    axis, one_sided = frame.axis, frame.first == 0
+    at_atom = (d == 0) & (frame.log_atom > -jnp.inf)
+    in_lump = take(table.cells.lump.ravel(), row) > 0  # whose draws are exactly 0
+    rounding = lax.stop_gradient(
+        jnp.maximum(rounding, jnp.where(in_lump, jnp.exp(axis.log_start), 0))
+    )
+    d = jnp.where(jnp.abs(d - frame.edge) <= rounding, frame.edge + rounding, d)
+    distance = d - axis.centre
+    outside = (d <= frame.edge) | jnp.isinf(x) | (frame.log_atom == 0)
     distance = jnp.where(outside, 1, distance)
     xi, log_size = axis.stretch(distance)
     # Within the lump, a two-sided density keeps the value at the lump's edge.
-    xi = jnp.where((xi == 0) & (distance < 0), -1e-30, xi)
-    xi = jnp.where(_one_sided(table), log_size - axis.log_start, xi)
-    log_size = jnp.where(_one_sided(table), log_size, jnp.abs(xi) + axis.log_start)
-    value = jnp.where(outside, -jnp.inf, evaluate(table.panels, xi) - log_size)
-    return jnp.where((d == 0) & (table.log_atom > -jnp.inf), table.log_atom, value)
+    xi = jnp.where((xi == 0) & (distance < 0), _JUST_BELOW_ZERO, xi)
+    xi = jnp.where(one_sided, log_size - axis.log_start, xi)
+    log_size = jnp.where(one_sided, log_size, jnp.abs(xi) + axis.log_start)
+    value = jnp.where(outside, -jnp.inf, evaluate(table.panels, xi, row) - log_size)
+    return jnp.where(at_atom, frame.log_atom, value)
 
 
-def tails(table: Table, x: Array) -> tuple[Array, Array]:
+def tails(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> tuple[Array, Array]:
     """P(X ≤ x) and P(X > x)."""
-    d, distance = _distance(table, x)
-    xi = lax.stop_gradient(table.axis).stretch(distance)[0]
+    frame, d = _locate(table, x, rounding, row)
+    distance = d - frame.axis.centre
+    xi = frame.axis.stretch(distance)[0]
     # A mirrored table is asked for P(d' < d), which leaves out the lump at d itself.
-    xi = jnp.where((xi == 0) & ((distance < 0) | (distance == 0) & (table.sign < 0)), -1e-30, xi)
-    lower, upper = tail_probabilities(table.panels, table.cells, xi)
-    outside = (d < table.edge) | _one_sided(table) & (xi < 0)
-    lower = jnp.where(outside, 0, jnp.where(table.log_atom == 0, 1, lower))
-    upper = jnp.where(outside, 1, jnp.where(table.log_atom == 0, 0, upper))
-    return jnp.where(table.sign > 0, lower, upper), jnp.where(table.sign > 0, upper, lower)
+    below = (distance < 0) | (distance == 0) & (frame.sign < 0)
+    xi = jnp.where((xi == 0) & below, _JUST_BELOW_ZERO, xi)
+    lower, upper = tail_probabilities(table.panels, table.cells, xi, row)
+    outside = (d < frame.edge) | (frame.first == 0) & (xi < 0)
+    lower = jnp.where(outside, 0, jnp.where(frame.log_atom == 0, 1, lower))
+    upper = jnp.where(outside, 1, jnp.where(frame.log_atom == 0, 0, upper))
+    return jnp.where(frame.sign > 0, lower, upper), jnp.where(frame.sign > 0, upper, lower)
 
 
 def _quantile(
@@ -163,7 +114,7 @@ def _quantile(
 
 
 def exact_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
-    """The quantile with these probabilities below and above. `row` picks among stacked tables."""
+    """The quantile with these probabilities below and above."""
 
     def log_size(end: Array, mass: Array) -> Array:
         xi = point_at(table.cells, end, mass, row)
@@ -205,12 +156,6 @@ def run_with_quantile(program: Callable[..., Any], static: tuple, rough: Array, 
     Without a `jit` around it, the branch would compile anew in each call of a plain `jax.grad`.
     """
     return (_run_compiled if is_traced(rough) else _run)(program, static, rough, inputs)
-
-
-def as_point_mass(table: Table) -> Table:
-    """A table of the same shape for the law that is 0 for sure."""
-    table = jax.tree.map(jnp.zeros_like, table)
-    return table._replace(sign=table.sign + 1, cells=table.cells._replace(lump=table.sign + 1))
 
 
 def support(table: Table) -> tuple[Array, Array]:

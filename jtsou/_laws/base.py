@@ -1,23 +1,15 @@
 """What every law has in common."""
 
-import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._plumbing.checks import (
-    Flag,
-    as_choice,
-    as_dtype,
-    as_floats,
-    as_shape,
-    is_traced,
-    require,
-)
+from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.checks import Flag, as_choice, as_dtype, as_floats, as_shape, require
 from jtsou._plumbing.pytree import Immutable
-from jtsou._variates.keys import as_threefry
+from jtsou._variates.keys import require_key
 
 
 class Law(Immutable):
@@ -25,8 +17,8 @@ class Law(Immutable):
 
     _methods: ClassVar[tuple[str, ...]] = ("auto",)
 
-    def _draw(self, key: Array, size: int, method: str) -> Array:
-        """`size` draws along the first axis, from a Threefry key."""
+    def _draw(self, key: Array, shape: tuple[int, ...], method: str) -> Array:
+        """Draws from the user's key."""
         raise NotImplementedError
 
     def sample(
@@ -41,14 +33,14 @@ class Law(Immutable):
 
         Args:
             key: a JAX key of any kind. The draws for a key may change between releases.
-            shape: how many values to draw. A vector law adds a last axis.
+            shape: how many values to draw. A batch of `y0` adds its axes, and a vector law a
+                last one.
             method: one of the methods that the law lists.
             dtype: float32 or float64; JAX's default float if omitted.
         """
         shape, dtype = as_shape(shape), as_dtype(dtype)
         method = as_choice("method", method, self._methods)
-        draws = self._draw(as_threefry(key), math.prod(shape), method)
-        return draws.reshape(shape + draws.shape[1:]).astype(dtype)
+        return self._draw(require_key(key), shape, method).astype(dtype)
 
 
 def as_probabilities(name: str, u: ArrayLike) -> Array:

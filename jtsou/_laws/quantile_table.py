@@ -1,6 +1,5 @@
 """A law's table, as users see it."""
 
-import math
 from typing import Any
 
 import jax
@@ -8,13 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jtsou._engines.run import shifted_draws
+from jtsou._engines.sources import Innovations
 from jtsou._inversion import reading as tables
-from jtsou._inversion.reading import Table
+from jtsou._inversion.assembly import Table
+from jtsou._inversion.reading import rounding_error
 from jtsou._laws.base import as_probabilities, keep_nan
-from jtsou._plumbing.checks import as_dtype, as_floats, as_shape
+from jtsou._plumbing.backend import row_of
+from jtsou._plumbing.checks import as_dtype, as_floats, as_shape, nan_unless
 from jtsou._plumbing.pytree import Immutable
-from jtsou._variates.keys import as_threefry
-from jtsou._variates.uniforms import uniform_pair
+from jtsou._variates.keys import require_key
 
 
 class QuantileTable(Immutable):
@@ -31,18 +33,26 @@ class QuantileTable(Immutable):
         0.250000
     """
 
-    _fields = ("_table", "_shift", "_valid")
-    _table: Table
+    _fields = ("_innovations", "_shift", "_magnitude")
+    _innovations: Innovations  # of one step, from one table
     _shift: Array
-    _valid: Array  # 1, or 0 for invalid traced input
+    _magnitude: Array  # of the terms in the shift
 
     def __init__(self) -> None:
         raise TypeError("a QuantileTable comes from law.table()")
 
     @property
+    def _table(self) -> Table:
+        return self._innovations.source.tables  # type: ignore[union-attr]
+
+    @property
+    def _valid(self) -> Array:
+        return self._innovations.valid > 0
+
+    @property
     def error(self) -> Array:
         """The table's measure of its own error in probability, before rounding to float32."""
-        return keep_nan(self._valid > 0, self._shift, self._table.error)
+        return nan_unless(self._valid, self._table.error[0])
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density; at an atom, of the atom's probability."""
@@ -66,33 +76,33 @@ class QuantileTable(Immutable):
 
     def sample(self, key: Array, shape: Any = (), *, dtype: DTypeLike | None = None) -> Array:
         """Draw independent values, at one uniform and one polynomial each."""
-        return _sample(self, as_threefry(key), as_shape(shape)).astype(as_dtype(dtype))
+        shape = as_shape(shape) + self._shift.shape
+        draws = shifted_draws(self._innovations, require_key(key), self._shift, shape)
+        return draws.astype(as_dtype(dtype))
+
+
+def _innovation(table: QuantileTable, x: Array) -> tuple[Array, Array]:
+    """x less the shift, and the rounding error of that."""
+    x, shift, magnitude = jnp.broadcast_arrays(x, table._shift, table._magnitude)
+    return x - shift, rounding_error(magnitude)
 
 
 @jax.jit
 def _logpdf(table: QuantileTable, x: Array) -> Array:
-    return keep_nan(table._valid > 0, x, tables.log_density(table._table, x - table._shift))
+    x, rounding = _innovation(table, x)
+    return keep_nan(table._valid, x, tables.log_density(table._table, x, rounding))
 
 
 @jax.jit
 def _tails(table: QuantileTable, x: Array) -> tuple[Array, Array]:
-    lower, upper = tables.tails(table._table, x - table._shift)
-    return keep_nan(table._valid > 0, x, lower), keep_nan(table._valid > 0, x, upper)
+    x, rounding = _innovation(table, x)
+    lower, upper = tables.tails(table._table, x, rounding)
+    return keep_nan(table._valid, x, lower), keep_nan(table._valid, x, upper)
 
 
 @jax.jit
 def _ppf(table: QuantileTable, q: Array) -> Array:
-    low, high = jax.lax.stop_gradient(tables.support(table._table))
+    low, high = jax.lax.stop_gradient(tables.support(row_of(table._table, 0)))
     x = tables.exact_quantile(table._table, q, 1 - q)
-    x = jnp.where(q == 0, low, jnp.where(q == 1, high, x))
-    return keep_nan(table._valid > 0, q, table._shift + x)
-
-
-@jax.jit(static_argnums=2)
-def _sample(table: QuantileTable, key: Array, shape: tuple[int, ...]) -> Array:
-    def draw(quantile: tables.Quantile) -> Array:
-        column = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-        return quantile(table._table, *uniform_pair(key, jnp.uint32(0), column)).reshape(shape)
-
-    draws = tables.with_quantile(table._table.rough, draw)
-    return keep_nan(table._valid > 0, table._shift, table._shift + draws)
+    x = keep_nan(table._valid, q, jnp.where(q == 0, low, jnp.where(q == 1, high, x)))
+    return jnp.add(*jnp.broadcast_arrays(table._shift, x))

@@ -1,12 +1,12 @@
 """p-tempered α-stable laws."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._laws.infinitely_divisible import LevyLaw
-from jtsou._levy.measure import Levy
+from jtsou._laws.infinitely_divisible import LevyLaw, Shifted
+from jtsou._levy.measure import Kind, Levy
+from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
     Flag,
     as_floats,
@@ -67,8 +67,7 @@ class TemperedStable(LevyLaw):
             raise ValueError(f"weights must have shape {atoms.shape[:1]}, got {weights.shape}")
         if b.shape not in ((), atoms.shape[1:]):
             raise ValueError(f"b must be a number or have shape {atoms.shape[1:]}, got {b.shape}")
-        with jax.ensure_compile_time_eval():
-            b = jnp.broadcast_to(b, atoms.shape[1:])
+        b = known_on_host(lambda b: xp.broadcast_to(b, atoms.shape[1:]))(b)
         self._set(as_scalar("alpha", alpha), as_scalar("p", p), atoms, weights, b)
 
     def _check(self) -> Flag:
@@ -84,12 +83,17 @@ class TemperedStable(LevyLaw):
         valid &= require("atoms", self.atoms, nonzero, "finite and not 0")
         return valid & require_positive("weights", self.weights) & require_finite("b", self.b)
 
-    def _parts(self) -> tuple[Levy, Array, Array]:
-        return (
-            Levy(self.alpha, self.p, self.atoms, self.weights, "law"),
-            as_scalar("tau", 1),
-            self.b,
+    def _measure(self, kind: Kind) -> Levy:
+        return Levy(self.alpha, self.p, self.atoms, self.weights, kind)
+
+    def _shifted(self) -> Shifted:
+        return Shifted(
+            self._measure("law"), as_scalar("tau", 1), self.b, known_on_host(abs)(self.b)
         )
+
+
+_atom = known_on_host(lambda sign, beta: sign / beta)
+_weight = known_on_host(lambda alpha, c, beta: c * beta**alpha)
 
 
 def _from_sides(
@@ -100,9 +104,8 @@ def _from_sides(
     for suffix, c, beta in sides:
         c, beta = as_scalar(f"c{suffix}", c), as_scalar(f"beta{suffix}", beta)
         valid &= require_positive(f"c{suffix}", c) & require_positive(f"beta{suffix}", beta)
-        with jax.ensure_compile_time_eval():
-            atoms.append((-1 if suffix == "_neg" else 1) / beta)
-            weights.append(nan_unless(valid, c * beta**alpha))
+        atoms.append(_atom(-1 if suffix == "_neg" else 1, beta))
+        weights.append(nan_unless(valid, _weight(alpha, c, beta)))
     return TemperedStable(alpha, p, atoms, weights, as_scalar("b", b))
 
 

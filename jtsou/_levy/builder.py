@@ -1,101 +1,130 @@
-"""Hand a tempered stable Lévy measure to the inversion engine."""
+"""Build the table of a tempered stable innovation, with NumPy or as a compiled program."""
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jtsou._approximation.smooth_law import TOLERANCE
+from jtsou._inversion.assembly import Table, as_point_mass, finish, tabulate_sides
 from jtsou._inversion.jump_quadrature import LOG_FLOOR, JumpTable, tabulate_jumps
-from jtsou._inversion.reading import Table, as_point_mass, finish, tabulate_sides
-from jtsou._levy.jump_density import KINDS, log_largest_jump, log_levy_density
-from jtsou._levy.measure import FOREVER, Levy
-from jtsou._plumbing.compiling import quick_jit
+from jtsou._levy.jump_density import log_largest_jump, log_levy_density
+from jtsou._levy.measure import Kind, Levy
+from jtsou._plumbing.backend import is_float64, is_traced, on_host, row_of, stop_gradient, xp
+from jtsou._plumbing.compiling import quick_jit, runs_now
 from jtsou._plumbing.precision import in_float64
-from jtsou._variates.uniforms import is_float64
 
 CENTRED_FROM = 0.95
 """From this α on, the drift is so far from the bulk that a table is measured from the mean."""
 
+_FLOAT32_LOG_FLOOR = math.log(1e-37)  # smaller distances are 0 in float32, so they join the lump
+_FAINT_LUMP = 1e-13  # a smaller lump cannot be found as 1 less the rest
+_RECENT_TABLES = 128  # of at most 0.4 MB each
 
-def _widest(levy: Levy, kind: Array) -> Callable[[Array], Array]:
+
+def _widest(levy: Levy) -> Callable[[Array], Array]:
     """At α = 0 a TSOU step's log density is linear in log v, but its α-derivative is like v⁻ᵖ."""
-    delicate = (kind == KINDS.index("tsou")) & (levy.alpha < 1e-7)
-    reach = jnp.log(jnp.abs(levy.atoms)).min() - 50 / levy.p
-    return lambda t: jnp.where(delicate, jnp.maximum(reach - t, 5 / levy.p), jnp.inf)
+    if levy.kind != "tsou":
+        return lambda t: xp.full_like(t, np.inf)
+    reach = xp.log(xp.abs(levy.atoms)).min() - 50 / levy.p
+    return lambda t: xp.where(levy.alpha < 1e-7, xp.maximum(reach - t, 5 / levy.p), np.inf)
 
 
-def jump_table(levy: Levy, kind: Array, tau: Array, sign: Array) -> JumpTable:
-    """The Lévy density of the jumps of one sign. `kind` is a `kind_index`."""
-    density = partial(log_levy_density, levy, kind, tau, sign)
+def jump_table(levy: Levy, tau: Array, sign: Array) -> JumpTable:
+    """The Lévy density of the jumps of one sign."""
+    density = partial(log_levy_density, levy, tau, sign)
     top, centred = log_largest_jump(levy, sign), levy.alpha >= CENTRED_FROM
-    return tabulate_jumps(density, top, levy.alpha, centred, _widest(levy, kind))
+    return tabulate_jumps(density, top, levy.alpha, centred, _widest(levy))
 
 
-def left_out_mean(levy: Levy, kind: Array, tau: Array) -> Array:
+def left_out_mean(levy: Levy, tau: Array) -> Array:
     """The mean that centring takes out of a law with α < 1."""
-    mean = levy.jump_mean(tau) * jnp.where(kind == KINDS.index("law"), 1, -jnp.expm1(-tau))
-    return jnp.where(levy.alpha >= CENTRED_FROM, mean, 0)
+    return xp.where(levy.alpha >= CENTRED_FROM, levy.jump_mean(tau), 0)
 
 
-def _log_atom(levy: Levy, kind: Array, tau: Array) -> Array:
-    """Minus the number of jumps, where that is finite."""
-    negative = levy.alpha < 0
-    unit = jnp.exp(levy.but(alpha=jnp.where(negative, levy.alpha, -1)).log_unit_moment(0))
-    count = levy.weights.sum() * jnp.where(negative, unit, 1) * jnp.where(kind == 0, 1, tau)
-    finite = jnp.where(kind == KINDS.index("tsou"), levy.alpha == 0, negative)
-    return jnp.where(finite & ((kind == 0) | (tau < FOREVER)), -count, -jnp.inf)
-
-
-def _build(
-    parameters: tuple[Levy, Array], fixed: tuple[Array, Array], log_floor: float, quantiles: bool
-) -> Table:
-    (levy, tau), (kind, slack) = parameters, fixed
+def _build(levy: Levy, tau: Array, slack: Array, log_floor: float, quantiles: bool) -> Table:
+    moves, tau = tau > 0, xp.where(tau > 0, tau, 1)
     used = levy.weights > 0
-    unit = lax.stop_gradient(jnp.max(jnp.where(used, jnp.abs(levy.atoms), 0)))
+    unit = stop_gradient(xp.max(xp.where(used, xp.abs(levy.atoms), 0)))
     scaled = levy.but(atoms=levy.atoms / unit)
-    rises, falls = jnp.any(used & (levy.atoms > 0)), jnp.any(used & (levy.atoms < 0))
-    sign, two_sided = jnp.where(rises, 1.0, -1.0), rises & falls
+    rises, falls = xp.any(used & (levy.atoms > 0)), xp.any(used & (levy.atoms < 0))
+    sign, two_sided = xp.where(rises, 1.0, -1.0), rises & falls
     side = tabulate_sides(
-        partial(jump_table, scaled, kind, tau),
+        partial(jump_table, scaled, tau),
         sign,
         two_sided if len(levy.atoms) > 1 else None,
         log_floor,
         slack,
-        _widest(scaled, kind),
+        _widest(scaled),
     )
-    is_rest = (side.lump == 1) | two_sided & (side.lump > 1e-13)
-    table = finish(side, is_rest, unit, slack, quantiles)
-    origin = left_out_mean(levy, kind, tau)
-    return table._replace(
+    is_rest = (side.lump == 1) | two_sided & (side.lump > _FAINT_LUMP)
+    origin = left_out_mean(levy, tau)
+    table = finish(side, is_rest, unit, slack, quantiles)._replace(
         origin=origin,
         sign=sign,
-        edge=jnp.where(two_sided | (levy.alpha >= 1), -jnp.inf, -sign * lax.stop_gradient(origin)),
-        log_atom=_log_atom(levy, kind, tau),
+        edge=xp.where(two_sided | (levy.alpha >= 1), -np.inf, -sign * stop_gradient(origin)),
+        log_atom=levy.log_no_jump(tau),
     )
+    return jax.tree.map(partial(xp.where, moves), table, as_point_mass(table))
 
 
-@quick_jit(4)
-def _tabulate(levy: Levy, tau: Array, kind: Array, slack: Array, quantiles: bool) -> Table:
-    log_floor = LOG_FLOOR if is_float64() else float(np.log(1e-37))
-    build = in_float64(lambda parameters, _, fixed: _build(parameters, fixed, log_floor, quantiles))
-    table = build((levy, jnp.where(tau > 0, tau, 1)), None, (kind, slack))
-    return jax.tree.map(partial(jnp.where, tau > 0), table, as_point_mass(table))
+def _log_floor() -> float:
+    return LOG_FLOOR if is_float64() else _FLOAT32_LOG_FLOOR
 
 
-def kind_index(levy: Levy) -> np.int32:
-    """The kind as a number, so that it can be traced."""
-    return np.int32(KINDS.index(levy.kind))
+@quick_jit(3)
+def _compiled(levy: Levy, tau: Array, slack: Array, quantiles: bool) -> Table:
+    build = partial(_build, log_floor=_log_floor(), quantiles=quantiles)
+    return in_float64(lambda moving, _, slack: build(*moving, slack))((levy, tau), None, slack)
 
 
-def tabulate(levy: Levy, tau: Array, quantiles: bool = True, slack: Array | float = 1.0) -> Table:
+def compiled_table(
+    levy: Levy, tau: Array, quantiles: bool = True, slack: Array | float = 1.0
+) -> Table:
     """The table of a scalar innovation over τ. `slack` multiplies its tolerances."""
-    return _tabulate(levy.but(kind="law"), tau, kind_index(levy), jnp.float32(slack), quantiles)
+    return _compiled(levy, tau, slack if is_traced(slack) else np.float32(slack), quantiles)
+
+
+@lru_cache(_RECENT_TABLES)
+def _remembered(kind: Kind, numbers: tuple[float, ...], log_floor: float, quantiles: bool) -> Table:
+    tau, alpha, p, *rest = np.array(numbers)
+    levy = Levy(alpha, p, *np.reshape(rest, (2, -1)), kind)  # type: ignore[call-arg]
+    return on_host(_build, levy, tau, np.ones(()), log_floor, quantiles)
+
+
+def host_table(levy: Levy, tau: Array, quantiles: bool = True) -> Table:
+    """Like `compiled_table`, for known parameters. It compiles nothing, and keeps recent tables."""
+    numbers = np.hstack(jax.device_get(jax.tree.leaves((tau, levy))))
+    return _remembered(levy.kind, tuple(numbers.tolist()), _log_floor(), quantiles)
+
+
+@jax.jit(static_argnums=2)
+def _in_a_loop(levy: Levy, tau: Array, quantiles: bool) -> Table:
+    return lax.map(lambda row: compiled_table(*row, quantiles), (levy, tau))
+
+
+def stacked_tables(levy: Levy, tau: Array, by_numpy: bool, quantiles: bool = True) -> Table:
+    """A table for each of a stack of measures and steps. A program holds the builder once."""
+    if not (by_numpy or runs_now(levy, tau)):
+        return _in_a_loop(levy, tau, quantiles)
+    # Outside a trace, stacks of all heights share one builder.
+    build, known = host_table if by_numpy else compiled_table, jax.device_get((levy, tau))
+    tables = [build(*row_of(known, row), quantiles) for row in range(len(tau))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *tables)
 
 
 def is_accurate(table: Table, slack: Array | float = 1.0) -> Array:
     """Whether a table meets its tolerance."""
     return table.error <= TOLERANCE * slack
+
+
+def refusal_message(levy: Levy) -> str:
+    """What to say when a table misses its tolerance."""
+    return (
+        f"no table meets the tolerance of {TOLERANCE} for alpha={levy.alpha}, p={levy.p} and "
+        f"weights={levy.weights}; tables are made for alpha in [-3, 1.95], p in [0.4, 5], "
+        "weights in [1e-3, 1e3] and lam·dt in [1e-4, 50], and may be refused outside that"
+    )

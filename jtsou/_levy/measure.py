@@ -7,15 +7,16 @@ An atom at 1 of weight 1 has, with τ = λ·dt and n(v) = v^(−1−α)·exp(−
     (1/v)·∫ n from v to e^τ·v    for an OUTS step.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
-from jtsou._plumbing.checks import Flag, is_traced, replace_unless
+from jtsou._plumbing.backend import dot, gammaln, is_traced, xp
+from jtsou._plumbing.checks import Flag, replace_unless
 
 Kind = Literal["law", "tsou", "outs"]
 
@@ -39,31 +40,45 @@ class Levy:
         return replace(self, **changes)
 
     def harmless_unless(self, valid: Flag) -> "Levy":
-        """This measure, or a cheap one for loops to run on if it is invalid."""
+        """This measure, or a cheap one for loops to run on if it is invalid.
+
+        What is known has passed its checks, and stays known.
+        """
         safe = replace_unless(valid, self, self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3))
-        return safe if is_traced(self.atoms) else safe.but(atoms=self.atoms)
+        return jax.tree.map(lambda old, new: new if is_traced(old) else old, self, safe)
 
     def time_factor(self, tau: Array, order: Array | float) -> Array:
         """What a step of length τ multiplies the cumulant of this order by."""
         if self.kind == "law":
-            return jnp.ones_like(tau)
-        return -jnp.expm1(-order * tau) / (order if self.kind == "outs" else 1)
+            return xp.ones_like(tau)
+        return -xp.expm1(-order * tau) / (order if self.kind == "outs" else 1)
 
     def log_unit_moment(self, order: Array | float) -> Array:
         """log ∫ v^order·n(v) dv, for order > α."""
-        return gammaln((order - self.alpha) / self.p) - jnp.log(self.p)
+        return gammaln((order - self.alpha) / self.p) - xp.log(self.p)
 
     def unit_cumulant(self, tau: Array, order: int) -> Array:
         """A cumulant of order 2 or more, for an atom at 1 of weight 1."""
-        return jnp.exp(self.log_unit_moment(order)) * self.time_factor(tau, order)
+        return xp.exp(self.log_unit_moment(order)) * self.time_factor(tau, order)
 
     def combine(self, values: Array) -> Array:
         """Σ weights[i]·values[i]."""
-        return jnp.tensordot(self.weights, values, 1, precision="highest")
+        total = dot(self.weights, values.reshape(len(values), math.prod(values.shape[1:])))
+        return total.reshape(values.shape[1:])
 
     def jump_mean(self, tau: Array) -> Array:
         """The mean of the jumps for α < 1, and 0 for α ≥ 1, where they are centred."""
         summed = self.alpha < 1
-        unit = jnp.exp(self.but(alpha=jnp.where(summed, self.alpha, 0)).log_unit_moment(1))
-        factor = jnp.where(summed, unit, 0) * self.time_factor(tau, 1)
-        return jnp.multiply.outer(factor, self.combine(self.atoms))
+        unit = xp.exp(self.but(alpha=xp.where(summed, self.alpha, 0)).log_unit_moment(1))
+        factor = xp.where(summed, unit, 0) * self.time_factor(tau, 1)
+        return xp.multiply.outer(factor, self.combine(self.atoms))
+
+    def log_no_jump(self, tau: Array) -> Array:
+        """The log probability of no jump: minus their mean number, which may be infinite."""
+        negative = self.alpha < 0
+        unit = xp.exp(self.but(alpha=xp.where(negative, self.alpha, -1)).log_unit_moment(0))
+        count = self.weights.sum() * xp.where(negative, unit, 1)
+        if self.kind == "law":
+            return xp.where(negative, -count, -np.inf)
+        finite = self.alpha == 0 if self.kind == "tsou" else negative
+        return xp.where(finite & (tau < FOREVER), -count * tau, -np.inf)

@@ -1,14 +1,13 @@
 """Split a Lévy measure into independent scalar ones, each of which has one table."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jtsou._levy.measure import Levy
-from jtsou._plumbing.checks import is_traced
+from jtsou._plumbing.backend import is_traced, known_on_host, xp
 
 
 class Rays(NamedTuple):
@@ -39,21 +38,26 @@ def _members(atoms: np.ndarray) -> list[list[int]]:
     return rays
 
 
+@known_on_host
+def _gather(weights: Array, index: np.ndarray, real: np.ndarray) -> Array:
+    return xp.where(real, weights[index], 0)
+
+
 def split_into_rays(levy: Levy) -> Rays:
-    """Concrete atoms on one ray share a row. Traced ones may move apart, so each has its own."""
-    if levy.atoms.ndim == 1:
-        return Rays(levy.but(atoms=levy.atoms[None], weights=levy.weights[None]), jnp.ones(1))
-    if is_traced(levy.atoms):
-        return Rays(
-            levy.but(atoms=jnp.ones((len(levy.atoms), 1)), weights=levy.weights[:, None]),
-            levy.atoms,
-        )
-    atoms = np.asarray(levy.atoms)
-    rays = _members(atoms)
-    width = max(map(len, rays))
-    index = np.array([ray + ray[:1] * (width - len(ray)) for ray in rays])
-    real = np.arange(width) < np.array([[len(ray)] for ray in rays])
-    lengths = np.linalg.norm(atoms, axis=1)[index]
-    with jax.ensure_compile_time_eval():
-        radii, directions = jnp.asarray(lengths / lengths[:, :1]), jnp.asarray(atoms[index[:, 0]])
-    return Rays(levy.but(atoms=radii, weights=jnp.where(real, levy.weights[index], 0)), directions)
+    """Known atoms on one ray share a row. Traced ones may move apart, so each has its own."""
+    atoms: Any = levy.atoms if is_traced(levy.atoms) else np.asarray(levy.atoms)
+    ones = partial(np.ones, dtype=atoms.dtype)
+    if atoms.ndim == 1:
+        index, real = np.arange(len(atoms))[None], np.asarray(True)
+        radii, directions = atoms[None], ones(1)
+    elif is_traced(atoms):
+        index, real = np.arange(len(atoms))[:, None], np.asarray(True)
+        radii, directions = ones((len(atoms), 1)), atoms
+    else:
+        rays = _members(atoms)
+        width = max(map(len, rays))
+        index = np.array([ray + ray[:1] * (width - len(ray)) for ray in rays])
+        real = np.arange(width) < np.array([[len(ray)] for ray in rays])
+        lengths = np.linalg.norm(atoms, axis=1)[index]
+        radii, directions = lengths / lengths[:, :1], atoms[index[:, 0]]
+    return Rays(levy.but(atoms=radii, weights=_gather(levy.weights, index, real)), directions)

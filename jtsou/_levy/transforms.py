@@ -2,94 +2,127 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtsou._approximation.lookup import bisect
 from jtsou._approximation.quadrature import gauss_legendre
 from jtsou._inversion.fourier import characteristic_exponent
-from jtsou._inversion.jump_quadrature import LARGE, LOG_FLOOR, JumpTable, exponent, jumps_at
-from jtsou._levy.builder import jump_table, kind_index, left_out_mean
+from jtsou._inversion.jump_quadrature import (
+    ALL_SMALL,
+    LARGE,
+    LOG_FLOOR,
+    JumpTable,
+    exponent,
+    jumps_at,
+)
+from jtsou._levy.builder import jump_table, left_out_mean
 from jtsou._levy.jump_density import log_levy_density
 from jtsou._levy.measure import Levy
+from jtsou._plumbing.backend import is_traced, known_on_host, map_rows, on_host, stop_gradient, xp
 from jtsou._plumbing.compiling import quick_jit
-from jtsou._plumbing.precision import in_float64
+from jtsou._plumbing.precision import as_words, from_words, in_float64
 
 MAX_CF_POWER = 12.0
 """The largest p for which the taper of `characteristic_exponent` keeps six digits."""
 
-_BATCH = 32
+_BATCH = 32  # arguments at a time, whose quadrature nodes then fit the cache
+_MOST_ON_HOST = 20_000  # arguments, for which NumPy takes about as long as compiling would
+_MOST_MISFIT = 100  # times the jump table's tolerance, which is still under that of a transform
 _NODES, _WEIGHTS = gauss_legendre(16, 1 - np.linspace(1, 0, 41) ** 2)
 
 Density = Callable[[Array], Array]
+Transform = Callable[[JumpTable, Density, Array, Array, Array], Array]
 
 
-def inner(a: Array, b: Array, rank: int) -> Array:
-    """For all pairs: ⟨a, b⟩ over the last axis if the rank is 1, and the product if it is 0."""
-    return jnp.inner(a, b, precision="highest") if rank else jnp.multiply.outer(a, b)
+@known_on_host
+def along_atoms(atoms: Array, u: Array) -> Array:
+    """⟨u, atom⟩, with the atoms on a new first axis."""
+    products = xp.expand_dims(atoms, tuple(range(1, u.ndim - atoms.ndim + 2))) * u[None]
+    return products.sum(-1) if atoms.ndim > 1 else products
 
 
 def _characteristic(table: JumpTable, _: Density, p: Array, mean: Array, u: Array) -> Array:
     real, imaginary = characteristic_exponent(table, u)
-    return jnp.stack([real, imaginary + u * mean], axis=-1)
+    return xp.stack([real, imaginary + u * mean], axis=-1)
 
 
 def _generating(table: JumpTable, density: Density, p: Array, mean: Array, z: Array) -> Array:
     """For z > 0 the large jumps matter, also those beyond the table, and are integrated apart."""
-    fixed, p, top = lax.stop_gradient((z, p, table.panels.edges[-1]))
-    log_scale = jnp.log(jnp.where(fixed < 0, -40, 1) / jnp.where(fixed == 0, 1e-300, fixed))
-    log_scale = jnp.clip(log_scale, LOG_FLOOR, top + 7)
+    fixed, p, top = stop_gradient((z, p, table.panels.edges[-1]))
+    log_scale = xp.log(xp.where(fixed < 0, -40, 1) / xp.where(fixed == 0, 1e-300, fixed))
+    log_scale = xp.clip(log_scale, LOG_FLOOR, top + ALL_SMALL)
     jumps = jumps_at(table, log_scale)
-    near = exponent(jumps, z * jnp.exp(log_scale)) + z * mean
+    near = exponent(jumps, z * xp.exp(log_scale)) + z * mean
 
-    rising = fixed > 1e-3 * jnp.exp(-top)
-    tilt = jnp.where(rising, z, 0)
+    rising = fixed > 1e-3 * xp.exp(-top)
+    tilt = xp.where(rising, z, 0)
     low, last = log_scale + np.log(LARGE), 29 / p
 
     def matters(t: Array) -> Array:
-        return jnp.exp(p * t) - lax.stop_gradient(tilt) * jnp.exp(t) < 60 + 25 * jnp.maximum(t, 0)
+        return xp.exp(p * t) - stop_gradient(tilt) * xp.exp(t) < 60 + 25 * xp.maximum(t, 0)
 
-    high = bisect(matters, jnp.zeros_like(fixed), jnp.full_like(fixed, last + 0.1), 40)
-    width = jnp.where(rising, jnp.maximum(high - low, 0), 0)
-    t = jnp.minimum(low, last)[:, None] + width[:, None] * _NODES[None]
-    log_terms = density(t.ravel()).reshape(t.shape) + tilt[:, None] * jnp.exp(t)
-    far = jnp.where(high > last, jnp.inf, width * (jnp.exp(log_terms) @ _WEIGHTS))
+    high = bisect(matters, xp.zeros_like(fixed), xp.full_like(fixed, last + 0.1), 40)
+    width = xp.where(rising, xp.maximum(high - low, 0), 0)
+    t = xp.minimum(low, last)[:, None] + width[:, None] * _NODES[None]
+    log_terms = density(t.ravel()).reshape(t.shape) + tilt[:, None] * xp.exp(t)
+    far = xp.where(high > last, xp.inf, width * (xp.exp(log_terms) @ _WEIGHTS))
     return (near + far)[:, None]
 
 
+def _unit(levy: Levy) -> Levy:
+    return levy.but(atoms=xp.ones(1), weights=xp.ones(1))
+
+
+def _unit_table(levy: Levy, tau: Array) -> JumpTable:
+    return jump_table(_unit(levy), xp.where(tau > 0, tau, 1), xp.ones(()))
+
+
+def _of_unit_atom(function: Transform, levy: Levy, tau: Array, table: JumpTable, u: Array) -> Array:
+    """A transform of the atom at 1, with its real numbers along a new last axis."""
+    unit, step = _unit(levy), xp.where(tau > 0, tau, 1)
+    density = partial(log_levy_density, unit, step, xp.ones(()))
+    batches = xp.pad(u.ravel(), (0, _BATCH - 1 - (u.size - 1) % _BATCH if u.size else _BATCH))
+    values = map_rows(
+        partial(function, table, density, levy.p, left_out_mean(unit, step)),
+        batches.reshape(-1, _BATCH),
+    )
+    values = values.reshape(-1, values.shape[-1])[: u.size].reshape(*u.shape, values.shape[-1])
+    return xp.where(tau > 0, xp.where(table.panels.misfit < _MOST_MISFIT, values, np.nan), 0)
+
+
 @quick_jit(0)
-def _transform(
-    function: Callable[..., Array], levy: Levy, tau: Array, kind: Array, u: Array
-) -> Array:
+def _compiled(function: Transform, levy: Levy, tau: Array, u: Array, words: Any) -> Array:
+    def compute(parameters: tuple[Array, ...], u: Array, words: Any) -> Array:
+        unit, tau = _unit(levy.but(alpha=parameters[0], p=parameters[1])), parameters[2]
+        table = _unit_table(unit, tau) if words is None else from_words(words)
+        return _of_unit_atom(function, unit, tau, table, u)
+
+    return in_float64(compute)((levy.alpha, levy.p, tau), u, words)
+
+
+_summed = known_on_host(Levy.combine)
+
+
+def _transform(function: Transform, levy: Levy, tau: Array, u: Array) -> Array:
     """Sum over the atoms a transform of the atom at 1, taken at ⟨u, atom⟩."""
-
-    def of_unit_atom(parameters: tuple[Array, ...], u: Array, kind: Array) -> Array:
-        alpha, p, tau = parameters
-        unit, sign = Levy(alpha, p, jnp.ones(1), jnp.ones(1), "law"), jnp.ones(())
-        table, density = (
-            jump_table(unit, kind, tau, sign),
-            partial(log_levy_density, unit, kind, tau, sign),
-        )
-        batches = jnp.pad(u.ravel(), (0, -u.size % _BATCH)).reshape(-1, _BATCH)
-        values = lax.map(
-            partial(function, table, density, p, left_out_mean(unit, kind, tau)), batches
-        )
-        values = values.reshape(-1, values.shape[-1])[: u.size].reshape(*u.shape, values.shape[-1])
-        return jnp.where(table.panels.misfit < 100, values, jnp.nan)
-
-    parameters = levy.alpha, levy.p, jnp.where(tau > 0, tau, 1)
-    values = in_float64(of_unit_atom)(parameters, inner(levy.atoms, u, levy.atoms.ndim - 1), kind)
-    return jnp.where(tau > 0, levy.combine(values), 0)
+    u, shape = along_atoms(levy.atoms, u), (levy.alpha, levy.p, tau)
+    if is_traced(shape):
+        return _summed(levy, _compiled(function, levy, tau, u, None))
+    unit = levy.but(atoms=None, weights=None)
+    table = on_host(_unit_table, unit, tau, rounded=False)
+    if is_traced(u) or u.size > _MOST_ON_HOST:
+        return _summed(levy, _compiled(function, levy, tau, u, as_words(table)))
+    return _summed(levy, on_host(_of_unit_atom, function, unit, tau, table, u))
 
 
 def log_cf(levy: Levy, tau: Array, u: Array) -> Array:
-    """log E[exp(i⟨u, X⟩)] for the innovation over τ."""
-    parts = _transform(_characteristic, levy.but(kind="law"), tau, kind_index(levy), u)
-    return lax.complex(parts[..., 0], parts[..., 1])
+    """log E[exp(i⟨u, X⟩)] for the innovation over τ: a last axis holds its two parts."""
+    return _transform(_characteristic, levy, tau, u)
 
 
 def log_mgf(levy: Levy, tau: Array, u: Array) -> Array:
     """log E[exp(⟨u, X⟩)] for the innovation over τ, where that is finite."""
-    return _transform(_generating, levy.but(kind="law"), tau, kind_index(levy), u)[..., 0]
+    return _transform(_generating, levy, tau, u)[..., 0]

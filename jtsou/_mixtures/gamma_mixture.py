@@ -4,6 +4,7 @@ Each is the law of X = (Y·e⁻ʷ)^(1/p), where Y is gamma and w = p·log θ is 
 A subclass describes w, and everything here works on p·log X = log Y − w.
 """
 
+import math
 from functools import partial
 from typing import Any, Self
 
@@ -27,12 +28,12 @@ from jtsou._plumbing.checks import (
     require_finite,
 )
 from jtsou._plumbing.compiling import quick_jit
-from jtsou._plumbing.control import fill_flat
 from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
 from jtsou._plumbing.precision import in_float64
 from jtsou._variates.gamma import GAMMA_UNIFORMS, log_gamma, propose_log_gamma
-from jtsou._variates.keys import split
+from jtsou._variates.keys import as_threefry, split
 from jtsou._variates.rejection import MAX_PROPOSALS, rejection_sample
+from jtsou._variates.tiles import fill_flat
 from jtsou._variates.uniforms import uniforms
 
 _MOST_ERROR = 1e-8
@@ -98,7 +99,10 @@ class GammaMixture(Law):
             ),
         ), table
 
-    def _draw(self, key: Array, size: int, method: str) -> Array:
+    def _draw(self, key: Array, shape: tuple[int, ...], method: str) -> Array:
+        return self._draw_flat(as_threefry(key), math.prod(shape), method).reshape(shape)
+
+    def _draw_flat(self, key: Array, size: int, method: str) -> Array:
         valid = self._check() & self._check_method(method)
         if method != "auto":
             log_attempts = _log_attempts(replace_unless(valid, self, self._harmless()), method)

@@ -160,10 +160,10 @@ class GGSM(GammaMixture):
     def _mixing_sampler(self, method: str) -> Sampler:
         return lambda key, size: self.p * jnp.log(self.mixing.sample(key, (size,)))
 
-    def _draw(self, key: Array, size: int, method: str) -> Array:
+    def _draw_flat(self, key: Array, size: int, method: str) -> Array:
         if method == "auto" and not hasattr(self.mixing, "sample"):
             return self._draw_by_inversion(key, size)
-        return super()._draw(key, size, method)
+        return super()._draw_flat(key, size, method)
 
 
 @jax.jit

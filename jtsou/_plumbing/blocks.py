@@ -4,11 +4,15 @@ The transposes of JAX's dynamic slices touch the whole array once for each block
 and a scatter do not, but the slices are faster, so they serve the values and these the tangents.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jtsou._plumbing.control import even_split
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
@@ -35,3 +39,22 @@ def _write_block_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     rows = first + jnp.arange(len(block))
     fresh = jnp.where(rows < filled, len(x), rows)
     return write_block(*primals), tangents[0].at[fresh].add(tangents[1], mode="drop")
+
+
+def fill_blocks(block: Callable[[Array, int], Array], shape: tuple[int, ...], most: int) -> Array:
+    """An array whose rows come from `block(first, count)`, at most so many at a time.
+
+    The last block may overlap the one before. Reverse mode computes each block again.
+    """
+    if math.prod(shape) == 0:
+        return jnp.zeros(shape)
+    count, height = even_split(shape[0], most)
+    if count == 1:
+        return block(jnp.zeros((), int), height)
+    remade = jax.checkpoint(lambda first: block(first, height))
+
+    def fill(index: Array, result: Array) -> Array:
+        first = jnp.minimum(index * height, shape[0] - height)
+        return write_block(result, remade(first), first, index * height)
+
+    return lax.fori_loop(0, count, fill, jnp.zeros(shape))

@@ -9,28 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._variates.uniforms import float_dtype
+from jtsou._plumbing.backend import float_dtype, is_traced
 
 Flag = Array | bool
 
 
-def is_traced(*values: Any) -> bool:
-    """Whether any leaf of the values is a tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
 def as_floats(name: str, value: Any) -> Array:
-    """Real numbers of any kind as an array of the default float. Concrete input stays concrete."""
+    """Real numbers of any kind as an array of the default float. Known input stays known.
+
+    It is a NumPy array, unless it came as a JAX array, which keeps its devices.
+    """
+    array: Any
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = (
+            value if isinstance(value, Array) else (jnp if is_traced(value) else np).asarray(value)
+        )
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+    if array.dtype.kind == "m" or not any(
+        jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)
+    ):
         raise ValueError(f"{name} must hold real numbers, got {value!r}")
-    if is_traced(array):
-        return jnp.asarray(array, float_dtype())
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jnp.asarray(array.astype(float_dtype()))
+    if isinstance(array, Array) and array.dtype == float_dtype() and not array.weak_type:
+        return array
+    with np.errstate(over="ignore"):
+        return (jnp if is_traced(array) else np).asarray(array).astype(float_dtype())
 
 
 def as_scalar(name: str, value: Any) -> Array:
@@ -63,6 +66,14 @@ def require_finite(name: str, value: Any) -> Flag:
     return require(name, value, lambda _: True, "finite")
 
 
+def finite_or_nan(name: str, value: Array) -> Array:
+    """Check a batch of values. Traced ones that are not finite become NaN, each on its own."""
+    if is_traced(value):
+        return jnp.where(jnp.isinf(value), jnp.nan, value)
+    require_finite(name, value)
+    return value
+
+
 def require_positive(name: str, value: Any) -> Flag:
     """Check that `value` is finite and positive."""
     return require(name, value, lambda x: x > 0, "finite and > 0")
@@ -79,7 +90,9 @@ def confirm(good: Flag, message: Callable[[], str]) -> Flag:
 
 def nan_unless(valid: Flag, value: Array) -> Array:
     """The value, or NaN if it rests on invalid input."""
-    return value if valid is True else value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+    if valid is True:
+        return value
+    return value * jnp.array(jnp.where(valid, 1, jnp.nan), value.dtype, ndmin=value.ndim)
 
 
 def replace_unless(valid: Flag, value: Any, harmless: Any) -> Any:

@@ -1,13 +1,13 @@
-"""Shorter compile times for the two large programs, the table builder and the decomposition."""
+"""When to compile, and shorter compile times for the large programs."""
 
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jtsou._plumbing.checks import is_traced
+from jtsou._plumbing.backend import is_traced
 
 # These programs are hundreds of small kernels, which XLA's plainer CPU code generator compiles in
 # half the time and runs as fast.
@@ -17,7 +17,7 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 @cache
 def _options_exist() -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_OPTIONS)()
+        jax.jit(lambda: (), compiler_options=_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -25,7 +25,26 @@ def _options_exist() -> bool:
 
 def inside_jit() -> bool:
     """Whether operations are being staged into an enclosing program."""
-    return is_traced(jnp.negative(0.0))
+    return is_traced(jax.device_put(np.float32(0)))
+
+
+def runs_now(*values: Any) -> bool:
+    """Whether a computation on these values happens at once, so that Python can drive its loops."""
+    return not (is_traced(values) or inside_jit())
+
+
+def jit_unless_now(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Call a function as it is if it `runs_now`, and otherwise through `jax.jit`.
+
+    Run by Python, its compiled parts are shared by calls of every size. Under a plain `jax.grad`
+    its loops would be compiled anew in each call, but for the `jit`.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = jax.jit(function, static_argnums=static)
+        return wraps(function)(lambda *x: (function if runs_now(x) else compiled)(*x))
+
+    return decorate
 
 
 def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -37,8 +56,7 @@ def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
-            plain = is_traced(arguments) or inside_jit() or not _options_exist()
-            return (nested if plain else top)(*arguments)
+            return (top if runs_now(arguments) and _options_exist() else nested)(*arguments)
 
         return call
 

@@ -12,6 +12,11 @@ from jax.custom_derivatives import SymbolicZero
 Function = Callable[[Any, Any, Any], Any]
 
 
+def with_rank_of(x: Array, other: Array) -> Array:
+    """x with new last axes, so that it broadcasts against the leading ones of `other`."""
+    return jnp.expand_dims(x, tuple(range(x.ndim, other.ndim)))
+
+
 def _moving(tangents: Any) -> dict[int, Array]:
     """The tangents that are not known to be zero, by the index of their leaf."""
     leaves = enumerate(jax.tree.leaves(tangents))
@@ -59,8 +64,7 @@ def by_jacobian(function: Function, wrap: Callable[[Function], Function] = lambd
                     block = columns[index].reshape(*value.shape, size)
                     total += jnp.matmul(block, tangent.reshape(size), precision="highest")
                 else:
-                    trailing = tuple(range(tangent.ndim, value.ndim))
-                    total += columns[index] * jnp.expand_dims(tangent, trailing)
+                    total += columns[index] * with_rank_of(tangent, value)
             return total
 
         result, jacobian = by_jacobian(with_jacobian, wrap)(*primals)

@@ -4,18 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jtsou._plumbing.backend import cast_floats, float_dtype
 from jtsou._plumbing.derivatives import Function, by_jacobian
-from jtsou._variates.uniforms import float_dtype
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
-    def cast(x: Any) -> Any:
-        is_float = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating)
-        return x.astype(dtype) if is_float else x
-
-    return jax.tree.map(cast, tree)
+    return cast_floats(tree, dtype, jnp.asarray)
 
 
 def to_default_float(tree: Any) -> Any:
@@ -50,3 +47,17 @@ def in_float64(function: Function) -> Function:
     `argmin`, which JAX traces anew when it lowers them.
     """
     return by_jacobian(function, _island)
+
+
+def as_words(tree: Any) -> Any:
+    """NumPy's float64 arrays as pairs of 32-bit words, which JAX takes in without rounding."""
+    return jax.tree.map(
+        lambda x: np.array(x[..., None], order="C").view(np.uint32) if x.dtype == float else x, tree
+    )
+
+
+def from_words(tree: Any) -> Any:
+    """The inverse of `as_words`, inside `in_float64`."""
+    return jax.tree.map(
+        lambda x: lax.bitcast_convert_type(x, jnp.float64) if x.dtype == jnp.uint32 else x, tree
+    )

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 
+from jtsou._plumbing.backend import to_device
 from jtsou._plumbing.checks import Flag
 
 
@@ -25,7 +26,7 @@ class Immutable:
         return self
 
     def _set(self, *values: Any) -> None:
-        vars(self).update(zip(self._fields, values, strict=True))
+        vars(self).update(zip(self._fields, to_device(values), strict=True))
         self._check()
 
     def _check(self) -> Flag:

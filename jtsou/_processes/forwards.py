@@ -1,9 +1,12 @@
 """The drift that makes an exponential spot model match a forward curve."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jtsou._laws.infinitely_divisible import require_scalar
+from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
     as_floats,
     as_scalar,
@@ -11,8 +14,18 @@ from jtsou._plumbing.checks import (
     require_finite,
     require_positive,
 )
-from jtsou._processes.grid import steps_of
-from jtsou._processes.models import Model, require_model
+from jtsou._processes.grid import grid_of
+from jtsou._processes.models import Model, dynamics_of
+
+
+@known_on_host
+def _decay(lam: Array, steps: Array) -> Array:
+    return xp.exp(-lam * xp.append(0.0, xp.cumsum(steps)))
+
+
+@jax.jit
+def _drift(forwards: Array, y0: Array, decay: Array, log_mgf: Array) -> Array:
+    return jnp.log(forwards) - y0 * decay - log_mgf[0] + log_mgf
 
 
 def forward_drift(
@@ -35,20 +48,13 @@ def forward_drift(
         >>> bool(jnp.allclose(h, 0.0, atol=1e-6))
         True
     """
-    valid, (sorted_times, steps) = require_model(model), steps_of(times)
-    model.law._require_scalar("forward_drift")
-    forwards, y0, shape = (
-        as_floats("forwards", forwards),
-        as_scalar("y0", y0),
-        jnp.shape(jnp.asarray(times)),
-    )
+    (valid, dynamics), grid = dynamics_of(model), grid_of(times)
+    require_scalar(dynamics.levy, "forward_drift")
+    forwards, y0, shape = as_floats("forwards", forwards), as_scalar("y0", y0), (grid.size,)
     if forwards.shape not in ((), shape):
         raise ValueError(f"forwards must be a number or have shape {shape}, got {forwards.shape}")
-    valid &= sorted_times & require_positive("forwards", forwards) & require_finite("y0", y0)
-    model.law._require_mgf(as_scalar("u", 1))
+    valid &= grid.valid & require_positive("forwards", forwards) & require_finite("y0", y0)
     # A stationary Y(t) is exp(−τ) times a stationary Y(0), plus the innovation.
-    decay = jnp.exp(-model._tau(jnp.append(0, jnp.cumsum(steps))))
-    stationary = model.stationary().log_mgf(decay)
-    return nan_unless(valid, jnp.log(forwards) - y0 * decay - stationary[0] + stationary)[
-        : shape[0]
-    ]
+    decay = _decay(dynamics.lam, grid.steps)
+    drift = _drift(forwards, y0, decay, model.stationary().log_mgf(decay))
+    return nan_unless(valid, drift[: grid.size])

@@ -3,20 +3,21 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._engines.dynamics import Dynamics
+from jtsou._laws.infinitely_divisible import LevyLaw, Shifted
 from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._levy.measure import FOREVER, Kind, Levy
+from jtsou._levy.measure import FOREVER, Kind
+from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
     Flag,
     as_floats,
     as_scalar,
+    finite_or_nan,
     nan_unless,
     require,
-    require_finite,
     require_positive,
 )
 from jtsou._plumbing.pytree import Immutable
@@ -39,15 +40,15 @@ class Model(Immutable):
     def _check(self) -> Flag:
         return self.law._check() & require_positive("lam", self.lam)
 
-    def _levy(self) -> Levy:
-        return self.law._parts()[0].but(kind=self._kind)
-
-    def _tau(self, dt: ArrayLike) -> Array:
-        with jax.ensure_compile_time_eval():
-            return jnp.minimum(self.lam * dt, FOREVER)
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.lam, self.law.b, self.law._measure(self._kind))
 
     def transition(self, dt: ArrayLike, y0: ArrayLike = 0.0) -> "Transition":
-        """The law of Y(t + dt) given Y(t) = y0, for dt ≥ 0."""
+        """The law of Y(t + dt) given Y(t) = y0, for dt ≥ 0.
+
+        A batch of `y0` gives a batch of laws with one table, whose methods broadcast as those of
+        `jax.scipy.stats` do.
+        """
         return Transition(self, dt, y0)
 
     def stationary(self) -> LevyLaw:
@@ -55,11 +56,11 @@ class Model(Immutable):
         raise NotImplementedError
 
 
-def require_model(model: Model) -> Flag:
-    """Check an argument that should be a model."""
+def dynamics_of(model: Model) -> tuple[Flag, Dynamics]:
+    """Check an argument that should be a model: whether it is valid, and what it offers."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a TSOU or an OUTS, got {model!r}")
-    return model._check()
+    return model._check(), model._dynamics()
 
 
 class TSOU(Model):
@@ -87,7 +88,10 @@ class TSOU(Model):
     def stationary(self) -> TemperedStable:
         """The law that the process settles to: `law`."""
         valid = self._check()
-        return self.law if valid is True else jax.tree.map(lambda x: nan_unless(valid, x), self.law)
+        if valid is True:
+            return self.law
+        *shape, b = jax.tree.leaves(self.law)
+        return TemperedStable._of(*shape, nan_unless(valid, b))
 
 
 class OUTS(Model):
@@ -113,6 +117,19 @@ class OUTS(Model):
         return Stationary._of(self)
 
 
+@known_on_host
+def _shift_of_step(dynamics: Dynamics, tau: Array, y0: Array) -> tuple[Array, Array]:
+    """Where y0 drifts to without jumps, and the size of the terms in that."""
+    y0, drift = xp.broadcast_arrays(y0, dynamics.drift(tau))
+    return advance(y0, tau, drift), advance(xp.abs(y0), tau, xp.abs(drift))
+
+
+def step_from(dynamics: Dynamics, dt: Array, y0: Array) -> Shifted:
+    """The law of the value a time dt after y0."""
+    tau, level_alone = dynamics.tau(dt), dynamics._replace(lam=None, levy=None)  # type: ignore[arg-type]
+    return Shifted(dynamics.levy, tau, *_shift_of_step(level_alone, tau, y0))
+
+
 class Transition(LevyLaw):
     """The law of a model's value a time dt after it was at y0."""
 
@@ -122,20 +139,16 @@ class Transition(LevyLaw):
     y0: Array
 
     def __init__(self, model: Model, dt: ArrayLike, y0: ArrayLike) -> None:
-        y0, event = as_floats("y0", y0), model.law.b.shape
-        if y0.shape not in ((), event):
-            raise ValueError(
-                f"y0 must have shape {event}, got {y0.shape}; use jax.vmap for a batch"
-            )
-        self._set(model, as_scalar("dt", dt), y0)
+        y0, event = as_floats("y0", y0), model._dynamics().event
+        if event and y0.shape[-1:] not in ((), event):
+            raise ValueError(f"y0 must have a last axis of size {event[0]}, got shape {y0.shape}")
+        self._set(model, as_scalar("dt", dt), finite_or_nan("y0", y0))
 
     def _check(self) -> Flag:
-        valid = require("dt", self.dt, lambda dt: dt >= 0, "finite and ≥ 0")
-        return valid & self.model._check() & require_finite("y0", self.y0)
+        return require("dt", self.dt, lambda dt: dt >= 0, "finite and ≥ 0") & self.model._check()
 
-    def _parts(self) -> tuple[Levy, Array, Array]:
-        tau = self.model._tau(self.dt)
-        return self.model._levy(), tau, advance(self.y0, tau, -jnp.expm1(-tau) * self.model.law.b)
+    def _shifted(self) -> Shifted:
+        return step_from(self.model._dynamics(), self.dt, self.y0)
 
 
 class Stationary(LevyLaw):
@@ -147,5 +160,6 @@ class Stationary(LevyLaw):
     def _check(self) -> Flag:
         return self.model._check()
 
-    def _parts(self) -> tuple[Levy, Array, Array]:
-        return self.model._levy(), as_scalar("tau", FOREVER), self.model.law.b
+    def _shifted(self) -> Shifted:
+        _, level, levy = self.model._dynamics()
+        return Shifted(levy, as_scalar("tau", FOREVER), level, known_on_host(abs)(level))

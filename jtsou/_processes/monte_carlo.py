@@ -1,6 +1,7 @@
 """Monte Carlo estimates from paths that are never stored."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,11 @@ from jtsou._inversion.reading import Quantile, run_with_quantile
 from jtsou._plumbing.checks import as_count, nan_unless
 from jtsou._plumbing.control import tile_size
 from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
-from jtsou._processes.models import Model
-from jtsou._processes.recurrence import advance
-from jtsou._processes.sampler import PathSampler, tabulate
-from jtsou._processes.starts import starting_values
-from jtsou._variates.keys import as_threefry, split
+from jtsou._processes.models import Model, dynamics_of
+from jtsou._processes.sampler import known_grid
+from jtsou._processes.starts import start_of
+from jtsou._processes.walk import walk_of
+from jtsou._variates.keys import as_threefry, require_key, split
 
 _MOST_PATHS = 2**31 - 2**24
 
@@ -38,21 +39,22 @@ class _Job(NamedTuple):
 
 
 def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
-    key, sampler, start, initial = inputs
-    start_key, key = split(key)
-    if isinstance(start, PathSampler):
-        y = start._shocks(quantile, start_key, jnp.zeros(1, int), paths)[0]
+    key, walk, start, initial = inputs
+    start_key, key = split(as_threefry(key))
+    y = jnp.zeros((len(paths), *walk.level.shape))
+    if start is None:
+        walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
+        y = last.step(quantile, start_key, 0, paths, y)
     else:
-        y = jnp.broadcast_to(start, (len(paths), *start.shape))
+        y += jnp.broadcast_to(start, y.shape)
 
     def step(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], None]:
-        shock = sampler._shocks(quantile, key, index[None], paths)[0]
-        y = advance(carry[0], sampler._tau_of(index), shock)
+        y = walk.step(quantile, key, index, paths, carry[0])
         return (y, jax.vmap(job.fold, (0, None, 0))(carry[1], index + 1, y)), None
 
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(paths), *x.shape)), initial)
-    if len(sampler._group):
-        states = lax.scan(jax.checkpoint(step), (y, states), jnp.arange(len(sampler._group)))[0][1]
+    if walk.steps:
+        states = lax.scan(jax.checkpoint(step), (y, states), jnp.arange(walk.steps))[0][1]
     return states if job.payoff is None else jax.vmap(job.payoff)(states)
 
 
@@ -70,18 +72,19 @@ def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
             """A chunk's size, its means, and its sums of squares about them."""
             paths = first + jnp.arange(job.chunk)
             values, real = _payoffs(job, quantile, inputs, paths), paths < job.paths
+            size = real.sum(dtype=float)
 
             def add(x: Array) -> Array:
                 return jnp.sum(x, 0, float, where=real.reshape(-1, *[1] * (x.ndim - 1)))
 
-            means = jax.tree.map(lambda x: add(x) / jnp.maximum(real.sum(), 1), values)
+            means = jax.tree.map(lambda x: add(x) / jnp.maximum(size, 1), values)
             return (
-                real.sum(),
+                size,
                 means,
-                jax.tree.map(lambda x, m: add((x - m[None]) ** 2), values, means),
+                jax.tree.map(lambda x, m: add((x.astype(float) - m[None]) ** 2), values, means),
             )
 
-        device = 0 if job.mesh is None else lax.axis_index(AXIS)
+        device = 0 if job.mesh is None else lax.axis_index(AXIS).astype(int)
         sizes, means, squares = lax.map(
             summarise, (device * chunks + jnp.arange(chunks)) * job.chunk
         )
@@ -96,7 +99,8 @@ def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
         mean = jax.tree.map(pooled, means)
         return Estimate(mean, jax.tree.map(error, *lax.stop_gradient((means, squares, mean))))
 
-    return (on_device if job.mesh is None else on_each_device(on_device, job.mesh, False))(inputs)
+    run = on_device if job.mesh is None else on_each_device(on_device, job.mesh, False)
+    return jax.tree.map(partial(nan_unless, inputs[1].valid), run(inputs))
 
 
 def monte_carlo(
@@ -144,16 +148,11 @@ def monte_carlo(
         raise ValueError(f"paths must be at most {_MOST_PATHS}, got {paths}; use several keys")
     chunk = min(as_count("chunk", tile_size() // 8 if chunk is None else chunk, 1), paths)
     job = _Job(fold, payoff, paths, chunk, flat_mesh(mesh))
-    sampler, start = tabulate(model, times), None
-    valid, rough = sampler._valid > 0, sampler._tables.rough
-    if isinstance(y0, str) and y0 == "stationary":
-        start = tabulate(model, [0, 1e30])  # a step so long that it forgets its start
-        valid, rough = valid & (start._valid > 0), jnp.append(rough, start._tables.rough)
-    else:
-        shape, starts = starting_values(None, model, y0, (), "inversion")
-        if shape:
-            raise ValueError(f"y0 must be one starting value, got a batch of shape {shape}")
+    (valid, dynamics), grid = dynamics_of(model), known_grid(times)
+    start = start_of(y0, (), dynamics.event)
+    if start.shape:
+        raise ValueError(f"y0 must be one starting value, got a batch of shape {start.shape}")
+    walk = walk_of(valid, dynamics, grid, start.values is None)
     initial = jax.tree.map(lambda x: jnp.asarray(x, float if type(x) is int else None), initial)
-    inputs = as_threefry(key), sampler, starts[0] if start is None else start, initial
-    estimate = run_with_quantile(_estimate, (job,), rough, inputs)
-    return jax.tree.map(lambda x: nan_unless(valid, x), estimate)
+    inputs = require_key(key), walk, start.values, initial
+    return run_with_quantile(_estimate, (job,), walk.rough, inputs)

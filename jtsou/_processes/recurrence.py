@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtsou._plumbing.blocks import read_block, write_block
+from jtsou._plumbing.backend import xp
+from jtsou._plumbing.blocks import fill_blocks, read_block
 from jtsou._plumbing.control import even_split, tile_size
+from jtsou._plumbing.derivatives import with_rank_of
 
 _NARROW = 32
 
@@ -16,7 +18,7 @@ _NARROW = 32
 def _factors(tau: Array) -> tuple[Array, Array]:
     """exp(−τ) as a sum: a short step subtracts what decays, as exp(−τ) would round τ away."""
     short = tau < 0.5
-    return jnp.where(short, 1, jnp.exp(-tau)), jnp.where(short, jnp.expm1(-tau), 0)
+    return xp.where(short, 1, xp.exp(-tau)), xp.where(short, xp.expm1(-tau), 0)
 
 
 def _apply(y: Array, kept: Array, lost: Array, shock: Array) -> Array:
@@ -33,10 +35,6 @@ def _plain_scan(start: Array, tau: Array, shocks: Array) -> Array:
     return lax.scan(lambda y, x: (_apply(y, *x),) * 2, start, (*factors, shocks))[1]
 
 
-def _like(tau: Array, shocks: Array) -> Array:
-    return jnp.expand_dims(tau, tuple(range(tau.ndim, shocks.ndim)))
-
-
 _scan = jax.custom_jvp(_plain_scan)
 
 
@@ -46,7 +44,7 @@ def _scan_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
     (start, tau, _), (d_start, d_tau, d_shocks) = primals, tangents
     values = _scan(*primals)
     before = jnp.concatenate([start[None], values[:-1]])
-    d_shocks -= _like(jnp.exp(-tau) * d_tau, before) * before
+    d_shocks -= with_rank_of(jnp.exp(-tau) * d_tau, before) * before
     return values, _plain_scan(d_start, tau, d_shocks)
 
 
@@ -65,13 +63,15 @@ def recur(start: Array, tau: Array, shocks: Array) -> Array:
         padded = jnp.pad(x, [(0, count * length - steps)] + [(0, 0)] * (x.ndim - 1))
         return padded.reshape(count, length, *x.shape[1:]).swapaxes(0, 1)
 
-    tau = _like(tau, shocks)
+    tau = with_rank_of(tau, shocks)
     if len(tau) == 1:
         tau = tau[None]
-        elapsed = _like(jnp.arange(1, length + 1), tau) * tau
+        elapsed = with_rank_of(jnp.arange(1.0, length + 1), tau) * tau
     else:
         tau = stretches(tau)
-        elapsed = lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(tau[0]), tau)[1]
+        elapsed = lax.scan(
+            lambda total, step: (total + step,) * 2, jnp.zeroswith_rank_of(tau[0]), tau
+        )[1]
     from_zero = _scan(jnp.zeros((count, *start.shape)), tau, stretches(shocks))
     starts = jnp.concatenate([start[None], _scan(start, elapsed[-1], from_zero[-1])[:-1]])
     values = advance(starts[None], elapsed, from_zero)
@@ -88,16 +88,10 @@ def run_paths(
     paths, event = len(start), start.shape[1:]
     if paths == 0 or steps == 0:
         return jnp.broadcast_to(start[:, None], (paths, steps + 1, *event))
-    count, width = even_split(paths, max(4 * tile_size() // steps, _NARROW))
 
-    @jax.checkpoint
-    def block(first: Array) -> Array:
-        begin = read_block(start, first, width, 0)
-        values = recur(begin, tau, shocks_of(first, width))
+    def block(first: Array, count: int) -> Array:
+        begin = read_block(start, first, count, 0)
+        values = recur(begin, tau, shocks_of(first, count))
         return jnp.concatenate([begin[:, None], values.swapaxes(0, 1)], axis=1)
 
-    def fill(index: Array, result: Array) -> Array:
-        first = jnp.minimum(index * width, paths - width)
-        return write_block(result, block(first), first, index * width)
-
-    return lax.fori_loop(0, count, fill, jnp.zeros((paths, steps + 1, *event)))
+    return fill_blocks(block, (paths, steps + 1, *event), max(4 * tile_size() // steps, _NARROW))

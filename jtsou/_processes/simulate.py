@@ -1,36 +1,19 @@
 """Paths of a model on a grid of times."""
 
-from functools import cache
+import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._engines.plan import METHODS, choose, innovations
-from jtsou._plumbing.blocks import read_block
-from jtsou._plumbing.checks import as_choice, as_dtype, as_shape, is_traced, nan_unless
-from jtsou._processes.grid import distinct_steps, steps_of
-from jtsou._processes.models import Model, require_model
-from jtsou._processes.recurrence import run_paths
-from jtsou._processes.sampler import build_sampler, require_accurate, sample_paths
-from jtsou._processes.starts import starting_values
-from jtsou._variates.keys import as_threefry, split
-
-_MOST_KEPT_TABLES = 32
-"""With more distinct steps, each table is dropped as soon as its steps are drawn."""
-
-
-@jax.jit(static_argnums=4)
-def _paths(start: Array, tau: Array, b: Array, draws: Array, shape: tuple[int, ...]) -> Array:
-    drift = jnp.multiply.outer(-jnp.expm1(-tau)[:, None], b)
-
-    def shocks_of(first: Array, count: int) -> Array:
-        return drift + read_block(draws, first, count, 1)
-
-    paths = run_paths(start, tau, len(tau), shocks_of)
-    return paths.reshape(shape + paths.shape[1:])
+from jtsou._engines.plan import METHODS
+from jtsou._plumbing.checks import as_choice, as_dtype, as_shape
+from jtsou._processes.grid import grid_of
+from jtsou._processes.models import Model, dynamics_of
+from jtsou._processes.starts import start_of
+from jtsou._processes.walk import paths_of, walk_of
+from jtsou._variates.keys import require_key
 
 
 def simulate(
@@ -65,20 +48,12 @@ def simulate(
         (100, 366)
     """
     method, dtype = as_choice("method", method, METHODS), as_dtype(dtype)
-    valid, (sorted_times, steps) = require_model(model), steps_of(times)
-    valid &= sorted_times
-    start_key, key = split(as_threefry(key))
-    shape, start = starting_values(start_key, model, y0, as_shape(shape), method)
-    if len(times) == 0:  # type: ignore[arg-type]
-        return jnp.zeros((*shape, 0, *start.shape[1:]), dtype)
-
-    levy, tau = model._levy(), model._tau(steps)
-    groups = None if is_traced(steps) else len(distinct_steps(steps)[0])
-    keep_tables = groups is not None and groups <= _MOST_KEPT_TABLES
-    tables = cache(lambda: build_sampler(model, steps))
-    if method == "auto":
-        method = choose(levy, tau, len(start), groups, lambda: not keep_tables or tables()[0])
-    if method == "inversion" and keep_tables:
-        return sample_paths(require_accurate(*tables()), key, start, shape).astype(dtype)
-    draws = innovations(key, levy, tau, len(start), method, valid)
-    return _paths(nan_unless(valid, start), tau, model.law.b, draws, shape).astype(dtype)
+    (valid, dynamics), grid = dynamics_of(model), grid_of(times)
+    key, start = require_key(key), start_of(y0, as_shape(shape), dynamics.event)
+    paths = math.prod(start.shape)
+    if paths * grid.size == 0:
+        return jnp.zeros((*start.shape, grid.size, *dynamics.event), dtype)
+    if grid.size == 1 and start.values is not None:
+        method = "inversion"  # of no step
+    walk = walk_of(valid, dynamics, grid, start.values is None, key, paths, method)
+    return paths_of(walk, key, start).astype(dtype)

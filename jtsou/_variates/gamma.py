@@ -1,10 +1,12 @@
 """Gamma draws in log space, so that a small shape does not underflow."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jtsou._approximation.elementary import horner, log1p
+from jtsou._plumbing.backend import gammaln, xp
 from jtsou._variates.rejection import rejection_sample
 from jtsou._variates.uniforms import normal
 
@@ -14,8 +16,8 @@ GAMMA_UNIFORMS = 4
 def stirling_error(x: Array) -> Array:
     """log Γ(x) − [(x − ½)·log x − x + ½·log 2π], without cancellation for large x."""
     series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / x**2) / x
-    direct = gammaln(x) - (x - 0.5) * jnp.log(x) + x - 0.5 * jnp.log(2 * jnp.pi)
-    return jnp.where(x > 12, series, direct)
+    direct = gammaln(x) - (x - 0.5) * xp.log(x) + x - 0.5 * math.log(2 * math.pi)
+    return xp.where(x > 12, series, direct)
 
 
 def propose_log_gamma(u: Array, shape: Array, top: Array | float = 1.0) -> tuple[Array, Array]:
@@ -38,7 +40,7 @@ def propose_log_gamma(u: Array, shape: Array, top: Array | float = 1.0) -> tuple
 def log_gamma_acceptance(shape: Array) -> Array:
     """The logarithm of the probability that `propose_log_gamma` accepts."""
     d = shape + 2 / 3
-    return stirling_error(shape + 1) + (shape + 0.5) * jnp.log1p(1 / (3 * d)) - 1 / 3
+    return stirling_error(shape + 1) + (shape + 0.5) * xp.log1p(1 / (3 * d)) - 1 / 3
 
 
 def log_gamma(key: Array, shape: Array, size: int) -> Array:

@@ -1,19 +1,41 @@
 """Keys for the Threefry hash of `uniforms`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+_OURS = 0x6A74736F  # "jtso"; any number would do
 
 
 def _wrap(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def require_key(key: Any) -> Array:
+    """Check an argument that should be one key."""
+    try:
+        single = jax.eval_shape(jax.random.key_data, key).ndim == 1
+    except TypeError:
+        single = False
+    if not single:
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
+    return key
+
+
 @jax.jit
 def as_threefry(key: Array) -> Array:
-    """A typed Threefry key derived from a key of any kind."""
-    return _wrap(jax.random.bits(key, (2,), jnp.uint32))
+    """A typed Threefry key derived from a key of any kind.
+
+    It is not made with JAX's own hash, so it is none of the keys that `split` and `fold_in` give.
+    """
+    words = jax.random.key_data(key)
+    derived = subkey(_wrap(words[:2]), _OURS)
+    for word in words[2:]:
+        derived = subkey(derived, word)
+    return derived
 
 
 def _scramble(x: Array) -> Array:
@@ -30,7 +52,7 @@ def subkey(key: Array, index: ArrayLike) -> Array:
     Threefry's streams are independent for any two different keys, so a subkey need only be new.
     """
     low, high = jax.random.key_data(key)
-    low ^= _scramble(high + jnp.uint32(0x9E3779B9) * (jnp.uint32(index) + 1))
+    low ^= _scramble(high + jnp.uint32(0x9E3779B9) * (jnp.asarray(index).astype(jnp.uint32) + 1))
     high ^= _scramble(low)
     return _wrap(jnp.stack([low + _scramble(high), high]))
 

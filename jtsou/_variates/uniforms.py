@@ -8,19 +8,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jtsou._approximation.elementary import log, sinpi
+from jtsou._plumbing.backend import float_dtype, is_float64
 from jtsou._plumbing.control import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-
-
-def float_dtype() -> jnp.dtype:
-    """The dtype that jtsou computes in: JAX's default float."""
-    return jnp.result_type(float)
-
-
-def is_float64() -> bool:
-    """Whether JAX is set to float64."""
-    return float_dtype() == jnp.float64
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from scipy import stats
 import jtsou
 from jtsou._calibration import optimiser, strategy
 from jtsou._calibration.gaussian import gaussian_log_likelihood
-from jtsou._calibration.likelihood import as_steps
+from jtsou._calibration.steps import as_steps
 from tests.statistics import MOST_ERRORS
 
 TIMES = np.arange(3001) / 365

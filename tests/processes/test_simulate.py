@@ -8,7 +8,7 @@ from scipy import stats
 
 import jtsou
 from jtsou._plumbing.blocks import read_block
-from jtsou._processes.grid import steps_of
+from jtsou._processes.grid import grid_of
 from jtsou._processes.recurrence import recur, run_paths
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
@@ -160,7 +160,7 @@ def test_own_uniforms():
     ],
 )
 def test_rounding_does_not_multiply_tables(precision, times, distinct):
-    steps = np.asarray(steps_of(times)[1])
+    steps = np.asarray(grid_of(times).steps)
     assert len(np.unique(steps)) == distinct
     np.testing.assert_allclose(steps, np.diff(times.astype(float)), rtol=1e-4)
 

@@ -1,0 +1,37 @@
+"""What a model offers the engines, the likelihood and the prices."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jtsou._levy.measure import FOREVER, Levy
+from jtsou._plumbing.backend import known_on_host, xp
+
+
+@known_on_host
+def _tau(lam: Array, dt: Array) -> Array:
+    return xp.minimum(lam * dt, FOREVER)
+
+
+class Dynamics(NamedTuple):
+    """A step takes y to exp(−τ)·y + (1 − exp(−τ))·level + innovation, where τ = λ·dt.
+
+    The innovation is independent of y, and has the law that `levy` gives for τ.
+    """
+
+    lam: Array
+    level: Array
+    levy: Levy
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        """The shape of one value."""
+        return self.level.shape
+
+    def tau(self, dt: Array) -> Array:
+        """λ·dt, which stays known if both are."""
+        return _tau(self.lam, dt)
+
+    def drift(self, tau: Array) -> Array:
+        """(1 − exp(−τ))·level, with the axes of τ first."""
+        return xp.multiply.outer(-xp.expm1(-tau), self.level)

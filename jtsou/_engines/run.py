@@ -1,0 +1,156 @@
+"""Carry out a plan: build its tables, or draw all its innovations, for a program to read."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._engines.decomposition import exact_parts, tabulated_parts
+from jtsou._engines.plan import Plan, kept_tables, require_accurate, work_of
+from jtsou._engines.sources import (
+    Drawn,
+    Exact,
+    Innovations,
+    StepLengths,
+    Tabulated,
+    refusing_derivatives,
+)
+from jtsou._engines.step_by_step import add_terms, host_stock, inverted, tabulated_part
+from jtsou._engines.work import Work, has_exact_draws, inversion_wins, require_few_tables
+from jtsou._inversion.assembly import Table
+from jtsou._inversion.reading import Quantile, run_with_quantile
+from jtsou._levy.builder import refusal_message
+from jtsou._levy.measure import Levy
+from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, xp
+from jtsou._plumbing.checks import Flag, confirm, nan_unless
+from jtsou._plumbing.compiling import jit_unless_now, quick_jit
+from jtsou._plumbing.control import where_needed
+from jtsou._plumbing.derivatives import with_stand_in
+from jtsou._plumbing.distinct import count_distinct
+from jtsou._variates.keys import as_threefry, split
+
+
+@quick_jit(2)
+def _exact(key: Array, inputs: tuple[Levy, Array], columns: int) -> Array:
+    return exact_parts(key, *inputs, columns)
+
+
+@jit_unless_now(3, 4)
+def _decomposed(
+    key: Array, inputs: tuple, stock: Table | None, columns: int, terms: int | None
+) -> Array:
+    def draw(key: Array, operands: tuple) -> Array:
+        (levy, rays, tau), stock = operands
+        exact_key, table_key = split(key)
+        total = _exact(exact_key, (levy, tau), columns)
+        if terms == 0:
+            return total
+        count = tabulated_parts(levy) * len(rays.directions) if terms is None else terms
+        return add_terms(tabulated_part, count, total, table_key, (levy, rays, tau), stock)
+
+    return refusing_derivatives(draw)(key, (inputs, stock))
+
+
+@quick_jit(3)
+def _chosen_at_run_time(key: Array, inputs: tuple, work: Work, columns: int) -> Array:
+    """Inversion if it is faster and its tables are accurate, and else the decomposition."""
+    levy, rays, tau = inputs
+    tables = len(rays.directions) * count_distinct(tau)
+    wins = inversion_wins(work, rays, tables, float(columns * tau.size), False)
+    draws = _inverted_if(wins, key, inputs, columns)
+    exact = has_exact_draws(work) & jnp.isnan(draws).any()
+    safe = levy.harmless_unless(exact), jnp.where(exact, tau, 0)
+    return where_needed(exact, lambda: exact_parts(key, *safe, columns), draws)
+
+
+@jax.jit(static_argnums=3)
+def _inverted_if(wanted: Flag, key: Array, inputs: tuple, columns: int) -> Array:
+    levy, rays, tau = inputs
+    allowed = require_few_tables(len(rays.directions) * count_distinct(tau)) & wanted
+    return nan_unless(allowed, inverted(key, (levy, rays, jnp.where(allowed, tau, 0)), columns))
+
+
+@jax.jit(static_argnums=(0, 1))
+def _columns(quantile: Quantile, columns: int, inputs: tuple[Innovations, Array]) -> Array:
+    innovations, key = inputs
+    draws = innovations.block(quantile, key, jnp.int32(0), columns)
+    return nan_unless(innovations.valid > 0, draws)
+
+
+def _either(plan: Plan, key: Array) -> Array:
+    """The choice is left to the program, but a derivative always inverts."""
+
+    def choose(key: Array, moving: tuple) -> Array:
+        levy, rays, tau = moving
+        work = work_of(plan._replace(levy=levy, tau=tau))
+        return _chosen_at_run_time(key, (levy, rays, tau[plan.group]), work, plan.columns)
+
+    def invert(key: Array, moving: tuple) -> Array:
+        levy, rays, tau = moving
+        if not plan.keeps:
+            return _inverted_if(True, key, (levy, rays, tau[plan.group]), plan.columns)
+        kept = prepare(plan._replace(valid=True, levy=levy, rays=rays, tau=tau, engine="inversion"))
+        return run_with_quantile(_columns, (plan.columns,), kept.source.rough, (kept, key))
+
+    moving = jax.tree.map(jnp.asarray, (plan.levy, plan.rays, plan.tau))
+    return with_stand_in(choose, invert)(key, moving)
+
+
+def _drawn(plan: Plan, key: Array) -> Array:
+    if plan.engine == "either":
+        return _either(plan, key)
+    inputs, stock = (plan.levy, plan.rays, plan.each_tau), None
+    if plan.engine == "inversion":
+        draws = inverted(key, inputs, plan.columns)
+    else:
+        if plan.by_numpy and plan.terms:
+            stock = host_stock(tabulated_part, plan.terms, plan.levy, plan.rays, plan.tau)
+        if stock is not None:
+            require_accurate(plan, stock)
+        draws = _decomposed(key, inputs, stock, plan.columns, plan.terms)
+    if stock is None and not is_traced(draws):
+        confirm(not jnp.isnan(draws.sum()), lambda: refusal_message(plan.levy))
+    return draws
+
+
+@known_on_host
+def as_weight(valid: Flag) -> Array:
+    """A flag as a float, which a pytree can hold and still be differentiated."""
+    return xp.where(valid, 1.0, 0.0).astype(float)
+
+
+def prepare(plan: Plan, key: Any = None) -> Innovations:
+    """The plan's innovations. Only those that must be drawn beforehand need the user's key."""
+    source: Tabulated | Exact | Drawn
+    valid = plan.valid
+    if plan.engine == "inversion" and plan.keeps:
+        tables = kept_tables(plan)
+        source = Tabulated(tables, plan.rays.directions)
+        valid &= require_accurate(plan, tables)
+    elif plan.engine == "decomposition" and plan.terms == 0:
+        source = Exact(plan.levy, bool(np.asarray(plan.levy.alpha) < 0))
+    else:
+        source = Drawn(_drawn(plan, split(as_threefry(key))[1]))
+    lengths = StepLengths(plan.tau, plan.group.astype(float_dtype()))
+    return Innovations(source, lengths, as_weight(valid))
+
+
+@quick_jit(0, 1)
+def _one_step(quantile: Quantile, shape: tuple[int, ...], inputs: tuple) -> Array:
+    innovations, key, shift = inputs
+    event = innovations.source.event
+    size = math.prod(shape[: len(shape) - len(event)])
+    draws = innovations.of_one_step(quantile, split(as_threefry(key))[1], (size, *event))
+    return nan_unless(innovations.valid > 0, draws.reshape(shape) + jnp.broadcast_to(shift, shape))
+
+
+def shifted_draws(
+    innovations: Innovations, key: Array, shift: Array, shape: tuple[int, ...]
+) -> Array:
+    """Draws of the only step plus a shift, from the user's key. `shape` ends with the event."""
+    return run_with_quantile(
+        _one_step, (shape,), innovations.source.rough, (innovations, key, shift)
+    )

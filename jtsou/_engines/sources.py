@@ -1,0 +1,155 @@
+"""Where a program gets its innovations, a block of columns at a time.
+
+Every source has `block(quantile, key, lengths, first, count)`, with axes (steps, count, ...);
+`event`, the shape of one value; and `rough`, the flags of its tables for `with_quantile`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtsou._engines.decomposition import exact_parts
+from jtsou._inversion.assembly import Table
+from jtsou._inversion.reading import Quantile
+from jtsou._levy.measure import Levy
+from jtsou._plumbing.blocks import fill_blocks, read_block
+from jtsou._plumbing.control import tile_size
+from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
+from jtsou._variates.keys import subkey
+from jtsou._variates.uniforms import uniform_pair
+
+
+class StepLengths(NamedTuple):
+    """τ for each step of a grid."""
+
+    tau: Array  # of each distinct step
+    group: Array  # of each step; floats, so that a whole sampler can be differentiated
+
+    def group_of(self, steps: Array) -> Array | int:
+        """The places of these steps in `tau`."""
+        return 0 if len(self.tau) == 1 else self.group[steps].astype(jnp.int32)
+
+    def tau_of(self, steps: Array) -> Array:
+        """τ for these steps; on an even grid, one number that broadcasts against them."""
+        return jnp.array(self.tau[self.group_of(steps)], ndmin=steps.ndim)
+
+
+class Tabulated(NamedTuple):
+    """Inversion from kept tables. A draw depends on the key, its step and its column alone."""
+
+    tables: Table  # stacked, by distinct step and then by ray
+    directions: Array
+
+    @property
+    def rough(self) -> Array:
+        return self.tables.rough
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        return self.directions.shape[1:]
+
+    def at(
+        self, quantile: Quantile, source: Array, group: Any, steps: Array, columns: Array
+    ) -> Array:
+        """From a key, or from uniforms with axes (columns, steps, rays). The indices broadcast."""
+        rays = len(self.directions)
+
+        def along(ray: Array | int) -> Array:
+            if jnp.issubdtype(source.dtype, jnp.floating):
+                u = source[columns, steps, ray]
+                draws = quantile(self.tables, u, 1 - u, group * rays + ray) + 0 * u
+            else:
+                pair = uniform_pair(subkey(source, 0), steps * rays + ray, columns)
+                draws = quantile(self.tables, *pair, group * rays + ray)
+            return jnp.multiply.outer(draws, self.directions[ray])
+
+        if rays == 1:
+            return along(0)
+        total = jnp.zeros(jnp.broadcast_shapes(steps.shape, columns.shape) + self.event)
+        return lax.fori_loop(np.int32(0), np.int32(rays), lambda ray, x: x + along(ray), total)
+
+    def block(
+        self, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
+    ) -> Array:
+        steps = jnp.arange(len(lengths.group), dtype=jnp.int32)[:, None]
+        columns = first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None]
+        return self.at(quantile, source, lengths.group_of(steps), steps, columns)
+
+
+def refusing_derivatives(draw: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
+    """A draw of the decomposition, which must not be differentiated in its parameters."""
+    remedy = "method='inversion' or method='auto'"
+    return with_stand_in(draw, not_differentiable("decomposition", remedy))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Exact:
+    """The decomposition, where it needs no table."""
+
+    levy: Levy
+    finite: bool = field(metadata={"static": True})  # α < 0, which spares compiling a stable part
+    rough = np.zeros(0)
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        return self.levy.atoms.shape[1:]
+
+    def block(
+        self, _: Quantile, key: Array, lengths: StepLengths, first: Array, count: int
+    ) -> Array:
+        steps = len(lengths.group)
+        tau = lengths.tau_of(jnp.arange(steps))
+        columns = steps * count // len(tau)  # an even grid is one row, with one set of constants
+        draw = refusing_derivatives(lambda key, x: exact_parts(key, *x, columns, self.finite))
+        draws = draw(subkey(key, first), (self.levy, tau))
+        return draws.reshape(steps, count, *draws.shape[2:])
+
+
+class Drawn(NamedTuple):
+    """Innovations that were all drawn beforehand."""
+
+    draws: Array
+
+    @property
+    def rough(self) -> np.ndarray:
+        return np.zeros(0)
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        return self.draws.shape[2:]
+
+    def block(
+        self, _: Quantile, key: Array, lengths: StepLengths, first: Array, count: int
+    ) -> Array:
+        return read_block(self.draws, first, count, 1)
+
+
+class Innovations(NamedTuple):
+    """A source, and the steps that it draws for."""
+
+    source: Tabulated | Exact | Drawn
+    lengths: StepLengths
+    valid: Array  # 1, or 0 for invalid traced input
+
+    def block(self, quantile: Quantile, key: Array, first: Array, count: int) -> Array:
+        """The columns from `first` on, with axes (steps, count, ...)."""
+        return self.source.block(quantile, key, self.lengths, first, count)
+
+    def only(self, steps: slice) -> "Innovations":
+        """For some of the steps, which are numbered from 0 again."""
+        source = Drawn(self.source.draws[steps]) if isinstance(self.source, Drawn) else self.source
+        return Innovations(
+            source, self.lengths._replace(group=self.lengths.group[steps]), self.valid
+        )
+
+    def of_one_step(self, quantile: Quantile, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws with axes (columns, ...), where there is one step."""
+        return fill_blocks(
+            lambda first, count: self.block(quantile, key, first, count)[0], shape, 4 * tile_size()
+        )

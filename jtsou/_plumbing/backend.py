@@ -1,0 +1,186 @@
+"""One source for two back ends: NumPy on the host for what is known, and JAX for what is traced.
+
+Code that is written with `xp` and the functions below is plain JAX, unless it runs inside
+`on_host`. There it is NumPy in float64, which compiles nothing and stays concrete under a user's
+`jit`. Such code must not change an array in place, as `+=` would, nor call a jitted function.
+"""
+
+import math
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+
+_ON_HOST = ContextVar("on_host", default=False)
+
+_Function = Callable[..., Any]
+
+
+class _Namespace:
+    """`numpy` on the host, and `jax.numpy` elsewhere."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if _ON_HOST.get() else jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+def float_dtype() -> jnp.dtype:
+    """The dtype of jtsou's results: JAX's default float."""
+    return jnp.result_type(float)
+
+
+def is_float64() -> bool:
+    """Whether JAX is set to float64."""
+    return float_dtype() == jnp.float64
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf of the values is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def cast_floats(tree: Any, dtype: Any, convert: _Function = np.asarray) -> Any:
+    """A pytree with each array converted, and those that hold floats cast to `dtype`."""
+
+    def cast(x: Any) -> Any:
+        if not isinstance(x, jax.Array | np.ndarray | np.generic):
+            return x
+        return convert(x, dtype if jnp.issubdtype(x.dtype, jnp.floating) else None)
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(cast, tree)
+
+
+def to_device(tree: Any) -> Any:
+    """A pytree with its NumPy arrays as JAX arrays, which stay concrete inside a user's `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(
+            lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree
+        )
+
+
+def on_host(function: _Function, *arguments: Any, rounded: bool = True) -> Any:
+    """Evaluate with NumPy in float64. The results are `rounded` to JAX's default float."""
+    token = _ON_HOST.set(True)
+    try:
+        # As in JAX, both branches of a `where` are computed, and the unused one may be anything.
+        with np.errstate(all="ignore"):
+            result = function(*cast_floats(arguments, np.float64))
+    finally:
+        _ON_HOST.reset(token)
+    return cast_floats(result, float_dtype()) if rounded else result
+
+
+def known_on_host(function: _Function) -> _Function:
+    """Make a function run `on_host` whenever none of its arguments is traced."""
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        plain = _ON_HOST.get() or is_traced(arguments)
+        return function(*arguments) if plain else on_host(function, *arguments)
+
+    return call
+
+
+def host_version(with_numpy: _Function) -> Callable[[_Function], _Function]:
+    """Give a JAX function a twin that serves on the host."""
+
+    def decorate(with_jax: _Function) -> _Function:
+        @wraps(with_jax, updated=())
+        def call(*arguments: Any, **options: Any) -> Any:
+            return (with_numpy if _ON_HOST.get() else with_jax)(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+@np.vectorize(otypes=[float])
+def _gammaln(x: float) -> float:
+    """Importing SciPy's would take longer than building a table."""
+    try:
+        return math.lgamma(x)
+    except (ValueError, OverflowError):
+        return math.inf
+
+
+def _while_loop(go_on: _Function, step: _Function, state: Any) -> Any:
+    while go_on(state):
+        state = step(state)
+    return state
+
+
+def python_loop(first: Any, stop: Any, step: _Function, state: Any) -> Any:
+    """`lax.fori_loop`, run by Python."""
+    for index in range(first, stop):
+        state = step(index, state)
+    return state
+
+
+def _map(function: _Function, inputs: Any) -> Any:
+    count = len(jax.tree.leaves(inputs)[0])
+    return stack([function(row_of(inputs, index)) for index in range(count)])
+
+
+def _assign(array: np.ndarray, index: Any, values: Any) -> np.ndarray:
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+def _logsumexp(x: np.ndarray, axis: int | None = None) -> np.ndarray:
+    top = np.max(x, axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0)
+    return np.log(np.sum(np.exp(x - top), axis)) + np.squeeze(top, axis)
+
+
+def row_of(tree: Any, index: Any) -> Any:
+    """One of a stack of pytrees."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def stack(trees: list[Any]) -> Any:
+    """Pytrees of one shape, stacked along a new first axis."""
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+
+
+@host_version(_assign)
+def assign(array: Array, index: Any, values: Any) -> Array:
+    """A copy of the array with `values` at `index`."""
+    return array.at[index].set(values)
+
+
+@host_version(np.matmul)
+def dot(a: Any, b: Any) -> Array:
+    """`a @ b` with all its digits; by default a GPU would round float32 factors to TF32."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+@host_version(lambda x, count: np.argsort(-x, kind="stable")[..., :count])
+def largest(x: Array, count: int) -> Array:
+    """The places of the largest entries along the last axis, to float32's precision."""
+    return lax.top_k(x.astype(jnp.float32), count)[1]
+
+
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NaN for NaN, as in JAX."""
+    return np.linalg.eigh(matrix) if np.isfinite(matrix).all() else (matrix[0] * np.nan, matrix)
+
+
+eigh = host_version(_eigh)(jnp.linalg.eigh)
+while_loop = host_version(_while_loop)(lax.while_loop)
+fori_loop = host_version(python_loop)(lax.fori_loop)
+map_rows = host_version(_map)(lax.map)
+each_row = host_version(_map)(lambda function, inputs: jax.vmap(function)(inputs))
+cond = host_version(lambda flag, yes, no: yes() if flag else no())(lax.cond)
+stop_gradient = host_version(lambda x: x)(lax.stop_gradient)
+logsumexp = host_version(_logsumexp)(special.logsumexp)
+gammaln = host_version(_gammaln)(special.gammaln)

@@ -1,0 +1,133 @@
+"""A model made ready for a grid: the part that `simulate`, `tabulate` and `monte_carlo` share."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jtsou._engines.dynamics import Dynamics
+from jtsou._engines.plan import make_plan
+from jtsou._engines.run import prepare
+from jtsou._engines.sources import Innovations
+from jtsou._inversion.reading import Quantile, run_with_quantile
+from jtsou._levy.measure import FOREVER
+from jtsou._plumbing.backend import known_on_host, xp
+from jtsou._plumbing.checks import Flag, nan_unless
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.derivatives import with_rank_of
+from jtsou._processes.devices import AXIS, on_each_device
+from jtsou._processes.grid import Grid
+from jtsou._processes.recurrence import advance, run_paths
+from jtsou._processes.starts import Start
+from jtsou._variates.keys import as_threefry, split
+
+
+class Walk(NamedTuple):
+    """Innovations for the steps of a grid, and the level that the values drift to.
+
+    A stationary start is one more step at the end, so long that it forgets where it began. Its
+    table then comes from the same copy of the builder as the others.
+    """
+
+    innovations: Innovations
+    level: Array
+
+    @property
+    def steps(self) -> int:
+        """How many there are."""
+        return len(self.innovations.lengths.group)
+
+    @property
+    def rough(self) -> Array:
+        """The flags for `with_quantile`."""
+        return self.innovations.source.rough
+
+    @property
+    def valid(self) -> Array:
+        """False for invalid traced input."""
+        return self.innovations.valid > 0
+
+    def only(self, steps: slice) -> "Walk":
+        """For some of the steps."""
+        return self._replace(innovations=self.innovations.only(steps))
+
+    def _drift(self, tau: Array) -> Array:
+        return jnp.multiply.outer(-jnp.expm1(-tau), self.level)
+
+    def shocks(self, quantile: Quantile, source: Array, first: Array, count: int) -> Array:
+        """What each step adds to so many paths from `first` on: axes (steps, count, ...)."""
+        drift = self._drift(self.tau()[:, None])
+        return drift + self.innovations.block(quantile, source, first, count)
+
+    def tau(self) -> Array:
+        """τ for each step, or one for all."""
+        return self.innovations.lengths.tau_of(jnp.arange(self.steps))
+
+    def step(self, quantile: Quantile, key: Array, index: Array, paths: Array, y: Array) -> Array:
+        """Move the paths with these numbers over one step. The walk must have kept its tables."""
+        source, lengths, _ = self.innovations
+        index = jnp.array(index, jnp.int32, ndmin=paths.ndim)
+        draws = source.at(quantile, key, lengths.group_of(index), index, paths)  # type: ignore[union-attr]
+        tau = lengths.tau_of(index)
+        return advance(y, with_rank_of(tau, y), self._drift(tau) + draws)
+
+
+@known_on_host
+def _with_last(tau: Array, last: float) -> Array:
+    return xp.append(tau, last)
+
+
+def walk_of(
+    valid: Flag,
+    dynamics: Dynamics,
+    grid: Grid,
+    stationary: bool,
+    key: Array | None = None,
+    paths: int = 1,
+    method: str = "inversion",
+) -> Walk:
+    """Plan the steps and prepare them. Without the user's key, tables are built and kept."""
+    tau, group = dynamics.tau(grid.lengths), grid.group
+    if stationary:
+        group = None if group is None else np.append(group, len(tau))
+        tau = _with_last(tau, FOREVER)
+    elif len(tau) == 0:  # a table that no step reads, so that no array is empty
+        tau, group = _with_last(tau, 0.0), np.zeros(0, np.int32)
+    plan = make_plan(valid & grid.valid, dynamics.levy, tau, group, paths, method, keep=key is None)
+    return Walk(prepare(plan, key), dynamics.level)
+
+
+@quick_jit(0, 1, 2)
+def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: tuple) -> Array:
+    walk, source, start = inputs
+    size, event = math.prod(shape), walk.level.shape
+    if not jnp.issubdtype(source.dtype, jnp.floating):
+        start_key, source = split(as_threefry(source))
+    if start is None:
+        walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
+        start = last.innovations.of_one_step(quantile, start_key, (size, *event)) + walk.level[None]
+    else:
+        start = jnp.broadcast_to(start, shape + event).reshape(size, *event)
+
+    def on_device(inputs: tuple[Walk, Array, Array]) -> Array:
+        (walk, source, start), offset = inputs, jnp.zeros((), int)
+        if mesh is not None:
+            offset += lax.axis_index(AXIS).astype(int) * (size // mesh.size)
+            start = lax.dynamic_slice_in_dim(start, offset, size // mesh.size)
+
+        def shocks_of(first: Array, count: int) -> Array:
+            return walk.shocks(quantile, source, offset + first, count)
+
+        return run_paths(nan_unless(walk.valid, start), walk.tau(), walk.steps, shocks_of)
+
+    run = on_device if mesh is None else on_each_device(on_device, mesh, True)
+    paths = run((walk, source, start))
+    return paths.reshape(shape + paths.shape[1:])
+
+
+def paths_of(walk: Walk, source: Array, start: Start, mesh: Mesh | None = None) -> Array:
+    """Paths from the user's key, or from uniforms with axes (paths, steps, rays)."""
+    return run_with_quantile(_paths, (start.shape, mesh), walk.rough, (walk, source, start.values))

@@ -1,0 +1,37 @@
+"""Fill a large array with draws, in pieces that fit the cache."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jtsou._plumbing.control import even_split, tile_size
+from jtsou._variates.keys import subkey
+
+
+def fill_tiles(
+    key: Array, draw: Callable[[Array, Array, int], Array], rows: Array, shape: tuple[int, ...]
+) -> Array:
+    """Fill an array of independent draws, one tile at a time.
+
+    `shape` is (len(rows), columns, ...), and `draw(key, some_rows, some_columns)` makes a tile.
+    The last tiles overlap their neighbours, which is harmless as every draw is independent.
+    """
+    result = jnp.zeros(shape)
+    if result.size == 0:
+        return result
+    across, width = even_split(shape[1], tile_size())
+    down, height = even_split(shape[0], tile_size() // width)
+
+    def fill(index: Array, result: Array) -> Array:
+        top, left = index // across * height, index % across * width
+        some_rows = lax.dynamic_slice_in_dim(rows, top, height)
+        tile = draw(subkey(key, index), some_rows, width)
+        return lax.dynamic_update_slice(result, tile, (top, left, *[0] * (len(shape) - 2)))
+
+    return lax.fori_loop(0, down * across, fill, result)
+
+
+def fill_flat(key: Array, draw: Callable[[Array, int], Array], size: int) -> Array:
+    """`size` independent draws, where `draw(key, n)` makes n of them."""
+    return fill_tiles(key, lambda key, _, n: draw(key, n)[None], jnp.zeros(1), (1, size))[0]
