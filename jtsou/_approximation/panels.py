@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from jtsou._approximation.elementary import exprel
@@ -44,20 +45,21 @@ def _clenshaw_on_host(coefficients: Any, t: Any, index: Any = None) -> np.ndarra
     return terms[0] + t * current - previous
 
 
+@jax.jit
+def _series(coefficients: Array, t: Array) -> Array:
+    terms = [lax.index_in_dim(coefficients, k, -1, False) for k in range(coefficients.shape[-1])]
+    twice, previous, current = 2 * t, 0.0, terms[-1]
+    for term in terms[-2:0:-1]:
+        previous, current = current, term + twice * current - previous
+    return terms[0] + t * current - previous
+
+
 @host_version(_clenshaw_on_host)
 def clenshaw(coefficients: Array, t: Array, index: Array | None = None) -> Array:
     """The Chebyshev series along the last axis, or the one in row `index` for each t."""
-    size = coefficients.shape[-1]
-
-    def term(degree: int) -> Array:
-        if index is None:
-            return coefficients[..., degree]
-        return take(coefficients.ravel(), index * size + degree)
-
-    previous, current = xp.zeros_like(t), term(size - 1)
-    for degree in range(size - 2, 0, -1):
-        previous, current = current, term(degree) + 2 * t * current - previous
-    return term(0) + t * current - previous
+    if index is not None:
+        coefficients = take(coefficients.reshape(-1, coefficients.shape[-1]), index)
+    return _series(coefficients, t)
 
 
 def position(edges: Array, index: Array, x: Array) -> Array:
@@ -101,7 +103,7 @@ def evaluate(panels: Panels, x: Array, row: Array | int = 0) -> Array:
     return xp.where(beyond, continued, interpolate(panels, x, row))
 
 
-def _ends(panels: Panels) -> Array:
+def with_ends(panels: Panels) -> Panels:
     """Fit each continuation to the value at the end and two points just inside it."""
     low, high = panels.edges[0], panels.edges[-1]
     step = xp.minimum((high - low) / 16, 0.15)
@@ -110,7 +112,8 @@ def _ends(panels: Panels) -> Array:
     outer, inner = values[:, 0] - values[:, 1], values[:, 1] - values[:, 2]
     steepening = (outer < inner) & (inner < 0)
     exponent = xp.log(xp.where(steepening, outer, 1) / xp.where(steepening, inner, 1))
-    return xp.stack([values[:, 0], outer / (step * exprel(-exponent)), exponent / step], axis=1)
+    ends = [values[:, 0], outer / (step * exprel(-exponent)), exponent / step]
+    return panels._replace(ends=xp.stack(ends, axis=1))
 
 
 def restrict(panels: Panels, start: Array) -> Panels:
@@ -118,8 +121,7 @@ def restrict(panels: Panels, start: Array) -> Panels:
     edges = xp.maximum(panels.edges - start, 0)
     nodes = edges[:-1, None] + xp.diff(edges)[:, None] * (NODES[None] + 1) / 2
     coefficients = interpolate(panels, nodes + start) @ TO_COEFFICIENTS
-    restricted = panels._replace(edges=edges, coefficients=coefficients)
-    return restricted._replace(ends=_ends(restricted))
+    return with_ends(panels._replace(edges=edges, coefficients=coefficients))
 
 
 class _March(NamedTuple):
@@ -149,7 +151,7 @@ def fit_panels(
     a tail where it is below `expendable`, that end is moved inwards.
 
     Derivatives flow, in forward mode, through the values alone. The misfit is infinite if the
-    panels run out or the function is not finite.
+    panels run out or the function is not finite. `with_ends` continues the result past its ends.
     """
     low, high = stop_gradient((low, high))
     narrowest = xp.minimum((high - low) / 256, 0.02)
@@ -213,5 +215,4 @@ def fit_panels(
     coefficients = xp.where(
         np.arange(capacity, dtype=np.int32)[:, None] < march.free, 0, march.coefficients
     )
-    panels = Panels(edges, coefficients, xp.zeros((2, 3)), misfit)
-    return panels._replace(ends=_ends(panels))
+    return Panels(edges, coefficients, xp.zeros((2, 3)), misfit)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jtsou._approximation.cells import Cells, integrate, nearest_end, point_at
-from jtsou._approximation.panels import Panels, fit_panels
+from jtsou._approximation.panels import Panels, fit_panels, with_ends
 from jtsou._plumbing.backend import xp
 
 TOLERANCE = 1e-10
@@ -30,7 +30,7 @@ def tabulate_density(
     log_density: Callable[[Array], Array], low: Array, high: Array, noise: Array | float = 0.0
 ) -> Density:
     """Tabulate a density that has all its mass in (low, high). `noise` is its rounding error."""
-    panels = fit_panels(log_density, low, high, rounding_tolerance(2e-12 + noise), 96)
+    panels = with_ends(fit_panels(log_density, low, high, rounding_tolerance(2e-12 + noise), 96))
     cells, missing = integrate(panels, xp.zeros(()))
     return Density(panels, cells, xp.maximum(missing, 2e-12 * panels.misfit))
 

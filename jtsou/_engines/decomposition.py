@@ -5,6 +5,8 @@ IBGM for OUTS, and DGGa for OUTS with α < 0; a tempered stable law is the case 
 with α < 0, of GGa jumps alone. Everything here is for one atom at 1, with b = α/p and H = p·τ.
 """
 
+from typing import Literal
+
 from jax import Array
 
 from jtsou._approximation.elementary import exprel, log, truncated_exponential
@@ -15,6 +17,7 @@ from jtsou._engines.one_atom import (
     has_exact_sampler,
     infinite_activity,
     remainder_candidates,
+    stable_means,
     underflow_depth,
 )
 from jtsou._levy.measure import Levy
@@ -28,6 +31,9 @@ MAX_JUMPS = 1e10
 
 MAX_PARTS = 100
 """The largest γ."""
+
+Stable = Literal["none", "weak", "any"]
+"""Whether there is a tilted stable part, and whether its tilt is known to be weak."""
 
 
 def order(levy: Levy) -> Array:
@@ -170,11 +176,15 @@ def tabulated_parts(levy: Levy) -> Array:
     return xp.where(empty, 0, xp.where(exact, gamma - 1, gamma)).astype(int)
 
 
-def exact_parts(key: Array, levy: Levy, tau: Array, columns: int, finite: bool = False) -> Array:
-    """The jumps and the exact part of the innovations: a row for each τ.
+def stable_samplers(levy: Levy, tau: Array) -> Stable:
+    """What the exact part needs for known parameters, so that no more is compiled."""
+    index, p, weight, _ = _exact_part(levy, substeps(levy, tau)[1])
+    most = stable_means(index, p, weight.max() * levy.weights.max())
+    return "none" if most == 0 else "weak" if most < index / 1.01 else "any"
 
-    `finite` says that α < 0, so that there are jumps alone.
-    """
+
+def exact_parts(key: Array, levy: Levy, tau: Array, columns: int, stable: Stable = "any") -> Array:
+    """The jumps and the exact part of the innovations: a row for each τ."""
 
     def tile(key: Array, tau: Array, columns: int) -> Array:
         count, step = substeps(levy, tau)
@@ -187,9 +197,11 @@ def exact_parts(key: Array, levy: Levy, tau: Array, columns: int, finite: bool =
             age = age.astype(step.dtype)
             weight = xp.where(age < count, levy.weights[atom], 0)
             draws = _jumps(jump_key, levy, weight, step, columns)
-            if not finite:
-                stable = infinite_activity(part_key, index, p, weight * part_weight, columns)
-                draws = draws + stable * scale[:, None]
+            if stable != "none":
+                weights, weak = weight * part_weight, stable == "weak"
+                draws += (
+                    infinite_activity(part_key, index, p, weights, columns, weak) * scale[:, None]
+                )
             return total + xp.multiply.outer(draws * xp.exp(-age * step)[:, None], levy.atoms[atom])
 
         zeros = xp.zeros((tau.size, columns, *levy.atoms.shape[1:]))

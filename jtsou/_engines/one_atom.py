@@ -77,7 +77,14 @@ def remainder_candidates(alpha: Array, p: Array, weight: Array) -> Array:
     return xp.where(p > 1, weight * (near + far), 0)
 
 
-def infinite_activity(key: Array, alpha: Array, p: Array, weights: Array, columns: int) -> Array:
+def stable_means(alpha: Array, p: Array, weights: Array) -> Array:
+    """The means of the tilted stable parts, in units of 1/θ."""
+    return weights * xp.exp(gammaln(1 - alpha)) * _tilt(p, weights) ** alpha
+
+
+def infinite_activity(
+    key: Array, alpha: Array, p: Array, weights: Array, columns: int, weak: bool
+) -> Array:
     """Draws with Lévy density weight·v^(−1−α)·exp(−vᵖ), 0 ≤ α < 1 ≤ p: a row for each weight."""
     stable_key, jump_key = split(key)
     tilts = _tilt(p, weights)
@@ -92,7 +99,9 @@ def infinite_activity(key: Array, alpha: Array, p: Array, weights: Array, column
         scale = xp.where(far, xp.exp((1 - alpha - p) * log_v), xp.exp(-power) / tilt)
         return xp.where(u[2] < gap * exprel(-gap * v) * scale, v, 0)
 
-    means = weights * xp.exp(gammaln(1 - alpha)) * tilts**alpha
-    stable = tilted_stable(stable_key, alpha, means, columns) / tilts[:, None]
+    stable = (
+        tilted_stable(stable_key, alpha, stable_means(alpha, p, weights), columns, weak)
+        / tilts[:, None]
+    )
     rates = remainder_candidates(alpha, p, weights)
     return stable + compound_poisson(jump_key, jump, 3, rates, columns, tilts)

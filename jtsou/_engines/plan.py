@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._approximation.smooth_law import TOLERANCE
-from jtsou._engines.decomposition import tabulated_parts
+from jtsou._engines.decomposition import Stable, stable_samplers, tabulated_parts
 from jtsou._engines.work import (
     MOST_KEPT_TABLES,
     Work,
@@ -50,6 +50,7 @@ class Plan(NamedTuple):
     columns: int  # draws for each step
     engine: str  # "inversion", "decomposition", or "either" if the program must choose as it runs
     terms: int | None = 0  # tables for each distinct step of the decomposition; None if traced
+    stable: Stable = "any"  # the samplers that it must compile
     by_numpy: bool = False
     keeps: bool = False  # whether inversion holds all its tables at once
     quantiles: bool = True  # whether its tables can draw, or only evaluate
@@ -134,7 +135,8 @@ def make_plan(
         if not is_traced(levy):
             terms = len(rays.directions) * int(on_host(tabulated_parts, levy))
         few_parts = known and terms is not None and terms * len(tau) <= MOST_KEPT_TABLES
-        plan = plan._replace(terms=terms, by_numpy=few_parts)
+        stable = on_host(stable_samplers, levy, tau) if known else "any"
+        plan = plan._replace(terms=terms, stable=stable, by_numpy=few_parts)
     else:
         return plan
     if allowed is True:

@@ -1,11 +1,11 @@
 """Carry out a plan: build its tables, or draw all its innovations, for a program to read."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jtsou._engines.decomposition import exact_parts, tabulated_parts
@@ -16,12 +16,13 @@ from jtsou._engines.sources import (
     Innovations,
     StepLengths,
     Tabulated,
+    reading_innovations,
     refusing_derivatives,
 )
 from jtsou._engines.step_by_step import add_terms, host_stock, inverted, tabulated_part
 from jtsou._engines.work import Work, has_exact_draws, inversion_wins, require_few_tables
 from jtsou._inversion.assembly import Table
-from jtsou._inversion.reading import Quantile, run_with_quantile
+from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._levy.builder import refusal_message
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, xp
@@ -93,7 +94,7 @@ def _either(plan: Plan, key: Array) -> Array:
         if not plan.keeps:
             return _inverted_if(True, key, (levy, rays, tau[plan.group]), plan.columns)
         kept = prepare(plan._replace(valid=True, levy=levy, rays=rays, tau=tau, engine="inversion"))
-        return run_with_quantile(_columns, (plan.columns,), kept.source.rough, (kept, key))
+        return _columns(quantile_for(kept.source.rough), plan.columns, (kept, key))
 
     moving = jax.tree.map(jnp.asarray, (plan.levy, plan.rays, plan.tau))
     return with_stand_in(choose, invert)(key, moving)
@@ -131,26 +132,26 @@ def prepare(plan: Plan, key: Any = None) -> Innovations:
         source = Tabulated(tables, plan.rays.directions)
         valid &= require_accurate(plan, tables)
     elif plan.engine == "decomposition" and plan.terms == 0:
-        source = Exact(plan.levy, bool(np.asarray(plan.levy.alpha) < 0))
+        source = Exact(plan.levy, plan.stable)
     else:
         source = Drawn(_drawn(plan, split(as_threefry(key))[1]))
     lengths = StepLengths(plan.tau, plan.group.astype(float_dtype()))
     return Innovations(source, lengths, as_weight(valid))
 
 
-@quick_jit(0, 1)
+@reading_innovations(0, 1)
 def _one_step(quantile: Quantile, shape: tuple[int, ...], inputs: tuple) -> Array:
     innovations, key, shift = inputs
     event = innovations.source.event
     size = math.prod(shape[: len(shape) - len(event)])
-    draws = innovations.of_one_step(quantile, split(as_threefry(key))[1], (size, *event))
-    return nan_unless(innovations.valid > 0, draws.reshape(shape) + jnp.broadcast_to(shift, shape))
+    draw = partial(innovations.of_one_step, quantile, split(as_threefry(key))[1], size)
+    if shift.shape == event:  # added to each block while that is in the cache
+        return draw(shift).reshape(shape)
+    return draw(jnp.zeros(())).reshape(shape) + jnp.broadcast_to(shift, shape)
 
 
 def shifted_draws(
     innovations: Innovations, key: Array, shift: Array, shape: tuple[int, ...]
 ) -> Array:
     """Draws of the only step plus a shift, from the user's key. `shape` ends with the event."""
-    return run_with_quantile(
-        _one_step, (shape,), innovations.source.rough, (innovations, key, shift)
-    )
+    return _one_step(quantile_for(innovations.source.rough), shape, (innovations, key, shift))

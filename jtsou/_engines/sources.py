@@ -1,7 +1,7 @@
 """Where a program gets its innovations, a block of columns at a time.
 
 Every source has `block(quantile, key, lengths, first, count)`, with axes (steps, count, ...);
-`event`, the shape of one value; and `rough`, the flags of its tables for `with_quantile`.
+`event`, the shape of one value; and `rough`, the flags of its tables for `quantile_for`.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._engines.decomposition import exact_parts
+from jtsou._engines.decomposition import Stable, exact_parts
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.reading import Quantile
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.blocks import fill_blocks, read_block
+from jtsou._plumbing.checks import nan_unless
+from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
 from jtsou._variates.keys import subkey
@@ -93,7 +95,7 @@ class Exact:
     """The decomposition, where it needs no table."""
 
     levy: Levy
-    finite: bool = field(metadata={"static": True})  # α < 0, which spares compiling a stable part
+    stable: Stable = field(metadata={"static": True})
     rough = np.zeros(0)
 
     @property
@@ -106,7 +108,7 @@ class Exact:
         steps = len(lengths.group)
         tau = lengths.tau_of(jnp.arange(steps))
         columns = steps * count // len(tau)  # an even grid is one row, with one set of constants
-        draw = refusing_derivatives(lambda key, x: exact_parts(key, *x, columns, self.finite))
+        draw = refusing_derivatives(lambda key, x: exact_parts(key, *x, columns, self.stable))
         draws = draw(subkey(key, first), (self.levy, tau))
         return draws.reshape(steps, count, *draws.shape[2:])
 
@@ -148,8 +150,29 @@ class Innovations(NamedTuple):
             source, self.lengths._replace(group=self.lengths.group[steps]), self.valid
         )
 
-    def of_one_step(self, quantile: Quantile, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draws with axes (columns, ...), where there is one step."""
-        return fill_blocks(
-            lambda first, count: self.block(quantile, key, first, count)[0], shape, 4 * tile_size()
-        )
+    def of_one_step(self, quantile: Quantile, key: Array, size: int, shift: Array) -> Array:
+        """So many draws of the only step, plus a shift; NaN for invalid input."""
+        shift = nan_unless(self.valid > 0, jnp.broadcast_to(shift, (1, *self.source.event)))
+
+        def block(first: Array, count: int) -> Array:
+            return self.block(quantile, key, first, count)[0] + shift
+
+        return fill_blocks(block, (size, *self.source.event), 4 * tile_size())
+
+
+def reading_innovations(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for a program that reads a source.
+
+    The code generator of `quick_jit` suits the decomposition, but slows a look-up by a third.
+    """
+
+    def decorate(program: Callable[..., Any]) -> Callable[..., Any]:
+        plain, quick = jax.jit(program, static_argnums=static), quick_jit(*static)(program)
+
+        def call(*arguments: Any) -> Any:
+            parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Exact))
+            return (quick if any(isinstance(x, Exact) for x in parts) else plain)(*arguments)
+
+        return call
+
+    return decorate

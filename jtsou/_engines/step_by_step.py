@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jtsou._engines.decomposition import part, removed_mean, substeps
 from jtsou._inversion.assembly import Table
-from jtsou._inversion.reading import Quantile, with_quantile
+from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._levy.builder import compiled_table, is_accurate, stacked_tables
 from jtsou._levy.measure import Levy
 from jtsou._levy.rays import Rays
@@ -82,7 +82,7 @@ def _draws(prepared: tuple[Term, Table], shared: tuple, rows: Array) -> Array:
         zeros = jnp.zeros((rows.size, columns.size))
         return lax.fori_loop(0, lax.stop_gradient(term.ages).astype(int), add_age, zeros)
 
-    draws = nan_unless(is_accurate(table), with_quantile(table.rough, draw))
+    draws = nan_unless(is_accurate(table), draw(quantile_for(table.rough)))
     return jnp.multiply.outer(draws, term.direction)
 
 

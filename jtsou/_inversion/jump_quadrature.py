@@ -109,7 +109,8 @@ def tabulate_jumps(
     orders = xp.asarray(np.append(0.0, ORDERS))
     whole = _log_integrals(panels, slots, edges[:-1], edges[1:], orders)
     rates = xp.maximum(ORDERS - xp.maximum(index, 0), 1e-17)
-    bottom = panels.ends[0, 0] + ORDERS * low - xp.log(rates)
+    first = take(panels.coefficients, locate(edges[:-1], edges[0]))
+    bottom = first @ (-1.0) ** np.arange(len(first)) + ORDERS * low - xp.log(rates)
 
     below = _sums_before(bottom, whole[:, 1:])
     above = _sums_before(xp.full(2, _NOTHING), whole[::-1, :2])[::-1]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._approximation.lookup import first_true, take
-from jtsou._approximation.panels import Panels, evaluate, fit_panels
+from jtsou._approximation.panels import Panels, evaluate, fit_panels, with_ends
 from jtsou._inversion.axis import Axis
 from jtsou._inversion.fourier import log_density
 from jtsou._inversion.jump_quadrature import (
@@ -168,8 +168,8 @@ def fit_density(
     def widest_panel(xi: Array) -> Array:
         return widest(xp.abs(xi) + axis.log_start)
 
-    return fit_panels(
-        function, low, high, tolerance, _CAPACITY, widest_panel, expendable=-_NEGLIGIBLE
+    return with_ends(
+        fit_panels(function, low, high, tolerance, _CAPACITY, widest_panel, -_NEGLIGIBLE)
     )
 
 

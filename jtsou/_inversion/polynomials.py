@@ -61,45 +61,64 @@ def fit_quantiles(cells: Cells, log_start: Array) -> tuple[Array, Array]:
     return (coefficients + xp.where(_CONSTANT, log_start, 0)).reshape(-1, _TERMS), error
 
 
-def _place(mass: Array, end: Array, row: Array | int) -> tuple[Array, Array, Array]:
-    """A mass's cell, its position in [0, 1) there, and one over the cell's width."""
-    info = jnp.finfo(mass.dtype)
-    integer = jnp.int64 if info.bits == 64 else jnp.int32
-    shift, bias = info.nmant - _BITS, info.maxexp - 1
-    bits = lax.bitcast_convert_type(lax.stop_gradient(mass), integer)
-    start = lax.bitcast_convert_type((bits >> shift) << shift, mass.dtype)
-    exponent = 2 * bias + _BITS - (bits >> info.nmant)
-    per_width = lax.bitcast_convert_type(exponent << info.nmant, mass.dtype)
-    cell = (bits >> shift).astype(jnp.int32) - ((bias - _OCTAVES - 1) << _BITS)
-    index = (4 * row + end) * _PER_END + jnp.clip(cell, 0, _PER_END - 1)
-    return index, (mass - start) * per_width, per_width
+def _code(end: Array, mass: Array) -> Array:
+    """An end and a mass as one float, mass·2^(53·end − 52), whose leading bits count the cells.
+
+    A CPU kernel has one output, so two would be computed twice. The lump has the code 0.
+    """
+    unit = jnp.where(end % 2 == 0, 1.0, 2.0**_OCTAVES).astype(mass.dtype)
+    unit *= jnp.where(end < UP_FROM_ZERO, 2.0 ** (1 - _OCTAVES), 2.0 ** (1 + _OCTAVES))
+    return jnp.where(mass < 0, 0, _held(lax.stop_gradient(mass)) * unit)
 
 
-def _polynomial(coefficients: Array, index: Array, t: Array) -> Array:
+def _held(mass: Array) -> Array:
+    return jnp.clip(mass, _SMALLEST, 0.5 - float(jnp.finfo(mass.dtype).eps) / 4)
+
+
+def _place(code: Array, row: Array | int) -> tuple[Array, Array]:
+    """A code's cell, and its position in [0, 1) there."""
+    info = jnp.finfo(code.dtype)
+    shift, one = info.nmant - _BITS, (info.maxexp - 1) << info.nmant
+    bits = lax.bitcast_convert_type(code, jnp.int64 if info.bits == 64 else jnp.int32)
+    cell = (bits >> shift).astype(jnp.int32) - ((one >> shift) - 2 * _PER_END)
+    t = lax.bitcast_convert_type((bits & ((1 << shift) - 1)) << _BITS | one, code.dtype) - 1
+    return 4 * _PER_END * row + jnp.clip(cell, 0, 4 * _PER_END - 1), t
+
+
+@jax.custom_jvp
+def _polynomial(coefficients: Array, mass: Array, code: Array, row: Array | int) -> Array:
+    """The code holds the mass, which is an argument only to carry its derivative."""
+
     def evaluate() -> Array:
+        index, t = _place(code, row)
         terms = take(coefficients, index)
         return horner([terms[..., k] for k in range(terms.shape[-1])], t)
 
     return unfused(evaluate)
 
 
-@jax.custom_jvp
-def _evaluate(coefficients: Array, mass: Array, end: Array, row: Array | int) -> Array:
-    return _polynomial(coefficients, *unfused(lambda: _place(mass, end, row)[:2]))
-
-
-@_evaluate.defjvp
-def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@_polynomial.defjvp
+def _polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Written out so that reverse mode is one scatter, and keeps no copy of the gathered terms."""
-    (coefficients, mass, end, row), (d_coefficients, d_mass, _, _) = primals, tangents
-    index, t, per_width = unfused(lambda: _place(mass, end, row))
-    slope = _polynomial(coefficients[:, 1:] * np.arange(1.0, _TERMS)[None], index, t)
-    powers = math.prod(jnp.where(np.arange(_TERMS) >= k, t[..., None], 1) for k in range(1, _TERMS))
+    (coefficients, mass, code, row), (d_coefficients, d_mass, _, _) = primals, tangents
+    (index, t), fixed = _place(code, row), lax.stop_gradient(mass)
+    per_width = (2**_BITS + (index % 2**_BITS).astype(t.dtype) + t) / fixed
+    t += (mass - fixed) * per_width  # for second derivatives
+    degrees = np.arange(coefficients.shape[1], dtype=t.dtype)
+    slope = _polynomial(coefficients[:, 1:] * degrees[None, 1:], mass, code, row)
+    degrees = degrees.reshape([1] * t.ndim + [-1])
+    powers = math.prod(jnp.where(degrees >= k, t[..., None], 1) for k in range(1, degrees.size))
     moved = jnp.sum(take(d_coefficients, index) * powers, -1)
-    return _polynomial(coefficients, index, t), moved + slope * per_width * d_mass
+    return _polynomial(*primals), moved + slope * per_width * d_mass
 
 
-def look_up(coefficients: Array, end: Array, mass: Array, row: Array | int = 0) -> Array:
-    """The logarithm of the distance from the centre. `row` picks among stacked tables."""
-    mass = jnp.clip(mass, _SMALLEST, 0.5 - float(jnp.finfo(mass.dtype).eps) / 4)
-    return _evaluate(coefficients.reshape(-1, _TERMS), mass, end, row)
+def look_up(
+    coefficients: Array, end: Array, mass: Array, row: Array | int = 0
+) -> tuple[Array, Array, Array]:
+    """The log distance from the centre, and whether that is to the left, or in the lump.
+
+    `row` picks among stacked tables.
+    """
+    code = _code(end, mass)
+    log_size = _polynomial(coefficients.reshape(-1, _TERMS), _held(mass), code, row)
+    return log_size, code < 1, code == 0

@@ -1,8 +1,7 @@
 """The functions that read a table. `row` picks among stacked tables."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -98,64 +97,52 @@ def tails(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> tupl
     return jnp.where(frame.sign > 0, lower, upper), jnp.where(frame.sign > 0, upper, lower)
 
 
-def _quantile(
-    table: Table,
-    lower: Array,
-    upper: Array,
-    row: Array | int,
-    log_size: Callable[[Array, Array], Array],
-) -> Array:
+def _nearest_end(table: Table, lower: Array, upper: Array, row: Array | int) -> tuple[Array, Array]:
+    upright = take(table.sign.ravel(), row) > 0
+    lower, upper = jnp.where(upright, lower, upper), jnp.where(upright, upper, lower)
+    return nearest_end(table.cells, lower, upper, row)
+
+
+def _value(table: Table, log_size: Array, below: Array, in_lump: Array, row: Array | int) -> Array:
     fields = table.origin, *lax.stop_gradient((table.sign, table.axis.centre, table.axis.softening))
     origin, sign, centre, softening = (take(field.ravel(), row) for field in fields)
-    lower, upper = jnp.where(sign > 0, lower, upper), jnp.where(sign > 0, upper, lower)
-    end, mass = nearest_end(table.cells, lower, upper, row)
-    size = jnp.where(mass < 0, 0, jnp.exp(log_size(end, jnp.maximum(mass, 0))) - softening)
-    return origin + sign * (centre + jnp.where(end < UP_FROM_ZERO, -size, size))
+    size = jnp.where(in_lump, 0, jnp.exp(log_size) - softening)
+    return origin + sign * (centre + jnp.where(below, -size, size))
 
 
 def exact_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
     """The quantile with these probabilities below and above."""
-
-    def log_size(end: Array, mass: Array) -> Array:
-        xi = point_at(table.cells, end, mass, row)
-        log_start = take(lax.stop_gradient(table.axis.log_start).ravel(), row)
-        return jnp.where(end < UP_FROM_ZERO, -xi, xi) + log_start
-
-    return _quantile(table, lower, upper, row, log_size)
+    end, mass = _nearest_end(table, lower, upper, row)
+    xi, below = point_at(table.cells, end, jnp.maximum(mass, 0), row), end < UP_FROM_ZERO
+    log_start = take(lax.stop_gradient(table.axis.log_start).ravel(), row)
+    return _value(table, jnp.where(below, -xi, xi) + log_start, below, mass < 0, row)
 
 
 def _fast_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
-    return _quantile(table, lower, upper, row, partial(look_up, table.polynomials, row=row))
+    end, mass = _nearest_end(table, lower, upper, row)
+    return _value(table, *look_up(table.polynomials, end, mass, row), row)
 
 
 def _refined_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
     return exact_quantile(table, jnp.maximum(lower, 2.0**-54), jnp.maximum(upper, 2.0**-54), row)
 
 
-def with_quantile(rough: Array, use: Callable[[Quantile], Any]) -> Any:
-    """Call `use` with a function like `exact_quantile`: the polynomials, unless a table is rough.
+def _either_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+    # Reverse mode would fill both branches' intermediate values, but for the checkpoint.
+    branches = jax.checkpoint(_refined_quantile), jax.checkpoint(_fast_quantile)
+    return lax.cond(
+        any_lane(lax.stop_gradient(table.rough) > 0), *branches, table, lower, upper, row
+    )
+
+
+def quantile_for(rough: Array) -> Quantile:
+    """A function like `exact_quantile` for draws: the polynomials, unless a table is rough.
 
     Probabilities under 2⁻⁵⁴ are raised to that, so that every draw is finite.
     """
-    if not is_traced(rough):
-        return use(_refined_quantile if np.asarray(rough).any() else _fast_quantile)
-    is_rough = any_lane(lax.stop_gradient(rough) > 0)
-    return lax.cond(is_rough, lambda: use(_refined_quantile), lambda: use(_fast_quantile))
-
-
-def _run(program: Callable[..., Any], static: tuple, rough: Array, inputs: Any) -> Any:
-    return with_quantile(rough, lambda quantile: program(quantile, *static, inputs))
-
-
-_run_compiled = jax.jit(_run, static_argnums=(0, 1))
-
-
-def run_with_quantile(program: Callable[..., Any], static: tuple, rough: Array, inputs: Any) -> Any:
-    """`with_quantile` for a compiled `program(quantile, *static, inputs)`.
-
-    Without a `jit` around it, the branch would compile anew in each call of a plain `jax.grad`.
-    """
-    return (_run_compiled if is_traced(rough) else _run)(program, static, rough, inputs)
+    if is_traced(rough):
+        return _either_quantile
+    return _refined_quantile if np.asarray(rough).any() else _fast_quantile
 
 
 def support(table: Table) -> tuple[Array, Array]:

@@ -75,10 +75,14 @@ def _log_floor() -> float:
     return LOG_FLOOR if is_float64() else _FLOAT32_LOG_FLOOR
 
 
+_traced_once = jax.jit(_build, static_argnums=(3, 4))  # for the value and for its Jacobian
+
+
 @quick_jit(3)
 def _compiled(levy: Levy, tau: Array, slack: Array, quantiles: bool) -> Table:
-    build = partial(_build, log_floor=_log_floor(), quantiles=quantiles)
-    return in_float64(lambda moving, _, slack: build(*moving, slack))((levy, tau), None, slack)
+    static = _log_floor(), quantiles
+    build = in_float64(lambda moving, _, slack: _traced_once(*moving, slack.astype(float), *static))
+    return build((levy, tau), None, slack)
 
 
 def compiled_table(

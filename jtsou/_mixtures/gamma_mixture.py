@@ -5,19 +5,30 @@ A subclass describes w, and everything here works on p·log X = log Y − w.
 """
 
 import math
-from functools import partial
-from typing import Any, Self
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import gammaln, logsumexp
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jtsou._approximation.cells import tail_probabilities
 from jtsou._approximation.panels import evaluate
 from jtsou._approximation.smooth_law import Density, quantile, tabulate_density
 from jtsou._laws.base import Law, as_probabilities, keep_nan
+from jtsou._plumbing.backend import (
+    float_dtype,
+    gammaln,
+    is_traced,
+    logsumexp,
+    on_host,
+    stop_gradient,
+    to_device,
+    xp,
+)
 from jtsou._plumbing.checks import (
     Flag,
     as_floats,
@@ -37,12 +48,14 @@ from jtsou._variates.tiles import fill_flat
 from jtsou._variates.uniforms import uniforms
 
 _MOST_ERROR = 1e-8
+_RECENT_RESULTS = 64  # a table takes 0.2 MB
 
 
 class GammaMixture(Law):
     """A generalized gamma scale mixture."""
 
     p: Array
+    _runs_on_host: ClassVar[bool] = True
 
     def _gamma_shape(self) -> Array:
         raise NotImplementedError
@@ -61,7 +74,7 @@ class GammaMixture(Law):
 
     def _lowest(self) -> Array:
         """The least value of w."""
-        return jnp.zeros(())
+        return xp.zeros(())
 
     def _rejects_gamma(self, method: str) -> bool:
         """Whether the method is the paper's Algorithm GGSM2, not GGSM1."""
@@ -70,7 +83,7 @@ class GammaMixture(Law):
     def _log_attempts(self, method: str) -> Array:
         """The logarithm of the mean number of proposals for a draw."""
         if not self._rejects_gamma(method):
-            return jnp.zeros(())
+            return xp.zeros(())
         w, log_weights = self._mixing_rule()
         return logsumexp(log_weights + self._gamma_shape() * (w - self._lowest()))
 
@@ -80,9 +93,9 @@ class GammaMixture(Law):
     def _log_moment(self, k: Array) -> Array:
         shape, (w, log_weights) = self._gamma_shape(), self._mixing_rule()
         exists = shape + k / self.p > 0
-        power = jnp.where(exists, k / self.p, 0)
+        power = xp.where(exists, k / self.p, 0)
         value = gammaln(shape + power) - gammaln(shape) + logsumexp(log_weights - power * w)
-        return jnp.where(exists, value, jnp.inf)
+        return xp.where(exists, value, xp.inf)
 
     def _safe(self) -> tuple[Flag, Self]:
         valid = self._check()
@@ -90,7 +103,7 @@ class GammaMixture(Law):
 
     def _table(self) -> tuple[Flag, Density]:
         valid, law = self._safe()
-        table = _tabulate(law)
+        table = _in_full_precision(_build, law)
         return valid & confirm(
             table.error <= _MOST_ERROR,
             lambda: (
@@ -105,9 +118,11 @@ class GammaMixture(Law):
     def _draw_flat(self, key: Array, size: int, method: str) -> Array:
         valid = self._check() & self._check_method(method)
         if method != "auto":
-            log_attempts = _log_attempts(replace_unless(valid, self, self._harmless()), method)
+            law = replace_unless(valid, self, self._harmless())
+            fixed = lax.stop_gradient(law) if is_traced(law) else law
+            log_attempts = _in_full_precision(_attempts_of(method), fixed)
             valid &= confirm(
-                log_attempts + jnp.log(max(size, 1000.0)) <= jnp.log(MAX_PROPOSALS),
+                log_attempts + math.log(max(size, 1000.0)) <= math.log(MAX_PROPOSALS),
                 lambda: (
                     f"method={method!r} needs {jnp.exp(log_attempts):.2g} proposals a draw for "
                     f"{self}, past the limit of {MAX_PROPOSALS:.0e} a call; use method='auto'"
@@ -123,7 +138,8 @@ class GammaMixture(Law):
         """E[Xᵏ] for any real k; infinite where the integral diverges."""
         k = as_scalar("k", k)
         valid, law = self._safe()
-        return nan_unless(valid & require_finite("k", k), _moment_less_square(law, k, False))
+        valid &= require_finite("k", k)
+        return nan_unless(valid, to_device(_in_full_precision(_moment, law, k)))
 
     def mean(self) -> Array:
         """The mean."""
@@ -132,7 +148,7 @@ class GammaMixture(Law):
     def var(self) -> Array:
         """The variance."""
         valid, law = self._safe()
-        return nan_unless(valid, _moment_less_square(law, as_scalar("k", 2), True))
+        return nan_unless(valid, to_device(_in_full_precision(_variance, law)))
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density."""
@@ -161,42 +177,52 @@ class GammaMixture(Law):
 
 def _log_gamma_density(shape: Array, y: Array) -> Array:
     """The log density of log Ga(shape, 1)."""
-    return shape * y - jnp.exp(jnp.minimum(y, 60)) - gammaln(shape)
+    return shape * y - xp.exp(xp.minimum(y, 60)) - gammaln(shape)
 
 
-@quick_jit()
-def _tabulate(law: GammaMixture) -> Density:
-    def build(law: GammaMixture, *_: None) -> Density:
-        shape, (w, log_weights) = law._gamma_shape(), law._mixing_rule()
+def _build(law: GammaMixture) -> Density:
+    shape, (w, log_weights) = law._gamma_shape(), law._mixing_rule()
 
-        def log_density(y: Array) -> Array:
-            terms = log_weights[None] + _log_gamma_density(shape, y[:, None] + w[None])
-            return logsumexp(terms, axis=1)
+    def log_density(y: Array) -> Array:
+        terms = log_weights[None] + _log_gamma_density(shape, y[:, None] + w[None])
+        return logsumexp(terms, axis=1)
 
-        low = -w.max() - 40 - 700 / shape
-        high = -w.min() + jnp.log(750 + shape + 40 * jnp.sqrt(shape))
-        return tabulate_density(log_density, low, high, 4e-15 * jnp.abs(gammaln(shape)))
-
-    return in_float64(build)(law, None, None)
+    low = -w.max() - 40 - 700 / shape
+    high = -w.min() + xp.log(750 + shape + 40 * xp.sqrt(shape))
+    return tabulate_density(log_density, low, high, 4e-15 * xp.abs(gammaln(shape)))
 
 
-@partial(jax.jit, static_argnums=2)
-def _moment_less_square(law: GammaMixture, k: Array, central: bool) -> Array:
-    def compute(parameters: tuple[GammaMixture, Array], *_: None) -> Array:
-        law, k = parameters
-        moment = jnp.exp(law._log_moment(k))
-        if not central:
-            return moment
-        return jnp.where(jnp.isinf(moment), moment, moment - jnp.exp(2 * law._log_moment(k / 2)))
-
-    return in_float64(compute)((law, k), None, None)
+def _moment(law: GammaMixture, k: Array) -> Array:
+    return xp.exp(law._log_moment(k))
 
 
-@partial(jax.jit, static_argnums=1)
-def _log_attempts(law: GammaMixture, method: str) -> Array:
-    return in_float64(lambda law, *_: law._log_attempts(method))(
-        jax.lax.stop_gradient(law), None, None
-    )
+def _variance(law: GammaMixture) -> Array:
+    one = xp.ones(())
+    second = _moment(law, 2 * one)
+    return xp.where(xp.isinf(second), second, second - _moment(law, one) ** 2)
+
+
+@cache
+def _attempts_of(method: str) -> Callable[[GammaMixture], Array]:
+    return lambda law: law._log_attempts(method)
+
+
+@quick_jit(0)
+def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    return in_float64(lambda arguments, *_: function(*arguments))(arguments, None, None)
+
+
+@lru_cache(_RECENT_RESULTS)
+def _remembered(function: Callable[..., Any], structure: Any, numbers: tuple, _: Any) -> Any:
+    return on_host(function, *structure.unflatten(map(np.array, numbers)))
+
+
+def _in_full_precision(function: Callable[..., Any], law: GammaMixture, *more: Array) -> Any:
+    """`function(law, *more)` in float64; by NumPy, if the law is known and holds no JAX code."""
+    if is_traced(law, more) or not law._runs_on_host:
+        return _compiled(function, law, *more)
+    numbers, structure = jax.tree.flatten(jax.device_get((law, *more)))
+    return _remembered(function, structure, tuple(map(float, numbers)), float_dtype())
 
 
 def _log_inside(x: Array) -> tuple[Array, Array]:
@@ -214,7 +240,9 @@ def _logpdf(table: Density, p: Array, x: Array) -> Array:
 def _tails(table: Density, p: Array, x: Array) -> tuple[Array, Array]:
     inside, log_x = _log_inside(x)
     lower, upper = tail_probabilities(table.panels, table.cells, p * log_x)
-    return jnp.where(inside, lower, x > 0), jnp.where(inside, upper, x <= 0)
+    return jnp.where(inside, lower, jnp.where(x > 0, 1, 0)), jnp.where(
+        inside, upper, jnp.where(x > 0, 0, 1)
+    )
 
 
 @jax.jit
@@ -237,8 +265,8 @@ def _scaled_gamma(key: Array, law: GammaMixture, size: int, method: str) -> Arra
 
 def _rejected_gamma(key: Array, law: GammaMixture, size: int, method: str) -> Array:
     """Algorithm GGSM2: propose the least w. The paper's φ is the ratio of the two densities."""
-    shape, lowest, table = law._gamma_shape(), law._lowest(), _tabulate(law)
-    log_bound = _log_attempts(law, method)
+    shape, lowest, table = law._gamma_shape(), law._lowest(), _compiled(_build, law)
+    log_bound = _compiled(_attempts_of(method), stop_gradient(law))
 
     def propose(u: Array, _: None) -> tuple[Array, Array]:
         y, rejected = propose_log_gamma(u, shape)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Self
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._mixtures.gamma_mixture import GammaMixture
 from jtsou._mixtures.kernel import mixing_nodes, require_eta
+from jtsou._plumbing.backend import xp
 from jtsou._plumbing.checks import Flag, as_scalar, require_positive
 from jtsou._variates.uniforms import uniforms
 
@@ -47,10 +47,10 @@ class GGa(GammaMixture):
         return self.gamma / self.p
 
     def _mixing_rule(self) -> tuple[Array, Array]:
-        return jnp.log(self.theta)[None], jnp.zeros(1)
+        return xp.log(self.theta)[None], xp.zeros(1)
 
     def _mixing_sampler(self, method: str) -> Callable[[Array, int], Array]:
-        return lambda key, size: jnp.log(self.theta)
+        return lambda key, size: xp.log(self.theta)
 
 
 class DGGa(GammaMixture):
@@ -86,8 +86,8 @@ class DGGa(GammaMixture):
         return self.gamma / self.p
 
     def _mixing_rule(self) -> tuple[Array, Array]:
-        log_s, log_weights = mixing_nodes(jnp.ones(()))
-        return self.p * jnp.log(self.eta) * jnp.exp(log_s), log_weights
+        log_s, log_weights = mixing_nodes(xp.ones(()))
+        return self.p * xp.log(self.eta) * xp.exp(log_s), log_weights
 
     def _mixing_sampler(self, method: str) -> Callable[[Array, int], Array]:
-        return lambda key, size: self.p * jnp.log(self.eta) * uniforms(key, (size,))
+        return lambda key, size: self.p * xp.log(self.eta) * uniforms(key, (size,))

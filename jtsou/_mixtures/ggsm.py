@@ -60,6 +60,7 @@ class GGSM(GammaMixture):
 
     _fields = ("gamma", "p", "_mixing", "_support")
     _methods = ("auto", "ggsm1", "ggsm2")
+    _runs_on_host = False  # the mixing density is JAX code
     gamma: Array
     _mixing: Any
     _support: _Static

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jtsou._approximation.elementary import exprel, log, log_exprel, truncated_exponential
 from jtsou._approximation.lookup import locate
 from jtsou._mixtures.kernel import Kernel, KernelMixture, Sampler, kernel_sampler
+from jtsou._plumbing.backend import xp
 from jtsou._plumbing.checks import Flag
 from jtsou._variates.envelope import propose_from, tangent_envelope
 from jtsou._variates.keys import split
@@ -31,29 +31,29 @@ def _exact_first_order(rate: Array) -> Proposal:
     def slope(s: Array) -> Array:
         return 1 / (s * exprel(-rate * s))
 
-    ends = jnp.zeros(()), jnp.ones(())
+    ends = xp.zeros(()), xp.ones(())
     envelope = tangent_envelope(lambda s: _log_first_order(rate, s), slope, *ends, [0.35, 1.8])
 
     def propose(u: Array) -> tuple[Array, Array]:
         s, log_hat = propose_from(envelope, u[0], u[1])
-        rejected = ~(u[2] <= jnp.exp(_log_first_order(rate, s) - log_hat))
-        return jnp.where(rate == 0, jnp.sqrt(u[0]), s), rejected & (rate != 0)
+        rejected = ~(u[2] <= xp.exp(_log_first_order(rate, s) - log_hat))
+        return xp.where(rate == 0, xp.sqrt(u[0]), s), rejected & (rate != 0)
 
     return propose
 
 
 def _chord_first_order(rate: Array) -> Proposal:
     """Algorithm M♯-CS: f_W replaced by its chords."""
-    log_heights = _log_first_order(rate, jnp.asarray(np.linspace(0, 1, _CHORDS + 1)))
-    heights = jnp.exp(log_heights - log_heights[-1])
+    log_heights = _log_first_order(rate, xp.asarray(np.linspace(0, 1, _CHORDS + 1)))
+    heights = xp.exp(log_heights - log_heights[-1])
     areas = heights[:-1] + heights[1:]
-    starts = (jnp.cumsum(areas) - areas) / areas.sum()
+    starts = (xp.cumsum(areas) - areas) / areas.sum()
 
     def propose(u: Array) -> tuple[Array, Array]:
         index = locate(starts, u[0])
         left = heights[index] / areas[index]
-        inside = u[1] / (left + jnp.sqrt(left**2 + u[1] * (1 - 2 * left)))
-        return (index + inside) / _CHORDS, jnp.zeros(inside.shape, bool)
+        inside = u[1] / (left + xp.sqrt(left**2 + u[1] * (1 - 2 * left)))
+        return (index + inside) / _CHORDS, xp.zeros(inside.shape, bool)
 
     return propose
 
@@ -67,7 +67,7 @@ def _m_sharp_2(kernel: Kernel, first_order: Proposal) -> Sampler:
     def propose(u: Array, _: None) -> tuple[Array, Array]:
         s, rejected = first_order(u)
         r = truncated_exponential(u[3], kernel.b, kernel.span * s)
-        chance = jnp.exp((kernel.gamma - 1) * log(-jnp.expm1(-r)))
+        chance = xp.exp((kernel.gamma - 1) * log(-xp.expm1(-r)))
         return kernel.span * s, rejected | (u[4] > chance)
 
     return lambda key, size: rejection_sample(key, propose, 5, (size,))
@@ -99,7 +99,7 @@ class IBGM(KernelMixture):
     _methods = ("auto", "args", "chord", "inverse", "ggsm")
 
     def _kernel(self) -> Kernel:
-        return Kernel(self.gamma, self.beta / self.p, self.p * jnp.log(self.eta))
+        return Kernel(self.gamma, self.beta / self.p, self.p * xp.log(self.eta))
 
     def _log_mixing(self, log_w: Array) -> Array:
         return self._kernel().log_integral(log_w)
@@ -112,7 +112,7 @@ class IBGM(KernelMixture):
 
     def _log_attempts(self, method: str) -> Array:
         if method in ("args", "chord"):
-            first_order = self._of(self.beta, jnp.ones(()), self.p, self.eta)
+            first_order = self._of(self.beta, xp.ones(()), self.p, self.eta)
             return first_order._log_mass() - self._log_mass()
         return super()._log_attempts(method)
 

@@ -1,13 +1,12 @@
 """The incomplete gamma law: the jumps of a TSOU step."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln, logsumexp
 
 from jtsou._approximation.elementary import log, log_exprel, truncated_exponential
 from jtsou._approximation.lookup import locate
 from jtsou._mixtures.kernel import Kernel, KernelMixture, Sampler, kernel_sampler
+from jtsou._plumbing.backend import gammaln, logsumexp, xp
 from jtsou._plumbing.checks import Flag, require
 from jtsou._plumbing.control import where_needed
 from jtsou._variates.rejection import rejection_sample
@@ -25,8 +24,8 @@ def _m1(kernel: Kernel) -> Sampler:
 
     def propose(u: Array, _: None) -> tuple[Array, Array]:
         r = truncated_exponential(u[0], b - gamma + 1, span)
-        log_ratio = r - span + log(jnp.expm1(-r) / jnp.expm1(-span))
-        return r, u[1] > jnp.exp((gamma - 1) * log_ratio)
+        log_ratio = r - span + log(xp.expm1(-r) / xp.expm1(-span))
+        return r, u[1] > xp.exp((gamma - 1) * log_ratio)
 
     return lambda key, size: rejection_sample(key, propose, 2, (size,))
 
@@ -34,19 +33,19 @@ def _m1(kernel: Kernel) -> Sampler:
 def _positive_terms(kernel: Kernel) -> Array:
     """The logarithms of the paper's H*, for the even terms of the binomial expansion."""
     gamma, b, span = kernel
-    k = jnp.arange(0.0, _MOST_BINOMIAL_GAMMA, 2)
-    log_choose = gammaln(gamma) - gammaln(k + 1) - gammaln(jnp.maximum(gamma - k, 1))
-    return jnp.where(k < gamma, log_choose + jnp.log(span) + log_exprel((b - k) * span), -jnp.inf)
+    k = xp.arange(0.0, _MOST_BINOMIAL_GAMMA, 2)
+    log_choose = gammaln(gamma) - gammaln(k + 1) - gammaln(xp.maximum(gamma - k, 1))
+    return xp.where(k < gamma, log_choose + xp.log(span) + log_exprel((b - k) * span), -xp.inf)
 
 
 def _m3(kernel: Kernel) -> Sampler:
     gamma, b, span = kernel
     chances = jax.nn.softmax(_positive_terms(kernel))
-    starts = jnp.where(chances > 0, jnp.cumsum(chances) - chances, 2)
+    starts = xp.where(chances > 0, xp.cumsum(chances) - chances, 2)
 
     def propose(u: Array, _: None) -> tuple[Array, Array]:
         r = truncated_exponential(u[1], b - 2 * locate(starts, u[0]), span)  # Algorithm BD
-        ratio = jnp.exp((gamma - 1) * log(jnp.tanh(r / 2)))
+        ratio = xp.exp((gamma - 1) * log(xp.tanh(r / 2)))
         return r, u[2] > 2 * ratio / (1 + ratio)
 
     return lambda key, size: rejection_sample(key, propose, 3, (size,))
@@ -79,7 +78,7 @@ class IGa(KernelMixture):
     _methods = ("auto", "args", "inverse", "arbd", "arg")
 
     def _kernel(self) -> Kernel:
-        return Kernel(self.gamma, self.beta / self.p, jnp.log(self.eta))
+        return Kernel(self.gamma, self.beta / self.p, xp.log(self.eta))
 
     def _log_mixing(self, log_w: Array) -> Array:
         return self._kernel().log_value(log_w)
@@ -97,8 +96,8 @@ class IGa(KernelMixture):
     def _log_attempts(self, method: str) -> Array:
         gamma, b, span = kernel = self._kernel()
         if method == "args":
-            log_hat = (gamma - 1) * jnp.log(self.eta - 1) + log_exprel((b - gamma + 1) * span)
-            return log_hat + jnp.log(span) - self._log_mass()
+            log_hat = (gamma - 1) * xp.log(self.eta - 1) + log_exprel((b - gamma + 1) * span)
+            return log_hat + xp.log(span) - self._log_mass()
         if method == "arbd":
             return logsumexp(_positive_terms(kernel)) - self._log_mass()
         return super()._log_attempts(method)

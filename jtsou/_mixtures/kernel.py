@@ -8,9 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jtsou._approximation.elementary import (
@@ -22,6 +20,7 @@ from jtsou._approximation.elementary import (
 from jtsou._approximation.quadrature import graded_rule
 from jtsou._approximation.smooth_law import Density, quantile, tabulate_density
 from jtsou._mixtures.gamma_mixture import GammaMixture
+from jtsou._plumbing.backend import logsumexp, xp
 from jtsou._plumbing.checks import Flag, as_scalar, nan_unless, require, require_positive
 from jtsou._plumbing.control import where_needed
 from jtsou._plumbing.precision import in_float64
@@ -51,14 +50,14 @@ class Kernel(NamedTuple):
 
     def log_value(self, log_r: Array) -> Array:
         """The logarithm of the kernel."""
-        return (self.gamma - 1) * log_one_minus_exp(log_r) + self.b * jnp.exp(log_r)
+        return (self.gamma - 1) * log_one_minus_exp(log_r) + self.b * xp.exp(log_r)
 
     def log_integral(self, log_w: Array) -> Array:
         """The logarithm of the kernel's integral from 0 to w."""
         log_s, log_weights = graded_rule(self.gamma, 6, 9)
         rank = tuple(range(log_w.ndim))
-        terms = self.log_value(log_w[..., None] + jnp.expand_dims(log_s, rank))
-        return log_w + logsumexp(terms + jnp.expand_dims(log_weights, rank), axis=-1)
+        terms = self.log_value(log_w[..., None] + xp.expand_dims(log_s, rank))
+        return log_w + logsumexp(terms + xp.expand_dims(log_weights, rank), axis=-1)
 
 
 def _log_concave_sampler(kernel: Kernel, tapered: bool) -> Sampler:
@@ -67,18 +66,18 @@ def _log_concave_sampler(kernel: Kernel, tapered: bool) -> Sampler:
 
     def log_density(s: Array) -> Array:
         # Scaled by the value at s = 1, so that the sum stays small where the mass is.
-        value = (gamma - 1) * log(jnp.expm1(-span * s) / jnp.expm1(-span)) + b * span * s
+        value = (gamma - 1) * log(xp.expm1(-span * s) / xp.expm1(-span)) + b * span * s
         return value + log(1 - s) if tapered else value
 
     def slope(s: Array) -> Array:
-        value = span * ((gamma - 1) / jnp.expm1(span * s) + b)
+        value = span * ((gamma - 1) / xp.expm1(span * s) + b)
         return value - 1 / (1 - s) if tapered else value
 
-    envelope = tangent_envelope(log_density, slope, jnp.zeros(()), jnp.ones(()), [0.35, 1.8])
+    envelope = tangent_envelope(log_density, slope, xp.zeros(()), xp.ones(()), [0.35, 1.8])
 
     def propose(u: Array, _: None) -> tuple[Array, Array]:
         s, log_hat = propose_from(envelope, u[0], u[1])
-        return span * s, ~(u[2] <= jnp.exp(log_density(s) - log_hat))
+        return span * s, ~(u[2] <= xp.exp(log_density(s) - log_hat))
 
     return lambda key, size: rejection_sample(key, propose, 3, (size,))
 
@@ -86,20 +85,20 @@ def _log_concave_sampler(kernel: Kernel, tapered: bool) -> Sampler:
 def _singular_sampler(kernel: Kernel, tapered: bool) -> Sampler:
     """γ < 1: a power of r up to a knee, and an exponential beyond it."""
     gamma, b, span = kernel
-    knee = jnp.minimum(span, 1 / jnp.maximum(jnp.abs(b), 1))
-    log_knee = jnp.log(knee)
+    knee = xp.minimum(span, 1 / xp.maximum(xp.abs(b), 1))
+    log_knee = xp.log(knee)
     level = (gamma - 1) * log_one_minus_exp(log_knee)
-    near_top = level + jnp.maximum(b, 0) * knee
-    far_mass = level + b * knee + jnp.log(span - knee) + log_exprel(b * (span - knee))
-    near_chance = jax.nn.sigmoid(near_top + log_knee - jnp.log(gamma) - far_mass)
+    near_top = level + xp.maximum(b, 0) * knee
+    far_mass = level + b * knee + xp.log(span - knee) + log_exprel(b * (span - knee))
+    near_chance = jax.nn.sigmoid(near_top + log_knee - xp.log(gamma) - far_mass)
 
     def propose(u: Array, _: None) -> tuple[Array, Array]:
         near = u[0] < near_chance
         far_r = knee + truncated_exponential(u[1], b, span - knee)
-        log_r = jnp.where(near, log_knee + log(u[1]) / gamma, log(far_r))
-        r = jnp.exp(log_r)
-        log_hat = jnp.where(near, near_top + (gamma - 1) * (log_r - log_knee), level + b * r)
-        chance = jnp.exp(kernel.log_value(log_r) - log_hat) * (1 - r / span if tapered else 1)
+        log_r = xp.where(near, log_knee + log(u[1]) / gamma, log(far_r))
+        r = xp.exp(log_r)
+        log_hat = xp.where(near, near_top + (gamma - 1) * (log_r - log_knee), level + b * r)
+        chance = xp.exp(kernel.log_value(log_r) - log_hat) * (1 - r / span if tapered else 1)
         return r, u[2] > chance
 
     return lambda key, size: rejection_sample(key, propose, 3, (size,))
@@ -108,11 +107,11 @@ def _singular_sampler(kernel: Kernel, tapered: bool) -> Sampler:
 def kernel_sampler(kernel: Kernel, tapered: bool) -> Sampler:
     """Exact draws at a bounded cost from the kernel, times H − r if `tapered`."""
     gamma = kernel.gamma
-    smooth = _log_concave_sampler(kernel._replace(gamma=jnp.maximum(gamma, 1)), tapered)
-    singular = _singular_sampler(kernel._replace(gamma=jnp.minimum(gamma, 1)), tapered)
+    smooth = _log_concave_sampler(kernel._replace(gamma=xp.maximum(gamma, 1)), tapered)
+    singular = _singular_sampler(kernel._replace(gamma=xp.minimum(gamma, 1)), tapered)
 
     def draw(key: Array, size: int) -> Array:
-        r = where_needed(gamma >= 1, lambda: smooth(key, size), jnp.zeros(size))
+        r = where_needed(gamma >= 1, lambda: smooth(key, size), xp.zeros(size))
         return where_needed(gamma < 1, lambda: singular(key, size), r)
 
     return draw
@@ -153,9 +152,9 @@ class KernelMixture(GammaMixture):
 
     def _masses(self) -> tuple[Array, Array]:
         log_s, log_weights = mixing_nodes(self.gamma)
-        log_span = jnp.log(self._kernel().span)
+        log_span = xp.log(self._kernel().span)
         log_w = log_span + log_s
-        return jnp.exp(log_w), log_span + log_weights + self._log_mixing(log_w)
+        return xp.exp(log_w), log_span + log_weights + self._log_mixing(log_w)
 
     def _log_mass(self) -> Array:
         return logsumexp(self._masses()[1])
@@ -168,14 +167,14 @@ class KernelMixture(GammaMixture):
         """Algorithms M2 and M♯1: invert the mixing law's distribution function."""
 
         def build(law: Self, *_: None) -> Density:
-            log_span, log_mass = jnp.log(law._kernel().span), law._log_mass()
+            log_span, log_mass = xp.log(law._kernel().span), law._log_mass()
 
             def log_density(t: Array) -> Array:  # of t = logit(w/H)
                 log_w = log_span + jax.nn.log_sigmoid(t)
                 return law._log_mixing(log_w) + log_w + jax.nn.log_sigmoid(-t) - log_mass
 
             low = -20 - 50 / law.gamma
-            return tabulate_density(log_density, low, jnp.asarray(60.0), 2e-11)
+            return tabulate_density(log_density, low, xp.asarray(60.0), 2e-11)
 
         table = in_float64(build)(self, None, None)
 

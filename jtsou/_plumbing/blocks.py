@@ -51,6 +51,7 @@ def fill_blocks(block: Callable[[Array, int], Array], shape: tuple[int, ...], mo
     count, height = even_split(shape[0], most)
     if count == 1:
         return block(jnp.zeros((), int), height)
+    height |= 1  # a power of two would map a block's columns to the same few cache lines
     remade = jax.checkpoint(lambda first: block(first, height))
 
     def fill(index: Array, result: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jtsou._plumbing.backend import is_traced
 
 # These programs are hundreds of small kernels, which XLA's plainer CPU code generator compiles in
-# half the time and runs as fast.
+# half the time.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 

@@ -47,14 +47,16 @@ def by_jacobian(function: Function, wrap: Callable[[Function], Function] = lambd
         def with_jacobian(parameters: Any, points: Any, fixed: Any) -> tuple[Any, Any]:
             leaves, structure = jax.tree.flatten((parameters, points))
 
-            def moved(steps: dict[int, Array]) -> tuple[Any, Any]:
+            def moved(steps: dict[int, Array]) -> Any:
                 shifted = [x + steps[i] if i in steps else x for i, x in enumerate(leaves)]
-                result = function(*jax.tree.unflatten(structure, shifted), fixed)  # type: ignore[call-arg]
-                return result, result
+                return function(*jax.tree.unflatten(structure, shifted), fixed)  # type: ignore[call-arg]
 
             origin = {i: jnp.zeros(shape, leaves[i].dtype) for i, shape in shapes.items()}
-            jacobian, result = jax.jacfwd(moved, has_aux=True)(origin)
-            return result, jacobian
+            if list(shapes.values()) != [()]:
+                return jax.jacfwd(lambda steps: (moved(steps),) * 2, has_aux=True)(origin)[::-1]
+            # One column needs no vmap, which is a third of the time to trace.
+            result, column = jax.jvp(moved, (origin,), (jax.tree.map(jnp.ones_like, origin),))
+            return result, jax.tree.map(lambda x: dict.fromkeys(shapes, x), column)
 
         def push(value: Array, columns: dict[int, Array]) -> Array:
             total = jnp.zeros_like(value)

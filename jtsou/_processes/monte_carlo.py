@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jtsou._inversion.reading import Quantile, run_with_quantile
+from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._plumbing.checks import as_count, nan_unless
 from jtsou._plumbing.control import tile_size
 from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
@@ -155,4 +155,4 @@ def monte_carlo(
     walk = walk_of(valid, dynamics, grid, start.values is None)
     initial = jax.tree.map(lambda x: jnp.asarray(x, float if type(x) is int else None), initial)
     inputs = require_key(key), walk, start.values, initial
-    return run_with_quantile(_estimate, (job,), walk.rough, inputs)
+    return _estimate(quantile_for(walk.rough), job, inputs)

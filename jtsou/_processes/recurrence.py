@@ -49,14 +49,19 @@ def _scan_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
 
 
 def recur(start: Array, tau: Array, shocks: Array) -> Array:
-    """The values after each step, along the first axis of `shocks`. One τ may serve every step.
+    """The values after each step, along the first axis of `shocks`. One τ may serve every step."""
+    # A CPU runs a narrow loop as one kernel, but an accelerator would launch one for each step.
+    if jax.default_backend() == "cpu" or start.size >= _NARROW or len(shocks) < 1024:
+        return _scan(start, tau, shocks)
+    return recur_in_stretches(start, tau, shocks)
 
-    A few long paths are cut into stretches that are scanned side by side, each from 0. A second,
-    short scan then finds where each stretch really starts.
+
+def recur_in_stretches(start: Array, tau: Array, shocks: Array) -> Array:
+    """Cut a few long paths into stretches, and scan those side by side, each from 0.
+
+    A second, short scan then finds where each stretch really starts.
     """
     steps = len(shocks)
-    if start.size >= _NARROW or steps < 1024:
-        return _scan(start, tau, shocks)
     count, length = even_split(steps, math.isqrt(steps))
 
     def stretches(x: Array) -> Array:

@@ -11,12 +11,11 @@ from jax.sharding import Mesh
 from jtsou._engines.dynamics import Dynamics
 from jtsou._engines.plan import make_plan
 from jtsou._engines.run import prepare
-from jtsou._engines.sources import Innovations
-from jtsou._inversion.reading import Quantile, run_with_quantile
+from jtsou._engines.sources import Innovations, reading_innovations
+from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._levy.measure import FOREVER
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import Flag, nan_unless
-from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._processes.devices import AXIS, on_each_device
 from jtsou._processes.grid import Grid
@@ -42,7 +41,7 @@ class Walk(NamedTuple):
 
     @property
     def rough(self) -> Array:
-        """The flags for `with_quantile`."""
+        """The flags for `quantile_for`."""
         return self.innovations.source.rough
 
     @property
@@ -100,7 +99,7 @@ def walk_of(
     return Walk(prepare(plan, key), dynamics.level)
 
 
-@quick_jit(0, 1, 2)
+@reading_innovations(0, 1, 2)
 def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: tuple) -> Array:
     walk, source, start = inputs
     size, event = math.prod(shape), walk.level.shape
@@ -108,7 +107,7 @@ def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs
         start_key, source = split(as_threefry(source))
     if start is None:
         walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
-        start = last.innovations.of_one_step(quantile, start_key, (size, *event)) + walk.level[None]
+        start = last.innovations.of_one_step(quantile, start_key, size, walk.level)
     else:
         start = jnp.broadcast_to(start, shape + event).reshape(size, *event)
 
@@ -130,4 +129,4 @@ def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs
 
 def paths_of(walk: Walk, source: Array, start: Start, mesh: Mesh | None = None) -> Array:
     """Paths from the user's key, or from uniforms with axes (paths, steps, rays)."""
-    return run_with_quantile(_paths, (start.shape, mesh), walk.rough, (walk, source, start.values))
+    return _paths(quantile_for(walk.rough), start.shape, mesh, (walk, source, start.values))

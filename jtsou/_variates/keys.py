@@ -16,10 +16,10 @@ def _wrap(words: Array) -> Array:
 
 def require_key(key: Any) -> Array:
     """Check an argument that should be one key."""
-    try:
-        single = jax.eval_shape(jax.random.key_data, key).ndim == 1
-    except TypeError:
-        single = False
+    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        single = key.ndim == 0
+    else:
+        single = getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1
     if not single:
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
     return key

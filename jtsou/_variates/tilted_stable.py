@@ -83,8 +83,11 @@ def _strongly_tilted(key: Array, alpha: Array, mean: Array, columns: int) -> Arr
     return rejection_sample(key, propose, 5, (mean.size, columns), (mean, envelope))
 
 
-def tilted_stable(key: Array, alpha: Array, mean: Array, columns: int) -> Array:
-    """Draws with Lévy density mean·x^(−1−α)·e⁻ˣ/Γ(1 − α), for 0 ≤ α < 1: a row for each mean."""
+def tilted_stable(key: Array, alpha: Array, mean: Array, columns: int, weak: bool = False) -> Array:
+    """Draws with Lévy density mean·x^(−1−α)·e⁻ˣ/Γ(1 − α), for 0 ≤ α < 1: a row for each mean.
+
+    `weak` says that every mean is under α, which spares compiling the sampler for the others.
+    """
     alpha = jnp.maximum(alpha, 1e-18)  # the formulas tend to the gamma law's
     shape = (mean.size, columns)
     weak_key, strong_key = split(key)
@@ -99,4 +102,4 @@ def tilted_stable(key: Array, alpha: Array, mean: Array, columns: int) -> Array:
         return _strongly_tilted(strong_key, alpha, jnp.where(strong, mean, 1), columns)
 
     draws = where_needed((~strong & (mean > 0))[:, None], weakly, jnp.zeros(shape, mean.dtype))
-    return where_needed(strong[:, None], strongly, draws)
+    return draws if weak else where_needed(strong[:, None], strongly, draws)

@@ -9,7 +9,7 @@ from scipy import stats
 import jtsou
 from jtsou._plumbing.blocks import read_block
 from jtsou._processes.grid import grid_of
-from jtsou._processes.recurrence import recur, run_paths
+from jtsou._processes.recurrence import recur_in_stretches, run_paths
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
 
@@ -60,7 +60,7 @@ def test_one_long_path(key, method):
 def test_long_recurrence_matches_a_loop(lengths):
     rng = np.random.default_rng(0)
     tau, shocks, y = rng.exponential(0.3, lengths), rng.normal(size=(2001, 2)), np.array([1.0, -2])
-    ours = recur(jnp.asarray(y), jnp.asarray(tau), jnp.asarray(shocks))
+    ours = recur_in_stretches(jnp.asarray(y), jnp.asarray(tau), jnp.asarray(shocks))
     steps = zip(np.resize(tau, 2001), shocks, strict=True)
     expected = [y := np.exp(-step) * y + shock for step, shock in steps]
     np.testing.assert_allclose(ours, expected, atol=1e-12)
