@@ -8,6 +8,7 @@ nav:
   - pricing.md
   - conventions.md
   - accuracy.md
+  - method.md
   - benchmarks.md
   - api.md
   - architecture.md

@@ -4,11 +4,13 @@ import sys
 
 import jax
 
-from benchmarks import calibration, inversion, mixtures, paths, scaling
+from benchmarks import calibration, inversion, mixtures, paths, scaling, start_up, warm
 
 GROUPS = {
+    "start-up": start_up.main,
+    "warm": warm.main,
     "paths": paths.main,
-    "first-calls": paths.first_calls,
+    "memory": paths.memory,
     "inversion": inversion.paths,
     "gradients": inversion.gradients,
     "fft": inversion.against_fft,

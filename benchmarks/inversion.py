@@ -22,11 +22,16 @@ from benchmarks.timing import (
     table,
     writing_scan,
 )
+from benchmarks.warm import new_model
 
 
 def model_of(alpha: float, p: float, sides: int) -> jtsou.OUTS | jtsou.TSOU:
-    law = jtsou.rdts(alpha, p, 1, 1) if sides == 1 else jtsou.bilateral_rdts(alpha, p, 1, 1, 1, 1)
-    return (jtsou.TSOU if alpha >= 0 else jtsou.OUTS)(law, LAM)
+    return new_model(sides, alpha, p)
+
+
+@jax.jit
+def compiled_set_up(model: jtsou.TSOU) -> jtsou.QuantileTable:
+    return model.transition(1 / 365).table()
 
 
 def scipy_set_up(law: jtsou.QuantileTable) -> float:
@@ -41,29 +46,20 @@ def paths() -> None:
     rows = []
     for alpha, p, sides in [(0.5, 1.5, 1), (-0.5, 3, 1), (1.5, 0.6, 1), (0.5, 1.5, 2), (1.9, 5, 2)]:
         model = model_of(alpha, p, sides)
-        scan, bare, ready, whole, set_up = race(
+        scan, bare, ready, host, compiled = race(
             gaussian,
             partial(writing_scan, jnp.zeros(PATHS)),
             partial(jtsou.tabulate(model, TIMES).simulate, KEY, shape=PATHS),
-            partial(jtsou.simulate, KEY, model, TIMES, shape=PATHS, method="inversion"),
-            lambda model=model: model.transition(1 / 365).table(),
+            lambda a=(alpha, p, sides): model_of(*a).transition(1 / 365).table(),
+            partial(compiled_set_up, model),
         )
-        peer = set_up / scipy_set_up(model.transition(1 / 365).table()) if alpha > 0 else "an atom"
+        peer = host / scipy_set_up(model.transition(1 / 365).table()) if alpha > 0 else "an atom"
         rows.append(
-            [
-                alpha,
-                p,
-                sides,
-                ready / scan,
-                ready / bare,
-                whole / scan,
-                1e3 * set_up,
-                set_up / scan,
-                peer,
-            ]
+            [alpha, p, sides, ready / scan, ready / bare, host / scan, compiled / scan, peer]
         )
-    header = ["α", "p", "sides", "ready ÷ Gaussian", "ready ÷ write-only", "with set-up ÷ Gaussian"]
-    table("Inversion", [*header, "set-up, ms", "set-up ÷ Gaussian", "set-up ÷ SciPy"], rows)
+    header = ["α", "p", "sides", "ready ÷ Gaussian", "ready ÷ write-only"]
+    header += ["NumPy set-up ÷ Gaussian", "compiled set-up ÷ Gaussian", "NumPy set-up ÷ SciPy"]
+    table("Inversion", header, rows)
 
 
 def gradients() -> None:
@@ -97,7 +93,7 @@ def against_fft() -> None:
             build = partial(fft_inversion.quantile_function, alpha, tau, 2**bits)
             quantile = build()
             times = race(
-                lambda model=model: model.transition(1 / 365).table(),
+                partial(compiled_set_up, model),
                 build,
                 partial(jtsou.tabulate(model, TIMES).simulate, KEY, shape=PATHS),
                 partial(
@@ -109,5 +105,12 @@ def against_fft() -> None:
             rows.append(
                 [alpha, f"2^{bits}", times[1] / times[0], times[3] / times[2], error, float(ours)]
             )
-    header = ["α", "FFT size", "its set-up ÷ ours", "its paths ÷ ours", "its error in u", "ours"]
+    header = [
+        "α",
+        "FFT size",
+        "its set-up ÷ ours, compiled",
+        "its paths ÷ ours",
+        "its error in u",
+        "ours",
+    ]
     table("Against FFT inversion", header, rows)

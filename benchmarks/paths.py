@@ -37,15 +37,11 @@ def main() -> None:
     table(f"Paths (Gaussian scan: {1e9 * scan / (PATHS * STEPS):.0f} ns a step)", header, rows)
 
 
-def first_calls() -> None:
+def memory() -> None:
     rows = []
     set_up = "model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10); times = np.arange(366) / 365"
     for method in METHODS:
-        call = f"lambda model: jtsou.simulate(key, model, times, shape={PATHS}, method={method!r})"
-        plain = in_fresh_process(set_up, f"({call})(model)")[0]
-        traced = in_fresh_process(set_up, f"jax.jit({call})(model)")[0]
-        warm = f"{set_up}; run = {call}; kept = run(model).block_until_ready()"
-        memory = in_fresh_process(warm, "run(model)")[1]
-        rows.append([method, plain, traced, memory / (8 * PATHS * len(TIMES))])
-    header = ["method", "first call, s", "inside your own jit, s", "peak memory ÷ output"]
-    table("Compilation and memory", header, rows)
+        call = f"jtsou.simulate(key, model, times, shape={PATHS}, method={method!r})"
+        added = in_fresh_process(f"{set_up}; kept = {call}.block_until_ready()", call)[1]
+        rows.append([method, added / (8 * PATHS * len(TIMES))])
+    table("Memory", ["method", "peak ÷ output"], rows)

@@ -1,5 +1,6 @@
 """Simulate, differentiate and calibrate p-tempered α-stable Ornstein-Uhlenbeck processes."""
 
+from jtsou import pickles as pickles
 from jtsou._calibration.cumulants import fit_cumulants
 from jtsou._calibration.fit import fit
 from jtsou._calibration.likelihood import log_likelihood

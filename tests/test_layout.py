@@ -29,9 +29,9 @@ def test_imports_run_one_way():
 
 def test_importing_changes_no_setting_and_loads_no_extra():
     code = (
-        "import sys, jax, optax; before = dict(jax.config.values); import jtsou\n"
+        "import sys, jax; before = dict(jax.config.values); import jtsou\n"
         "assert before == dict(jax.config.values)\n"
-        "assert not {'matplotlib', 'pandas', 'numpyro'} & set(sys.modules)\n"
+        "assert not {'matplotlib', 'pandas', 'numpyro', 'optax'} & set(sys.modules)\n"
         "jax.config.update('jax_num_cpu_devices', 2)"  # which fails once a backend has started
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -48,6 +48,7 @@ def _clenshaw_on_host(coefficients: Any, t: Any, index: Any = None) -> np.ndarra
 @jax.jit
 def _series(coefficients: Array, t: Array) -> Array:
     terms = [lax.index_in_dim(coefficients, k, -1, False) for k in range(coefficients.shape[-1])]
+    previous: Array | float
     twice, previous, current = 2 * t, 0.0, terms[-1]
     for term in terms[-2:0:-1]:
         previous, current = current, term + twice * current - previous

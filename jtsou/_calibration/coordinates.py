@@ -51,7 +51,7 @@ def new_chart(
     alpha = (-20.0, 2 - 1e-6) if wide else (-3.0, 1.95)
     p = np.log((0.05, 50) if wide else (0.4, 5))
     side = [(-20, 14), (-9, 9)]
-    bounds = [
+    bounds: list[Any] = [
         (-16, 16 if wide else 4),
         (0 if kind == "tsou" else alpha[0], alpha[1]),
         p,

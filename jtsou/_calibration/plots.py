@@ -39,7 +39,7 @@ def plot_fit(model: Model, steps: Steps, dated: bool) -> Any:
     lengths, counts = np.unique(dt, return_counts=True)
     usual = lengths[counts.argmax()]
     law = model.transition(usual)
-    seen = np.sort(np.asarray(residuals(steps, model.lam * dt, 0))[dt == usual])
+    seen = np.sort(np.asarray(residuals(steps, model.lam * dt, 0 * model.lam))[dt == usual])
     heights, edges = np.histogram(seen, 80, density=True)
     x = np.linspace(edges[0], edges[-1], 801)
     axes["B"].plot(

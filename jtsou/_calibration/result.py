@@ -14,6 +14,7 @@ from jtsou._calibration.coordinates import build_model, names_of
 from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._calibration.plots import plot_fit
 from jtsou._calibration.steps import Steps
+from jtsou._levy.measure import Kind
 from jtsou._plumbing.checks import as_scalar, require
 from jtsou._processes.models import Model
 
@@ -33,7 +34,7 @@ class _Printed(str):
 
 
 def by_name(
-    kind: str, bilateral: bool, free: np.ndarray, parameters: Array, errors: Array, limits: Array
+    kind: Kind, bilateral: bool, free: np.ndarray, parameters: Array, errors: Array, limits: Array
 ) -> dict[str, Any]:
     """The fields of a result that come from vectors with one place for each parameter."""
     places = names_of(bilateral).items()

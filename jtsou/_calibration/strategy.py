@@ -64,7 +64,7 @@ def _by_likelihood(problem: Problem, z: Array, concrete: bool, least_alpha: floa
         group = np.unique(steps.dt, return_inverse=True)[1]
         common = np.bincount(group)[group] > len(group) / 10
         if 0.8 < common.mean() < 1:
-            fewer = steps._replace(dt=np.where(common, steps.dt, 0))
+            fewer = steps._replace(dt=steps.dt * common)
             start = by_likelihood(problem._replace(steps=fewer), z, _ROUGH, least_alpha)
     return Outcome("likelihood", problem, by_likelihood(problem, start, _CLOSE, least_alpha))
 

@@ -71,12 +71,13 @@ def _by_step_and_ray(rays: Rays, tau: Array) -> tuple[Levy, Array]:
 
 def kept_tables(plan: Plan) -> Table:
     """The tables of inversion, stacked by distinct step and then by ray."""
-    return stacked_tables(*_by_step_and_ray(plan.rays, plan.tau), plan.by_numpy, plan.quantiles)
+    levy, tau = _by_step_and_ray(plan.rays, plan.tau)
+    return stacked_tables(levy, tau, plan.by_numpy, plan.quantiles)
 
 
 def require_accurate(plan: Plan, tables: Table) -> Flag:
     """Check that tables meet their tolerance."""
-    errors = tables.error if is_traced(tables) else np.asarray(tables.error)
+    errors: Any = tables.error if is_traced(tables) else np.asarray(tables.error)
     return confirm((errors <= TOLERANCE).all(), lambda: refusal_message(plan.levy))
 
 
@@ -135,7 +136,7 @@ def make_plan(
         if not is_traced(levy):
             terms = len(rays.directions) * int(on_host(tabulated_parts, levy))
         few_parts = known and terms is not None and terms * len(tau) <= MOST_KEPT_TABLES
-        stable = on_host(stable_samplers, levy, tau) if known else "any"
+        stable: Stable = on_host(stable_samplers, levy, tau) if known else "any"
         plan = plan._replace(terms=terms, stable=stable, by_numpy=few_parts)
     else:
         return plan

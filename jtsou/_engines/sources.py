@@ -6,7 +6,7 @@ Every source has `block(quantile, key, lengths, first, count)`, with axes (steps
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class StepLengths(NamedTuple):
     """τ for each step of a grid."""
 
     tau: Array  # of each distinct step
-    group: Array  # of each step; floats, so that a whole sampler can be differentiated
+    group: Any  # of each step; floats, so that a whole sampler can be differentiated
 
     def group_of(self, steps: Array) -> Array | int:
         """The places of these steps in `tau`."""
@@ -96,7 +96,7 @@ class Exact:
 
     levy: Levy
     stable: Stable = field(metadata={"static": True})
-    rough = np.zeros(0)
+    rough: ClassVar[Any] = np.zeros(0)
 
     @property
     def event(self) -> tuple[int, ...]:
@@ -108,7 +108,9 @@ class Exact:
         steps = len(lengths.group)
         tau = lengths.tau_of(jnp.arange(steps))
         columns = steps * count // len(tau)  # an even grid is one row, with one set of constants
-        draw = refusing_derivatives(lambda key, x: exact_parts(key, *x, columns, self.stable))
+        draw = refusing_derivatives(
+            lambda key, x: exact_parts(key, x[0], x[1], columns, self.stable)
+        )
         draws = draw(subkey(key, first), (self.levy, tau))
         return draws.reshape(steps, count, *draws.shape[2:])
 
@@ -119,7 +121,7 @@ class Drawn(NamedTuple):
     draws: Array
 
     @property
-    def rough(self) -> np.ndarray:
+    def rough(self) -> Any:
         return np.zeros(0)
 
     @property

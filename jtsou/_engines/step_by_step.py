@@ -64,9 +64,12 @@ def tabulated_part(levy: Levy, rays: Rays, tau: Array, index: Array) -> Term:
 
 def host_stock(term_of: TermOf, count: int, levy: Levy, rays: Rays, tau: Array) -> Table | None:
     """The tables of known terms, stacked by distinct positive τ and then by term."""
-    steps = np.unique(tau[tau > 0])
-    terms = [term_of(levy, rays, step, index) for step in steps for index in np.arange(count)]
-    return stacked_tables(*on_host(stack, terms)[:2], True) if terms else None
+    steps, indices = np.unique(tau[tau > 0]), np.arange(count)
+    terms = [term_of(levy, rays, step, index) for step in steps for index in indices]
+    if not terms:
+        return None
+    stacked = on_host(stack, terms)
+    return stacked_tables(stacked.levy, stacked.tau, by_numpy=True)
 
 
 def _draws(prepared: tuple[Term, Table], shared: tuple, rows: Array) -> Array:

@@ -72,7 +72,7 @@ def _last_jump(table: JumpTable) -> tuple[Array, Array]:
     """
     top = table.panels.edges[-1]
     grid = top - xp.asarray(np.geomspace(40, 0.01, 400))
-    here, beyond, small = -log_intensity(table, grid[None] + np.log([[1], [LARGE], [SMALL]]))
+    here, beyond, small = -log_intensity(table, grid[None] + np.log([[1.0], [LARGE], [SMALL]]))
     loss = here - beyond / LARGE - xp.maximum(small, 0) * (1 - 1 / LARGE)
     stop = (beyond > here) & ((loss > _MOST_CANCELLED) | (here > _DEPTH))
     index = xp.maximum(first_true(stop), 1) - 1

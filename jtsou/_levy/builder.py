@@ -107,7 +107,7 @@ def host_table(levy: Levy, tau: Array, quantiles: bool = True) -> Table:
 
 @jax.jit(static_argnums=2)
 def _in_a_loop(levy: Levy, tau: Array, quantiles: bool) -> Table:
-    return lax.map(lambda row: compiled_table(*row, quantiles), (levy, tau))
+    return lax.map(lambda row: compiled_table(row[0], row[1], quantiles), (levy, tau))
 
 
 def stacked_tables(levy: Levy, tau: Array, by_numpy: bool, quantiles: bool = True) -> Table:
@@ -116,7 +116,7 @@ def stacked_tables(levy: Levy, tau: Array, by_numpy: bool, quantiles: bool = Tru
         return _in_a_loop(levy, tau, quantiles)
     # Outside a trace, stacks of all heights share one builder.
     build, known = host_table if by_numpy else compiled_table, jax.device_get((levy, tau))
-    tables = [build(*row_of(known, row), quantiles) for row in range(len(tau))]
+    tables = [build(row_of(known[0], row), step, quantiles) for row, step in enumerate(known[1])]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *tables)
 
 

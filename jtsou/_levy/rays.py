@@ -46,7 +46,7 @@ def _gather(weights: Array, index: np.ndarray, real: np.ndarray) -> Array:
 def split_into_rays(levy: Levy) -> Rays:
     """Known atoms on one ray share a row. Traced ones may move apart, so each has its own."""
     atoms: Any = levy.atoms if is_traced(levy.atoms) else np.asarray(levy.atoms)
-    ones = partial(np.ones, dtype=atoms.dtype)
+    ones: Any = partial(np.ones, dtype=atoms.dtype)
     if atoms.ndim == 1:
         index, real = np.arange(len(atoms))[None], np.asarray(True)
         radii, directions = atoms[None], ones(1)

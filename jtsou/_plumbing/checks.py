@@ -102,7 +102,7 @@ def replace_unless(valid: Flag, value: Any, harmless: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(valid, x, y).astype(x.dtype), value, harmless)
 
 
-def as_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+def as_choice(name: str, value: Any, choices: Sequence[str]) -> Any:
     """One of a few names."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

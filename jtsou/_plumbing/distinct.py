@@ -41,7 +41,7 @@ def _add_rows(
 
 
 def add_by_distinct(
-    total: Array,
+    total: Any,
     values: Array,
     prepare: Callable[[Array, Array], Any],
     for_rows: ForRows,

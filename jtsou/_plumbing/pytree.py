@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 
-from jtsou._plumbing.backend import to_device
+from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
 from jtsou._plumbing.checks import Flag
 
 
@@ -32,6 +32,11 @@ class Immutable:
     def _check(self) -> Flag:
         """Raise if a concrete parameter is invalid; return whether the traced ones are valid."""
         return True
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """What was stored in one precision is read in JAX's current one."""
+        known = fields if is_traced(fields) else to_device(cast_floats(fields, float_dtype()))
+        vars(self).update(known)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; build a new one")

@@ -74,9 +74,7 @@ def recur_in_stretches(start: Array, tau: Array, shocks: Array) -> Array:
         elapsed = with_rank_of(jnp.arange(1.0, length + 1), tau) * tau
     else:
         tau = stretches(tau)
-        elapsed = lax.scan(
-            lambda total, step: (total + step,) * 2, jnp.zeroswith_rank_of(tau[0]), tau
-        )[1]
+        elapsed = lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(tau[0]), tau)[1]
     from_zero = _scan(jnp.zeros((count, *start.shape)), tau, stretches(shocks))
     starts = jnp.concatenate([start[None], _scan(start, elapsed[-1], from_zero[-1])[:-1]])
     values = advance(starts[None], elapsed, from_zero)

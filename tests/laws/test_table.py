@@ -7,6 +7,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import jtsou
+from jtsou._inversion.reading import exact_quantile, log_density, tails
+from jtsou._levy.builder import compiled_table, host_table
+from jtsou._levy.measure import Levy
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
 
@@ -163,6 +166,21 @@ def test_tables_over_the_box(case):
     first, second = 0.002 * np.sum((above - below) * r), 0.004 * np.sum((above + below) * r**2)
     assert abs(centre + first - mean) < 1e-5 * np.sqrt(variance)
     np.testing.assert_allclose(second - first**2, variance, rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", [*box(30, 2), *CORNERS], ids=str)
+def test_the_compiled_builder_agrees_with_numpy_over_the_box(case):
+    """A side of no weight makes a one-sided law, so one program for each kind serves all."""
+    kind, alpha, p, atoms, weights, tau = case
+    weights = np.array([*weights, 0.0][:2]) * [1, int(1e6 * tau) % 2]
+    levy = Levy(*map(np.float64, (alpha, p, [*atoms, -1][:2], weights)), kind)
+    ours, theirs = host_table(levy, np.float64(tau)), compiled_table(levy, np.float64(tau))
+    x, exact = jax.jit(exact_quantile)(theirs, U, 1 - U), np.zeros(())
+    (lower, upper), expected = (jax.jit(tails)(table, x, exact) for table in (ours, theirs))
+    assert max(ours.error, theirs.error) <= 1e-10
+    slope = np.exp(jax.jit(log_density)(theirs, x, exact))
+    assert (np.abs(lower - expected[0]) <= 2e-10 + 8 * slope * np.spacing(np.abs(x))).all()
+    np.testing.assert_allclose(upper[-3:], expected[1][-3:], rtol=2e-6)
 
 
 def test_atoms(key):

@@ -1,0 +1,71 @@
+"""Whole fresh processes, against one that imports JAX and runs the Gaussian scan."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from benchmarks.timing import table
+
+_START = """
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+key, times = jax.random.key(0), np.arange(366) / 365
+"""
+_UNIT = "from benchmarks.timing import gaussian; gaussian().block_until_ready()"
+_MODELS = """
+import jtsou
+def one_sided(alpha):
+    return jtsou.TSOU(jtsou.rdts(alpha, 1.5, 1, 1), 10)
+def paths(key, alpha=0.5, **options):
+    return jtsou.simulate(key, one_sided(alpha), times, shape=16_384, **options)
+bilateral = jtsou.TSOU(jtsou.bilateral_rdts(0.7, 1.5, 2, 2, 1.5, 3, b=0.1), 20)
+days = np.arange(3000) / 365
+"""
+JOBS = {
+    "`simulate`, 16,384 × 365": "paths(key)",
+    "the same inside your `jit`": "jax.jit(lambda key: paths(key, method='inversion'))(key)",
+    "first `cdf` of a bilateral step": "bilateral.transition(1 / 365).cdf(0.1)",
+    "by the decomposition": "paths(key, method='decomposition')",
+    "`jit(grad)` in α": "jax.jit(jax.grad(lambda alpha: paths(key, alpha).var()))(0.5)",
+    "`fit` of 3,000 points": "jtsou.fit(jtsou.simulate(key, bilateral, days), days).loss",
+}
+_SLOW = list(JOBS)[-2:]
+
+
+def _seconds(code: str, cache: str | None = None) -> float:
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    if cache is not None:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", _START + code], env=os.environ | settings, check=True)
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    units, rows = [], []
+    for name, job in JOBS.items():
+        units.append(_seconds(_UNIT))
+        code = f"{_MODELS}\njax.block_until_ready({job})"
+        if name in _SLOW:  # the run that fills the cache starts with none
+            with tempfile.TemporaryDirectory() as cache:
+                rows.append((name, _seconds(code, cache), _seconds(code, cache)))
+        else:
+            rows.append((name, min(_seconds(code) for _ in range(2)), None))
+    unit = sorted(units)[len(units) // 2]
+    table(
+        f"Start-up (the Gaussian scan's process: {unit:.1f} s)",
+        ["job", "seconds", "÷ Gaussian", "with a persistent cache ÷ Gaussian"],
+        [
+            [name, cold, cold / unit, "" if kept is None else kept / unit]
+            for name, cold, kept in rows
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()

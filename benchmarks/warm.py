@@ -1,0 +1,45 @@
+"""Compiled calls, against the Gaussian scan."""
+
+import itertools
+from functools import partial
+
+import jax
+import numpy as np
+
+import jtsou
+from benchmarks.timing import KEY, LAM, PATHS, STEPS, TIMES, gaussian, race, table
+
+_FRESH = (1 + 1e-9 * n for n in itertools.count())
+
+
+def new_model(sides: int, alpha: float = 0.5, p: float = 1.5) -> jtsou.TSOU | jtsou.OUTS:
+    """A model whose tables are in no cache."""
+    law = (jtsou.rdts if sides == 1 else jtsou.bilateral_rdts)(alpha, p, *[1, 1] * sides)
+    return (jtsou.TSOU if alpha >= 0 else jtsou.OUTS)(law, LAM * next(_FRESH))
+
+
+def paths(model: jtsou.TSOU | jtsou.OUTS) -> jax.Array:
+    return jtsou.simulate(KEY, model, TIMES, shape=PATHS)
+
+
+def main() -> None:
+    model, rare = new_model(1), jtsou.OUTS(jtsou.rdts(-0.5, 1.5, 0.1, 1), LAM)
+    jobs = {
+        "table ready": partial(jtsou.tabulate(model, TIMES).simulate, KEY, shape=PATHS),
+        "`simulate` with a model that it has seen": partial(paths, model),
+        "rare jumps, α < 0": partial(paths, rare),
+        "a traced model, its table built in the call": partial(jax.jit(paths), model),
+        "a new one-sided model in each call": lambda: paths(new_model(1)),
+        "a new bilateral model in each call": lambda: paths(new_model(2)),
+    }
+    scan, *times = race(gaussian, *jobs.values())
+    rows = [[name, time / scan] for name, time in zip(jobs, times, strict=True)]
+
+    long = partial(jtsou.simulate, KEY, model, np.arange(10**6 + 1) / 365)
+    unit, time = race(gaussian, long)
+    rows.append(["a step of one path of 1e6 steps", time / 1e6 / (unit / PATHS / STEPS)])
+    normal = jax.jit(partial(jax.random.normal, shape=PATHS * STEPS))
+    sample = partial(model.transition(1 / 365).table().sample, KEY, PATHS * STEPS)
+    unit, time = race(partial(normal, KEY), sample)
+    rows.append(["`table.sample`, against `jax.random.normal`", time / unit])
+    table(f"Compiled calls (the Gaussian scan: {1e3 * scan:.0f} ms)", ["job", "÷ Gaussian"], rows)

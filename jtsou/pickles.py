@@ -1,0 +1,92 @@
+"""What a pickle of a law, a model or a fit result holds, and how older ones are read.
+
+A pickle names one function of jtsou, `restore`, and holds NumPy arrays. It thus depends neither on
+where a class is defined nor on JAX's own format.
+"""
+
+import copyreg
+import importlib
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from jtsou._calibration.result import FitResult
+from jtsou._calibration.steps import Steps
+from jtsou._laws.rosinski import Discretised
+from jtsou._laws.tempered_stable import TemperedStable
+from jtsou._mixtures.gga import DGGa, GGa
+from jtsou._mixtures.ggsm import GGSM, _Static
+from jtsou._mixtures.ibgm import IBGM
+from jtsou._mixtures.iga import IGa
+from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
+from jtsou._processes.models import OUTS, TSOU, Stationary, Transition
+from jtsou._processes.monte_carlo import Estimate
+
+__all__ = ["restore"]
+
+_VERSION = 2
+
+_CLASSES: dict[str, Any] = {
+    "DGGa": DGGa,
+    "Discretised": Discretised,
+    "Estimate": Estimate,
+    "FitResult": FitResult,
+    "GGSM": GGSM,
+    "GGa": GGa,
+    "IBGM": IBGM,
+    "IGa": IGa,
+    "OUTS": OUTS,
+    "Static": _Static,
+    "Stationary": Stationary,
+    "Steps": Steps,
+    "TSOU": TSOU,
+    "TemperedStable": TemperedStable,
+    "Transition": Transition,
+}
+"""By the names that pickles use, which must never change."""
+
+_NAMES = {cls: name for name, cls in _CLASSES.items()}
+
+_MOVED_SINCE_VERSION_1 = {
+    f"jtsou._laws.{name}": f"jtsou._mixtures.{name}" for name in ("gga", "ggsm", "ibgm", "iga")
+}
+"""Version 1 named each class by its module. The tests load one of each from where it was."""
+
+
+def _is_stored(value: Any) -> bool:
+    return type(value) in _NAMES
+
+
+def _reduce(value: Any) -> tuple[Any, tuple]:
+    def plain(x: Any) -> Any:
+        return np.asarray(x) if isinstance(x, jax.Array) and not is_traced(x) else x
+
+    fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+    if not isinstance(value, _Static):
+        fields = jax.tree.map(plain, fields, is_leaf=_is_stored)
+    return restore, (_VERSION, _NAMES[type(value)], fields)
+
+
+def restore(version: int, name: str, fields: dict[str, Any]) -> Any:
+    """Rebuild a stored object, in JAX's current precision. `pickle` calls this; you need not."""
+    if version > _VERSION or name not in _CLASSES:
+        raise ValueError(
+            f"this {name} was pickled by a later jtsou, in version {version} of the format; "
+            f"this one reads versions up to {_VERSION}, so upgrade it"
+        )
+    cls = _CLASSES[name]
+    if cls is not _Static:
+        fields = fields if is_traced(fields) else to_device(cast_floats(fields, float_dtype()))
+    if issubclass(cls, tuple):
+        return cls(**fields)
+    value = object.__new__(cls)
+    vars(value).update(fields)
+    return value
+
+
+for _cls in _NAMES:
+    copyreg.pickle(_cls, _reduce)
+for _old, _new in _MOVED_SINCE_VERSION_1.items():
+    sys.modules[_old] = importlib.import_module(_new)

@@ -1,0 +1,233 @@
+"""Every public callable, with its default arguments, under every JAX transform.
+
+A row makes an object from a parameter θ, and calls it with a key and a number x. Most cells only
+trace, and check the shape of the result; each row also compares its values with and without `jit`.
+"""
+
+import inspect
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jtsou
+import jtsou.numpyro
+
+THETA, X = 1.5, 0.5
+TIMES = np.arange(4) / 10
+DAYS = np.arange(600) / 365
+
+
+class Row(NamedTuple):
+    make: Any
+    call: Any
+    differentiable: bool = True
+    tolerance: float = 1e-9
+
+
+def law(theta):
+    return jtsou.rdts(0.5, theta, 1.0, 2.0)
+
+
+def model(theta):
+    return jtsou.TSOU(law(theta), 2.0)
+
+
+def two_sided(theta):
+    return jtsou.bilateral_rdts(0.7, theta, 2.0, 2.0, 1.5, 3.0)
+
+
+def table(theta):
+    return law(theta).table()
+
+
+def sampler(theta):
+    return jtsou.tabulate(model(theta), TIMES)
+
+
+def gga(theta):
+    return jtsou.GGa(2.0, theta, 1.0)
+
+
+def mixing(scale):
+    return 2 * scale / 3
+
+
+def series(theta):
+    with jax.ensure_compile_time_eval():
+        path = jtsou.simulate(jax.random.key(1), jtsou.TSOU(two_sided(THETA), 20.0), DAYS)
+    return theta * path
+
+
+def moments(law, key, x):
+    return x * law.mean()
+
+
+def draws(law, key, x):
+    return x * law.sample(key)
+
+
+def at_x(name):
+    return lambda value, key, x: getattr(value, name)(x)
+
+
+def plain(name, *arguments):
+    return lambda value, key, x: x * getattr(value, name)(*arguments)
+
+
+def attribute(name):
+    return lambda value, key, x: x * jnp.asarray(getattr(value, name), float)
+
+
+def fold(total, i, y):
+    return total + y
+
+
+def matched(model, key, x):
+    return jtsou.fit_cumulants([x, x / 2], 1.0, model, fixed=["lam", "alpha", "p", "b"])
+
+
+def intervals(result, key, x):
+    return x * result.confidence_intervals()["lam"][0]
+
+
+READERS = ("logpdf", "pdf", "cdf", "sf", "ppf")
+ROWS = {
+    "rdts": Row(law, moments),
+    "bilateral_rdts": Row(two_sided, moments),
+    "TemperedStable": Row(lambda t: jtsou.TemperedStable(1.2, t, [[1, 0], [1, 1]], [1, 2]), draws),
+    "discretise": Row(
+        lambda t: jtsou.discretise(0.5, t, lambda s: 5 * s**-6.0, (1, np.inf)).law, moments
+    ),
+    "Discretised": Row(lambda t: jtsou.Discretised(law(t), 0.0), lambda d, *a: moments(d.law, *a)),
+    "Law.sample": Row(law, draws),
+    **{f"LevyLaw.{name}": Row(law, at_x(name)) for name in (*READERS, "log_mgf")},
+    **{f"LevyLaw.{name}": Row(law, plain(name)) for name in ("mean", "var", "cov")},
+    **{f"LevyLaw.{name}": Row(law, plain(name, 3)) for name in ("cumulant", "moment")},
+    "LevyLaw.cf": Row(law, lambda law, key, x: law.cf(x).real),
+    "LevyLaw.table": Row(law, lambda law, key, x: law.table().cdf(x)),
+    "QuantileTable": Row(table, attribute("error")),
+    "QuantileTable.error": Row(table, attribute("error")),
+    "QuantileTable.sample": Row(table, draws),
+    **{f"QuantileTable.{name}": Row(table, at_x(name)) for name in READERS},
+    "GGa": Row(gga, draws),
+    "DGGa": Row(lambda t: jtsou.DGGa(2.0, t, 2.0), moments),
+    "IGa": Row(lambda t: jtsou.IGa(0.9, 3.0, t, 2.0), moments),
+    "IBGM": Row(lambda t: jtsou.IBGM(0.9, 3.0, t, 2.0), moments),
+    "GGSM": Row(lambda t: jtsou.GGSM(2.0, t, mixing, (1, 2)), moments),
+    **{f"GammaMixture.{name}": Row(gga, at_x(name)) for name in (*READERS, "moment")},
+    **{f"GammaMixture.{name}": Row(gga, plain(name)) for name in ("mean", "var")},
+    "TSOU": Row(model, lambda m, key, x: m.transition(0.1, x).logpdf(1.0)),
+    "OUTS": Row(lambda t: jtsou.OUTS(law(t), 2.0), lambda m, key, x: m.transition(x).mean()),
+    "Model.transition": Row(model, lambda m, key, x: m.transition(0.1, x).sample(key)),
+    "TSOU.stationary": Row(model, lambda m, key, x: m.stationary().cdf(x)),
+    "OUTS.stationary": Row(lambda t: jtsou.OUTS(law(t), 2), lambda m, _, x: m.stationary().cdf(x)),
+    "simulate": Row(model, lambda m, key, x: x * jtsou.simulate(key, m, TIMES)),
+    "tabulate": Row(model, lambda m, key, x: jtsou.tabulate(m, TIMES).simulate(key, x)),
+    "PathSampler": Row(sampler, attribute("error")),
+    "PathSampler.error": Row(sampler, attribute("error")),
+    "PathSampler.uniforms_shape": Row(sampler, attribute("uniforms_shape")),
+    "PathSampler.simulate": Row(sampler, lambda s, key, x: x * s.simulate(key)),
+    "PathSampler.from_uniforms": Row(sampler, lambda s, key, x: s.from_uniforms(jnp.full(3, x))),
+    "monte_carlo": Row(
+        model, lambda m, key, x: x * jtsou.monte_carlo(key, m, TIMES, fold, paths=9).mean
+    ),
+    "Estimate": Row(lambda t: jtsou.Estimate(t, t), lambda e, key, x: x * e.mean),
+    "forward_drift": Row(model, lambda m, key, x: jtsou.forward_drift(m, TIMES, x)),
+    "log_likelihood": Row(model, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4))),
+    "fit_cumulants": Row(model, lambda *a: matched(*a).params["c"], False, 1e-7),
+    "fit": Row(series, lambda y, key, x: jtsou.fit(x * y).params["lam"], False, 0.02),
+    "numpyro.Law": Row(law, lambda law, key, x: jtsou.numpyro.Law(law).log_prob(x)),
+    "numpyro.Transition": Row(
+        model, lambda m, key, x: jtsou.numpyro.Transition(m, 0.1, x).sample(key)
+    ),
+}
+
+
+def distribution(theta):
+    return jtsou.numpyro.Law(law(theta))
+
+
+def result(theta):
+    with jax.ensure_compile_time_eval():
+        found = matched(model(THETA), None, X)
+    return jax.tree.map(lambda x: theta * x if x.dtype == float else x, found)
+
+
+ROWS |= {
+    "numpyro.Law.sample": Row(distribution, draws),
+    **{f"numpyro.Law.{n}": Row(distribution, at_x(n)) for n in ("log_prob", "cdf", "icdf")},
+    **{f"numpyro.Law.{n}": Row(distribution, attribute(n)) for n in ("mean", "variance")},
+    "FitResult": Row(result, attribute("loss")),
+    "FitResult.aic": Row(result, attribute("aic")),
+    "FitResult.confidence_intervals": Row(result, intervals),
+}
+
+NOT_NUMERICAL = {
+    *(f"FitResult.{name}" for name in ("notes", "plot", "summary")),
+    *(f"GGSM.{name}" for name in ("mixing", "support")),
+    *(f"numpyro.Law.{name}" for name in ("has_rsample", "support")),
+    "pickles.restore",
+}
+"""These give text, pictures or Python objects, so no transform applies to them."""
+
+
+def public_names():
+    """Each exported name, and each public method or property by the class that defines it."""
+    for module in (jtsou, jtsou.numpyro, jtsou.pickles):
+        prefix = module.__name__.removeprefix("jtsou").removeprefix(".")
+        prefix += "." if prefix else ""
+        for name in module.__all__:
+            yield prefix + name
+            for cls in getattr(getattr(module, name), "__mro__", ()):
+                for member, value in vars(cls).items():
+                    code = inspect.isfunction(value) or isinstance(value, property)
+                    hidden = getattr(getattr(module, name), member, None) is not value
+                    if code and not hidden and member[0] != "_" and "jtsou" in cls.__module__:
+                        yield f"{prefix}{cls.__name__}.{member}"
+
+
+def test_every_public_name_has_a_row():
+    assert set(public_names()) == set(ROWS) | NOT_NUMERICAL
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_contract(name, key):
+    make, call, differentiable, tolerance = ROWS[name]
+    made, keys, x = make(THETA), jax.random.split(key, 2), jnp.asarray(X)
+    xs, thetas = jnp.full(2, X), jnp.full(2, THETA)
+
+    def closed(key, x):
+        return call(made, key, x)
+
+    def whole(theta, key, x):
+        return call(make(theta), key, x)
+
+    eager, jitted = closed(key, X), jax.jit(closed)
+    np.testing.assert_allclose(jitted(key, x), eager, rtol=tolerance)
+
+    single = {
+        "built inside": lambda: jax.eval_shape(lambda *a: whole(THETA, *a), key, x),
+        "built from a tracer": lambda: jax.eval_shape(whole, THETA, key, x),
+        "passed in": lambda: jax.eval_shape(call, made, key, x),
+        "exported": lambda: jax.export.export(jitted)(key, x).out_avals[0],
+    }
+    batched = {
+        "vmap": lambda: jax.vmap(whole)(thetas, keys, xs),
+        "vmap of the data": lambda: jax.vmap(closed)(keys, xs),
+        "scan": lambda: lax.scan(lambda _, a: (None, closed(*a)), None, (keys, xs))[1],
+        "map": lambda: lax.map(lambda a: whole(*a), (thetas, keys, xs)),
+    }
+    for cell, run in single.items():
+        assert run().shape == np.shape(eager), cell
+    for cell, run in batched.items():
+        assert jax.eval_shape(run).shape == (2, *np.shape(eager)), cell
+    if differentiable:
+        in_both = jax.grad(lambda theta, x: whole(theta, key, x).sum(), (0, 1))
+        in_data = jax.grad(lambda x: closed(key, x).sum())
+        assert [g.shape for g in jax.eval_shape(lambda: (*in_both(THETA, x), in_data(x)))] == [
+            ()
+        ] * 3

@@ -1,0 +1,89 @@
+"""Programs and pickles of the release at 4a18337 keep working."""
+
+import copy
+import inspect
+import json
+import operator
+import pickle
+import pickletools
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jtsou
+import jtsou.numpyro
+
+RELEASED = Path(__file__).with_name("released")
+FACTS = json.loads((RELEASED / "version-1.json").read_text())
+SIGNATURES = (RELEASED / "signatures.txt").read_text().splitlines()
+
+
+def accepts_the_calls_of(function, arguments):
+    """Whether each old argument keeps its name, place and default, and each new one is optional."""
+    old = inspect.signature(eval(f"lambda {arguments}: 0", {"inf": np.inf})).parameters.values()
+    new = dict(inspect.signature(function).parameters)
+    places = [name for name, p in new.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    for place, was in enumerate(old):
+        now = new.pop(was.name, None)
+        moved = was.kind is was.POSITIONAL_OR_KEYWORD and places[place : place + 1] != [was.name]
+        if now is None or moved or was.default not in (was.empty, ..., now.default):
+            return False
+    return all(p.default is not p.empty for p in new.values())
+
+
+@pytest.mark.parametrize("line", SIGNATURES)
+def test_signature(line):
+    name, arguments = re.fullmatch(r"([\w.]+)(?:\((.*)\))?", line).groups()
+    found = operator.attrgetter(name)(jtsou)
+    assert arguments is None or accepts_the_calls_of(found, arguments)
+
+
+def test_a_changed_signature_is_noticed():
+    assert accepts_the_calls_of(lambda a, b=1, c=2, *, d=3: 0, "a, b=1, *, d=3")
+    for changed in (lambda a, b=2: 0, lambda b, a: 0, lambda a, *, b=1: 0, lambda a, b=1, *, c: 0):
+        assert not accepts_the_calls_of(changed, "a, b=1")
+
+
+@pytest.mark.parametrize("name", FACTS)
+@pytest.mark.parametrize("stored_again", [False, True])
+def test_version_1_opens_whole(precision, name, stored_again):
+    value, facts = pickle.loads((RELEASED / "version-1.pickle").read_bytes())[name], FACTS[name]
+    if stored_again:
+        stored = pickle.dumps(value)
+        words = [word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)]
+        assert not [word for word in words if word.startswith("jtsou._")]
+        value = pickle.loads(stored)
+    assert type(value).__name__ == facts["type"]
+    if "leaves" in facts:
+        sums = [np.sum(np.asarray(x, float)) for x in jax.tree.leaves(value)]
+        np.testing.assert_array_equal(sums, facts["leaves"])
+    if "var" in facts:
+        np.testing.assert_allclose(value.var(), facts["var"], rtol=1e-5)
+    if "log_prob" in facts:
+        np.testing.assert_allclose(value.log_prob(1.5), facts["log_prob"], rtol=1e-5)
+    if "params" in facts:
+        assert {k: float(x) for k, x in value.params.items()} == facts["params"]
+        assert {k: str(float(x)) for k, x in value.stderr.items()} == facts["stderr"]
+        assert [value.loss, value.method] == [facts["loss"], facts["method"]]
+        assert value.converged == facts["converged"] and "estimate" in str(value)
+
+
+def test_a_pickle_opens_before_jtsou_is_imported():
+    code = f"import pickle; pickle.loads(open({str(RELEASED / 'version-1.pickle')!r}, 'rb').read())"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_batches_and_traced_copies_keep_their_leaves():
+    steps = jax.vmap(lambda c: jtsou.TSOU(jtsou.rdts(0.5, 1, c, 1), 2).transition(1))(np.ones(3))
+    for other in (pickle.loads(pickle.dumps(steps)), jax.jit(copy.deepcopy)(steps)):
+        jax.tree.map(np.testing.assert_array_equal, other, steps)
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="later jtsou"):
+        jtsou.pickles.restore(99, "TSOU", {})
