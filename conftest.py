@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import jtsou
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(autouse=True)

@@ -1,10 +1,13 @@
 """Compiled calls, against the Gaussian scan."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 import jtsou
 from benchmarks.timing import KEY, LAM, PATHS, STEPS, TIMES, gaussian, race, table
@@ -20,6 +23,16 @@ def new_model(sides: int, alpha: float = 0.5, p: float = 1.5) -> jtsou.TSOU | jt
 
 def paths(model: jtsou.TSOU | jtsou.OUTS) -> jax.Array:
     return jtsou.simulate(KEY, model, TIMES, shape=PATHS)
+
+
+def gaussian_step(key: jax.Array, _: jax.Array, y: jax.Array) -> jax.Array:
+    return 0.97 * y + 0.2 * jax.random.normal(key, y.shape)
+
+
+@jax.jit(static_argnums=0)
+def own_scan(step: Callable[..., jax.Array]) -> jax.Array:
+    inputs = jax.random.split(KEY, STEPS), jnp.arange(STEPS)
+    return lax.scan(lambda y, x: (step(*x, y), None), jnp.zeros(PATHS), inputs)[0]
 
 
 def main() -> None:
@@ -42,4 +55,7 @@ def main() -> None:
     sample = partial(model.transition(1 / 365).table().sample, KEY, PATHS * STEPS)
     unit, time = race(partial(normal, KEY), sample)
     rows.append(["`table.sample`, against `jax.random.normal`", time / unit])
+    own = partial(own_scan, jtsou.tabulate(model, TIMES).step)
+    unit, time = race(partial(own_scan, gaussian_step), own)
+    rows.append(["`sampler.step` in your own scan, against a normal step", time / unit])
     table(f"Compiled calls (the Gaussian scan: {1e3 * scan:.0f} ms)", ["job", "÷ Gaussian"], rows)

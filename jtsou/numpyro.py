@@ -1,25 +1,110 @@
 """NumPyro distributions for jtsou's laws and transitions. Needs the `numpyro` extra."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions.batch_util import promote_batch_shape
 
-from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._laws.infinitely_divisible import LevyLaw, Shifted, reaches
+from jtsou._laws.stacks import by_distinct_law, for_each_law, stack_shape
 from jtsou._mixtures.gamma_mixture import GammaMixture
-from jtsou._plumbing.checks import as_floats, as_scalar
+from jtsou._plumbing.backend import is_traced, known_on_host
+from jtsou._plumbing.checks import Flag, as_floats, as_scalar, finite_or_nan
+from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.recurrence import advance
+from jtsou._variates.keys import as_threefry
+from jtsou._variates.uniforms import uniforms
 
 __all__ = ["Law", "Transition"]
+
+
+class _Between(constraints.Constraint):
+    """A line or a half-line, where traced parameters decide which. At most one end is finite."""
+
+    def __init__(self, lower_bound: Array, upper_bound: Array) -> None:
+        self.lower_bound, self.upper_bound = lower_bound, upper_bound
+
+    def __call__(self, x: Any) -> Array:
+        return (self.lower_bound <= x) & (x <= self.upper_bound)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return _FromLine(self)(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> tuple:
+        return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
+
+
+class _FromLine(transforms.Transform):
+    """edge ± exp(x) onto a half-line, and x itself onto the line."""
+
+    def __init__(self, between: _Between) -> None:
+        self._between = between
+
+    @property
+    def codomain(self) -> _Between:
+        return self._between
+
+    def _edge_and_sign(self) -> tuple[Array, Array]:
+        low, high = self._between.lower_bound, self._between.upper_bound
+        sign = jnp.where(low > -jnp.inf, 1, jnp.where(high < jnp.inf, -1, 0)).astype(low.dtype)
+        return jnp.where(sign > 0, low, jnp.where(sign < 0, high, 0)), sign
+
+    def __call__(self, x: Any) -> Array:
+        edge, sign = self._edge_and_sign()
+        return jnp.where(sign == 0, x, edge + sign * jnp.exp(sign**2 * x))
+
+    def _inverse(self, y: Any) -> Array:
+        edge, sign = self._edge_and_sign()
+        return jnp.where(sign == 0, y, jnp.log(jnp.where(sign == 0, 1, sign * (y - edge))))
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        return self._edge_and_sign()[1] ** 2 * x
+
+    def tree_flatten(self) -> tuple:
+        return (self._between,), (("_between",), {})
+
+
+transforms.biject_to.register(_Between)(_FromLine)
+
+
+class _Offset(LevyLaw):
+    """A law plus a batch of numbers."""
+
+    _fields = ("law", "offset")
+    law: LevyLaw
+    offset: Array
+
+    def _check(self) -> Flag:
+        return self.law._check()
+
+    def _shifted(self) -> Shifted:
+        return self.law._shifted().plus(self.offset)
+
+
+def _moved(law: Any, offset: Array) -> Any:
+    """A gamma mixture's offset is always 0."""
+    return law if isinstance(law, GammaMixture) else _Offset._of(law, offset)
+
+
+def _reader(name: str) -> Callable[..., Array]:
+    return lambda law, offset, x: getattr(_moved(law, offset), name)(x)
+
+
+_LOGPDF, _CDF, _PPF = map(_reader, ("logpdf", "cdf", "ppf"))
 
 
 class Law(Distribution):
     """Any scalar jtsou law as a NumPyro distribution.
 
-    Its support is declared as the whole line, or the positive half for the gamma mixtures.
+    Its support is the true one: a half-line for jumps of one sign with α < 1, and for the gamma
+    mixtures. A law with an atom can be observed, but a gradient sampler cannot explore it.
 
     Args:
         law: a law, whose parameters may be sampled values.
@@ -33,40 +118,67 @@ class Law(Distribution):
     pytree_data_fields = ("law", "_offset")
 
     def __init__(self, law: LevyLaw | GammaMixture, *, validate_args: bool | None = None) -> None:
-        if not isinstance(law, LevyLaw | GammaMixture) or (
-            isinstance(law, LevyLaw) and law._shifted().event
-        ):
+        shifted = law._shifted() if isinstance(law, LevyLaw) else None
+        if not isinstance(law, GammaMixture) and (shifted is None or shifted.event):
             raise ValueError(f"law must be a scalar jtsou law, got {law!r}")
-        self.law, self._offset = law, vars(self).get("_offset", jnp.zeros(()))
+        none = as_floats("offset", np.zeros(shifted.batch if shifted else ()))
+        self.law, self._offset = law, vars(self).get("_offset", none)
         super().__init__(batch_shape=self._offset.shape, validate_args=validate_args)
+
+    def _read(self, method: Callable[..., Array], x: ArrayLike) -> Array:
+        if stack_shape(self.law):
+            return by_distinct_law(method, self.law, self._offset, as_floats("x", x))
+        return method(self.law, self._offset, x)
+
+    def _of_each(self, function: Callable[[Any], Any]) -> Array:
+        return with_rank_of(for_each_law(function, self.law), self._offset)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> Any:
-        return constraints.positive if isinstance(self.law, GammaMixture) else constraints.real
+        if isinstance(self.law, GammaMixture):
+            return constraints.positive
+        edge = self._offset + self._of_each(lambda law: law._shifted().shift)
+        sides = for_each_law(lambda law: reaches(law._shifted().levy), self.law)
+        if is_traced(sides) or stack_shape(self.law):
+            below, above = (with_rank_of(sides[..., side], edge) for side in range(2))
+            return _Between(jnp.where(below, -jnp.inf, edge), jnp.where(above, jnp.inf, edge))
+        if sides.all():
+            return constraints.real
+        return constraints.less_than_eq(edge) if sides[0] else constraints.greater_than_eq(edge)
 
     @property
     def has_rsample(self) -> bool:
         return True
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self._offset + self.law.sample(key, sample_shape + self.batch_shape)
+        if stack_shape(self.law):
+            return self.icdf(uniforms(as_threefry(key), (*sample_shape, *self._offset.shape)))
+        return _moved(self.law, self._offset).sample(key, sample_shape)
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return self.law.logpdf(value - self._offset)
+        return self._read(_LOGPDF, value)
 
     def cdf(self, value: ArrayLike) -> Array:
-        return self.law.cdf(value - self._offset)
+        return self._read(_CDF, value)
 
     def icdf(self, q: ArrayLike) -> Array:
-        return self._offset + self.law.ppf(q)
+        return self._read(_PPF, q)
 
     @property
     def mean(self) -> Array:
-        return self._offset + self.law.mean()
+        return self._offset + self._of_each(lambda law: law.mean())
 
     @property
     def variance(self) -> Array:
-        return jnp.broadcast_to(self.law.var(), self.batch_shape)
+        return jnp.broadcast_to(self._of_each(lambda law: law.var()), self._offset.shape)
+
+
+@promote_batch_shape.register(Law)
+def _with_stacked_axes(distribution: Law) -> Law:
+    """NumPyro's `scan` asks for this once it has stacked the distributions of its steps."""
+    distribution = copy.copy(distribution)
+    distribution._batch_shape = distribution._offset.shape
+    return distribution
 
 
 class Transition(Law):
@@ -75,16 +187,15 @@ class Transition(Law):
     `numpyro.sample("y", Transition(model, dt, y[:-1]), obs=y[1:])` observes a series.
 
     Args:
-        model: a `TSOU` or an `OUTS`, whose parameters may be sampled values.
-        dt: the length of the step, a single number.
+        model: a scalar model, whose parameters may be sampled values.
+        dt: the length of the step: a single number, or a duration.
         y0: the values before the step, of any shape.
     """
 
     def __init__(
-        self, model: Model, dt: ArrayLike, y0: ArrayLike = 0.0, *, validate_args: bool | None = None
+        self, model: Model, dt: Any, y0: ArrayLike = 0.0, *, validate_args: bool | None = None
     ) -> None:
-        dynamics = dynamics_of(model)[1]
-        self._offset = advance(
-            as_floats("y0", y0), dynamics.tau(as_scalar("dt", dt)), jnp.zeros(())
-        )
-        super().__init__(model.transition(dt), validate_args=validate_args)
+        dynamics, y0 = dynamics_of(model)[1], finite_or_nan("y0", as_floats("y0", y0))
+        law = model.transition(dt)
+        self._offset = known_on_host(advance)(y0, dynamics.tau(law.dt), as_scalar("shock", 0))
+        super().__init__(law, validate_args=validate_args)

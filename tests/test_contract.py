@@ -131,6 +131,7 @@ ROWS = {
     "PathSampler.error": Row(sampler, attribute("error")),
     "PathSampler.uniforms_shape": Row(sampler, attribute("uniforms_shape")),
     "PathSampler.simulate": Row(sampler, lambda s, key, x: x * s.simulate(key)),
+    "PathSampler.step": Row(sampler, lambda s, key, x: s.step(key, 1, x)),
     "PathSampler.from_uniforms": Row(sampler, lambda s, key, x: s.from_uniforms(jnp.full(3, x))),
     "monte_carlo": Row(
         model, lambda m, key, x: x * jtsou.monte_carlo(key, m, TIMES, fold, paths=9).mean

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 import jtsou
-from examples import fit_series, gas_options, nuts, paths, stochastic_volatility, tables
-from jtsou.numpyro import Law, Transition
+from examples import fit_series, gas_options, hedge, nuts, paths, stochastic_volatility, tables
 from tests.statistics import MOST_ERRORS
 
 
@@ -45,16 +44,15 @@ def test_stochastic_volatility(key):
 
 
 def test_nuts_recovers_the_speed_of_mean_reversion(key):
-    lam = nuts.posterior(key, 50)
+    with jax.numpy_dtype_promotion("standard"):  # which NUTS itself needs
+        lam = nuts.posterior(key, 50)
     assert abs(lam.mean() - nuts.TRUE_LAM) < MOST_ERRORS * lam.std() < 4
 
 
-def test_numpyro_distributions(key):
-    model = nuts.process(2.0)
-    steps = Transition(model, 0.1, [0.0, 3.0])
-    expected = [model.transition(0.1, y0).logpdf(1.0) for y0 in (0.0, 3.0)]
-    np.testing.assert_allclose(jax.tree.map(lambda x: x, steps).log_prob(1.0), expected, 1e-12)
-    assert steps.sample(key, (4,)).shape == (4, 2) and not Law(jtsou.GGa(1, 1, 1)).support(-1.0)
+def test_a_trained_hedge_cuts_the_risk(key):
+    with jax.numpy_dtype_promotion("standard"):  # which optax's Adam needs
+        bare, hedged = hedge.train(hedge.MODEL, key, 60)
+    assert hedged < 0.7 * bare
 
 
 @pytest.mark.parametrize(

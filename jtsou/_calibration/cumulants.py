@@ -33,12 +33,12 @@ from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import (
     as_count,
     as_floats,
-    as_scalar,
     nan_unless,
     require,
     require_positive,
 )
 from jtsou._plumbing.precision import in_float64
+from jtsou._processes.dates import as_duration
 from jtsou._processes.models import Model, dynamics_of
 
 # Shifts of log λ, α and log p: the start itself, then the corners of a box around it.
@@ -123,7 +123,7 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
         >>> print(*(f"{result.params[name]:.4f}" for name in ("lam", "alpha", "p")))
         10.0000 0.5000 1.5000
     """
-    valid, dt = dynamics_of(start)[0], as_scalar("dt", dt)
+    valid, dt = dynamics_of(start)[0], as_duration("dt", dt)
     values = as_floats(
         "targets", list(targets.values()) if isinstance(targets, Mapping) else targets
     )

@@ -26,6 +26,7 @@ from jtsou._plumbing.checks import (
 from jtsou._plumbing.compiling import jit_unless_now
 from jtsou._plumbing.derivatives import by_jacobian
 from jtsou._plumbing.distinct import add_by_distinct
+from jtsou._plumbing.sharding import any_sharding
 from jtsou._processes.grid import grid_of_steps
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.recurrence import advance
@@ -49,6 +50,7 @@ def log_densities(
 
 
 @jax.jit
+@any_sharding
 def _from_kept_tables(tables: Table, tau: Array, row: Array, steps: Steps, level: Array) -> Array:
     return log_densities(tables, steps, tau[row], level, row)
 

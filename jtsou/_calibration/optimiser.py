@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jtsou._plumbing.backend import dot, while_loop
 from jtsou._plumbing.compiling import runs_now
 
 
@@ -79,9 +80,9 @@ def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goa
         jnp.outer(free, free), best.curvature + jnp.diag(bend), jnp.diag(jnp.where(free, 0.0, 1.0))
     )
     ridge = goal.ridge * jnp.maximum((span * jnp.cos(z)) ** 2, 1e-2)
-    promise = jnp.sum((gradient @ inverse_root(curvature, ridge)) ** 2) / 2
+    promise = jnp.sum(dot(gradient, inverse_root(curvature, ridge)) ** 2) / 2
 
-    predicted = -jnp.dot(search.best.gradient, search.trial - search.z) / 2
+    predicted = -dot(search.best.gradient, search.trial - search.z) / 2
     ratio = jnp.where(better, (search.best.loss - new.loss + goal.slack) / predicted, 0)
     change = jnp.where(ratio > 0.5, 0.1, jnp.where(better, 1, jnp.where(search.age > 1, 2, 10)))
     damping = jnp.maximum(
@@ -98,9 +99,10 @@ def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goa
     )
     kept = search.whitening, search.position, search.lbfgs
     whitening, position, lbfgs = jax.tree.map(partial(jnp.where, renew), fresh, kept)
-    update, lbfgs = _lbfgs().update(gradient @ whitening, lbfgs, position)
+    with jax.numpy_dtype_promotion("standard"):  # which optax needs
+        update, lbfgs = _lbfgs().update(dot(gradient, whitening), lbfgs, position)
     update = -update
-    move = jnp.where(free, whitening @ update, 0)
+    move = jnp.where(free, dot(whitening, update), 0)
     shrink = 1 / jnp.maximum(jnp.max(jnp.abs(move) * jnp.minimum(span, 20) / 1.5), 1)
     return Search(
         z,
@@ -160,7 +162,7 @@ def minimise(
 
     search = _resume(start) if isinstance(start, Search) else _begin(start)
     if not runs_now(start):
-        return lax.while_loop(unfinished, step, search)
+        return while_loop(unfinished, step, search)
     while unfinished(search) and go_on(search):
         search = step(search)
     return search

@@ -16,15 +16,10 @@ from jtsou._plumbing.backend import (
     xp,
 )
 from jtsou._plumbing.checks import as_floats
-
-DAYS_A_YEAR = 365.25
+from jtsou._processes.dates import as_times, dates_of, in_years, is_missing
 
 _FEWEST_TIES = 5
 _NEIGHBOURS = 20
-
-
-def _is_missing(item: Any) -> bool:
-    return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 
 def _numbers(name: str, data: Any) -> NDArray[np.float64]:
@@ -39,50 +34,15 @@ def _numbers(name: str, data: Any) -> NDArray[np.float64]:
     if array.dtype.kind not in "iuf":
         items = np.array(data, object).ravel()
         for index, item in enumerate(items):
-            if not _is_missing(item) and (
+            if not is_missing(item) and (
                 isinstance(item, str | bytes | bool) or not hasattr(item, "__float__")
             ):
                 kind = "text" if isinstance(item, str) else type(item).__name__
                 raise ValueError(
                     f"{name} must hold numbers, got the {kind} {name}[{index}] = {item!r}"
                 )
-        array = np.ma.asarray([np.nan if _is_missing(item) else float(item) for item in items])
+        array = np.ma.asarray([np.nan if is_missing(item) else float(item) for item in items])
     return np.ma.filled(array.astype(float), np.nan)
-
-
-def _dates(times: Any) -> NDArray[np.datetime64] | None:
-    """The times as dates, or None if they are not dates."""
-    times = getattr(times, "array", times)
-    if hasattr(times, "to_timestamp"):
-        times = times.to_timestamp()
-    if getattr(times, "tz", None) is not None:
-        # Daily data keep whole days across a change of the clocks; finer data keep elapsed time.
-        local = times.tz_localize(None)
-        time_of_day = np.asarray(local - local.normalize())
-        times = local if (time_of_day == time_of_day[:1]).all() else times.tz_convert(None)
-    array = np.asarray(times)
-    if array.dtype.kind == "M":
-        return array.astype("datetime64[us]")
-    items = array.ravel().tolist() if array.dtype.kind in "OU" else []
-    if not any(isinstance(item, str) or hasattr(item, "toordinal") for item in items):
-        return None
-    dates = np.empty(len(items), "datetime64[us]")
-    for index, item in enumerate(items):
-        try:
-            if isinstance(item, str) and item.strip()[4:5] != "-":
-                raise ValueError(item)
-            dates[index] = (
-                "NaT" if _is_missing(item) else item.strip() if isinstance(item, str) else item
-            )
-        except (ValueError, TypeError):
-            raise ValueError(
-                f"times must be numbers or dates (YYYY-MM-DD), got times[{index}] = {item!r}"
-            ) from None
-    return dates
-
-
-def _years(dates: NDArray[np.datetime64]) -> NDArray[np.float64]:
-    return (dates - dates[:1]) / np.timedelta64(1, "D") / DAYS_A_YEAR
 
 
 def clean(values: Any, times: Any) -> tuple[Any, Any, bool]:
@@ -92,21 +52,21 @@ def clean(values: Any, times: Any) -> tuple[Any, Any, bool]:
     """
     if is_traced(values, times):
         values = as_floats("values", values)
-        dates = None if times is None or is_traced(times) else _dates(times)
-        if dates is not None:
-            times = _years(dates)
-        times = np.arange(values.size) if times is None else times
+        dated = times is not None and dates_of(times) is not None
+        times = np.arange(values.size) if times is None else as_times(times)
         if values.ndim != 1 or as_floats("times", times).shape != values.shape:
             raise ValueError(
                 f"values and times must be one series of one length, got {values.shape}"
             )
-        return values, times, dates is not None
+        return values, times, dated
 
     if times is None and hasattr(values, "iloc"):
         times = values.index
     values = _numbers("values", values)
-    labels: Any = np.arange(len(values)) if times is None else _dates(times)
-    dated = labels is not None and times is not None
+    times = np.arange(len(values)) if times is None else in_years("times", times)
+    dates = dates_of(times)
+    labels: Any = dates and dates.elapsed
+    dated = dates is not None
     if labels is None:  # their own dtype tells how coarsely they were rounded
         labels = _numbers("times", times)
         labels = labels.astype(np.float32) if np.asarray(times).dtype == np.float32 else labels
@@ -130,7 +90,7 @@ def clean(values: Any, times: Any) -> tuple[Any, Any, bool]:
         first = str(repeated[0]).removesuffix("T00:00:00.000000")
         raise ValueError(f"times must all differ, got {first} repeated; keep one value for each")
     if dated:
-        labels = _years(labels)
+        labels = as_times(labels)
     return values, labels, dated
 
 

@@ -6,6 +6,7 @@ from jax import Array
 
 from jtsou._calibration.coordinates import Chart, decode
 from jtsou._calibration.optimiser import Evaluation, inverse_root
+from jtsou._plumbing.backend import dot
 
 
 def at_limit(z: Array, chart: Chart) -> Array:
@@ -22,7 +23,7 @@ def standard_errors(z: Array, chart: Chart, best: Evaluation) -> Array:
         jnp.where(both, best.curvature, jnp.diag(jnp.where(moving, 0.0, 1.0))),
         jnp.full_like(z, 1e-20),
     )
-    response = jnp.where(moving[None], jax.jacfwd(decode)(z, chart), 0) @ root
-    noise = root.T @ jnp.where(both, best.noise, 0) @ root
-    errors = jnp.sqrt(jnp.sum((response @ noise) * response, axis=1))
+    response = dot(jnp.where(moving[None], jax.jacfwd(decode)(z, chart), 0), root)
+    noise = dot(dot(root.T, jnp.where(both, best.noise, 0)), root)
+    errors = jnp.sqrt(jnp.sum(dot(response, noise) * response, axis=1))
     return jnp.where(moving, errors, jnp.where(chart.free, jnp.nan, 0))

@@ -31,6 +31,7 @@ from jtsou._plumbing.compiling import jit_unless_now, quick_jit
 from jtsou._plumbing.control import where_needed
 from jtsou._plumbing.derivatives import with_stand_in
 from jtsou._plumbing.distinct import count_distinct
+from jtsou._plumbing.sharding import any_sharding
 from jtsou._variates.keys import as_threefry, split
 
 
@@ -39,6 +40,7 @@ def _exact(key: Array, inputs: tuple[Levy, Array], columns: int) -> Array:
     return exact_parts(key, *inputs, columns)
 
 
+@any_sharding
 @jit_unless_now(3, 4)
 def _decomposed(
     key: Array, inputs: tuple, stock: Table | None, columns: int, terms: int | None
@@ -56,6 +58,7 @@ def _decomposed(
 
 
 @quick_jit(3)
+@any_sharding
 def _chosen_at_run_time(key: Array, inputs: tuple, work: Work, columns: int) -> Array:
     """Inversion if it is faster and its tables are accurate, and else the decomposition."""
     levy, rays, tau = inputs
@@ -140,6 +143,7 @@ def prepare(plan: Plan, key: Any = None) -> Innovations:
 
 
 @reading_innovations(0, 1)
+@any_sharding
 def _one_step(quantile: Quantile, shape: tuple[int, ...], inputs: tuple) -> Array:
     innovations, key, shift = inputs
     event = innovations.source.event

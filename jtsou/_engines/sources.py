@@ -6,18 +6,20 @@ Every source has `block(quantile, key, lengths, first, count)`, with axes (steps
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtsou._engines.decomposition import Stable, exact_parts
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.reading import Quantile
 from jtsou._levy.measure import Levy
-from jtsou._plumbing.blocks import fill_blocks, read_block
+from jtsou._plumbing.backend import fori_loop
+from jtsou._plumbing.blocks import fill_blocks, in_rows, read_block
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.control import tile_size
@@ -73,14 +75,16 @@ class Tabulated(NamedTuple):
         if rays == 1:
             return along(0)
         total = jnp.zeros(jnp.broadcast_shapes(steps.shape, columns.shape) + self.event)
-        return lax.fori_loop(np.int32(0), np.int32(rays), lambda ray, x: x + along(ray), total)
+        return fori_loop(np.int32(0), np.int32(rays), lambda ray, x: x + along(ray), total)
 
     def block(
         self, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
     ) -> Array:
         steps = jnp.arange(len(lengths.group), dtype=jnp.int32)[:, None]
-        columns = first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None]
-        return self.at(quantile, source, lengths.group_of(steps), steps, columns)
+        draw = partial(self.at, quantile, source, lengths.group_of(steps), steps)
+        if len(steps) == 1:
+            return in_rows(draw, first, count)[None]
+        return draw(first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None])
 
 
 def refusing_derivatives(draw: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:

@@ -17,12 +17,21 @@ from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._levy.builder import compiled_table, is_accurate, stacked_tables
 from jtsou._levy.measure import Levy
 from jtsou._levy.rays import Rays
-from jtsou._plumbing.backend import known_on_host, on_host, python_loop, row_of, stack, xp
+from jtsou._plumbing.backend import (
+    fori_loop,
+    known_on_host,
+    on_host,
+    python_loop,
+    row_of,
+    stack,
+    xp,
+)
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.compiling import jit_unless_now, runs_now
 from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.derivatives import by_jacobian
 from jtsou._plumbing.distinct import add_by_distinct
+from jtsou._plumbing.sharding import any_sharding
 from jtsou._variates.keys import subkey
 from jtsou._variates.uniforms import uniform_pair
 
@@ -83,7 +92,7 @@ def _draws(prepared: tuple[Term, Table], shared: tuple, rows: Array) -> Array:
             return total + decay * (term.scale * draws - term.shift)
 
         zeros = jnp.zeros((rows.size, columns.size))
-        return lax.fori_loop(0, lax.stop_gradient(term.ages).astype(int), add_age, zeros)
+        return fori_loop(0, lax.stop_gradient(term.ages).astype(int), add_age, zeros)
 
     draws = nan_unless(is_accurate(table), draw(quantile_for(table.rough)))
     return jnp.multiply.outer(draws, term.direction)
@@ -111,9 +120,10 @@ def add_terms(
 
     if runs_now(total, key, inputs):
         return python_loop(0, count, add_term, total)
-    return lax.fori_loop(np.int32(0), jnp.int32(count), add_term, total)
+    return fori_loop(np.int32(0), jnp.int32(count), add_term, total)
 
 
+@any_sharding
 @jit_unless_now(2)
 def inverted(key: Array, inputs: tuple, columns: int) -> Array:
     """Whole innovations by inversion: a row for each τ. Differentiable in both modes."""

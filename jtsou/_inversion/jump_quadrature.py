@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtsou._approximation.elementary import exprel, horner
 from jtsou._approximation.lookup import locate, take
 from jtsou._approximation.panels import Panels, clenshaw, fit_panels, interpolate, position
 from jtsou._approximation.quadrature import gauss_legendre
 from jtsou._plumbing.backend import host_version, stop_gradient, xp
+from jtsou._plumbing.loops import scan
 
 LOG_FLOOR = math.log(1e-302)
 """The smallest scale."""
@@ -81,7 +82,7 @@ def _log_integrals(panels: Panels, index: Array, low: Array, high: Array, orders
 @host_version(lambda start, terms: np.logaddexp.accumulate(np.vstack([start, terms[:-1]])))
 def _sums_before(start: Array, terms: Array) -> Array:
     """For each row, the logarithm of exp(start) plus the exponentials of the rows before it."""
-    return lax.scan(lambda total, term: (xp.logaddexp(total, term), total), start, terms)[1]
+    return scan(lambda total, term: (xp.logaddexp(total, term), total), start, terms)[1]
 
 
 def tabulate_jumps(

@@ -19,7 +19,7 @@ from jtsou._approximation.panels import evaluate
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.axis import Axis
 from jtsou._inversion.polynomials import look_up
-from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.backend import cond, is_traced
 from jtsou._plumbing.control import any_lane
 
 Quantile = Callable[..., Array]
@@ -130,9 +130,7 @@ def _refined_quantile(table: Table, lower: Array, upper: Array, row: Array | int
 def _either_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
     # Reverse mode would fill both branches' intermediate values, but for the checkpoint.
     branches = jax.checkpoint(_refined_quantile), jax.checkpoint(_fast_quantile)
-    return lax.cond(
-        any_lane(lax.stop_gradient(table.rough) > 0), *branches, table, lower, upper, row
-    )
+    return cond(any_lane(lax.stop_gradient(table.rough) > 0), *branches, table, lower, upper, row)
 
 
 def quantile_for(rough: Array) -> Quantile:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.plan import METHODS, make_plan
 from jtsou._engines.run import prepare, shifted_draws
 from jtsou._laws.base import Law
@@ -57,6 +58,16 @@ class Shifted(NamedTuple):
         """The shape of the batch."""
         return self.shift.shape[: self.shift.ndim - len(self.event)]
 
+    def plus(self, offset: Array) -> "Shifted":
+        """The law moved by each of a batch of numbers."""
+        shift, magnitude = _added(self.shift, self.magnitude, offset)
+        return self._replace(shift=shift, magnitude=magnitude)
+
+
+@known_on_host
+def _added(shift: Array, magnitude: Array, offset: Array) -> tuple[Array, Array]:
+    return shift + offset, magnitude + xp.abs(offset)
+
 
 @known_on_host
 def _cumulant(law: Shifted, orders: tuple[int, ...], joint: bool) -> Array:
@@ -77,6 +88,12 @@ def _covariance(law: Shifted) -> Array:
     squares = atoms[:, :, None] * atoms[:, None] if law.event else atoms**2
     value = law.levy.combine(squares) * law.levy.unit_cumulant(law.tau, 2)
     return xp.broadcast_to(value, law.batch + value.shape)
+
+
+@known_on_host
+def reaches(levy: Levy) -> Array:
+    """Whether a scalar innovation can be below 0, and whether it can be above."""
+    return (levy.alpha >= 1) | xp.stack([xp.any(levy.atoms < 0), xp.any(levy.atoms > 0)])
 
 
 @known_on_host
@@ -154,7 +171,8 @@ class LevyLaw(Law):
         if size == 0:
             return jnp.zeros(full)
         plan = make_plan(valid, law.levy, _as_row(law.tau), _ONE_STEP, size, method)
-        return shifted_draws(prepare(plan, key), key, law.shift, full)
+        shift = first_order_only(law.shift, kink_of(plan.levy, plan.tau))
+        return shifted_draws(prepare(plan, key), key, shift, full)
 
     def cumulant(self, k: Any) -> Array:
         """The cumulant of order k ≥ 1.
@@ -212,7 +230,9 @@ class LevyLaw(Law):
         valid, law = self._check(), self._shifted()
         require_scalar(law.levy, "a density, distribution function or table")
         plan = make_plan(valid, law.levy, _as_row(law.tau), _ONE_STEP)
-        return QuantileTable._of(prepare(plan), law.shift, law.magnitude)
+        return QuantileTable._of(
+            prepare(plan), law.shift, law.magnitude, kink_of(plan.levy, plan.tau)
+        )
 
     def table(self) -> QuantileTable:
         """Tabulate a scalar law once, to evaluate and sample it many times."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jtsou._engines.kinks import first_order_only
 from jtsou._engines.run import shifted_draws
 from jtsou._engines.sources import Innovations
 from jtsou._inversion import reading as tables
@@ -16,6 +17,7 @@ from jtsou._laws.base import as_probabilities, keep_nan
 from jtsou._plumbing.backend import row_of
 from jtsou._plumbing.checks import as_dtype, as_floats, as_shape, nan_unless
 from jtsou._plumbing.pytree import Immutable
+from jtsou._plumbing.sharding import any_sharding
 from jtsou._variates.keys import require_key
 
 
@@ -33,10 +35,11 @@ class QuantileTable(Immutable):
         0.250000
     """
 
-    _fields = ("_innovations", "_shift", "_magnitude")
+    _fields = ("_innovations", "_shift", "_magnitude", "_kink")
     _innovations: Innovations  # of one step, from one table
     _shift: Array
     _magnitude: Array  # of the terms in the shift
+    _kink: Array  # see `kink_of`
 
     def __init__(self) -> None:
         raise TypeError("a QuantileTable comes from law.table()")
@@ -77,7 +80,8 @@ class QuantileTable(Immutable):
     def sample(self, key: Array, shape: Any = (), *, dtype: DTypeLike | None = None) -> Array:
         """Draw independent values, at one uniform and one polynomial each."""
         shape = as_shape(shape) + self._shift.shape
-        draws = shifted_draws(self._innovations, require_key(key), self._shift, shape)
+        shift = first_order_only(self._shift, self._kink)
+        draws = shifted_draws(self._innovations, require_key(key), shift, shape)
         return draws.astype(as_dtype(dtype))
 
 
@@ -88,12 +92,14 @@ def _innovation(table: QuantileTable, x: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+@any_sharding
 def _logpdf(table: QuantileTable, x: Array) -> Array:
     x, rounding = _innovation(table, x)
     return keep_nan(table._valid, x, tables.log_density(table._table, x, rounding))
 
 
 @jax.jit
+@any_sharding
 def _tails(table: QuantileTable, x: Array) -> tuple[Array, Array]:
     x, rounding = _innovation(table, x)
     lower, upper = tables.tails(table._table, x, rounding)
@@ -101,6 +107,7 @@ def _tails(table: QuantileTable, x: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+@any_sharding
 def _ppf(table: QuantileTable, q: Array) -> Array:
     low, high = jax.lax.stop_gradient(tables.support(row_of(table._table, 0)))
     x = tables.exact_quantile(table._table, q, 1 - q)

@@ -24,6 +24,7 @@ from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import is_traced, known_on_host, map_rows, on_host, stop_gradient, xp
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import as_words, from_words, in_float64
+from jtsou._plumbing.sharding import any_sharding
 
 MAX_CF_POWER = 12.0
 """The largest p for which the taper of `characteristic_exponent` keeps six digits."""
@@ -94,6 +95,7 @@ def _of_unit_atom(function: Transform, levy: Levy, tau: Array, table: JumpTable,
 
 
 @quick_jit(0)
+@any_sharding
 def _compiled(function: Transform, levy: Levy, tau: Array, u: Array, words: Any) -> Array:
     def compute(parameters: tuple[Array, ...], u: Array, words: Any) -> Array:
         unit, tau = _unit(levy.but(alpha=parameters[0], p=parameters[1])), parameters[2]

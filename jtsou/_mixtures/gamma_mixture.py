@@ -41,6 +41,7 @@ from jtsou._plumbing.checks import (
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
 from jtsou._plumbing.precision import in_float64
+from jtsou._plumbing.sharding import any_sharding
 from jtsou._variates.gamma import GAMMA_UNIFORMS, log_gamma, propose_log_gamma
 from jtsou._variates.keys import as_threefry, split
 from jtsou._variates.rejection import MAX_PROPOSALS, rejection_sample
@@ -231,12 +232,14 @@ def _log_inside(x: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+@any_sharding
 def _logpdf(table: Density, p: Array, x: Array) -> Array:
     inside, log_x = _log_inside(x)
     return jnp.where(inside, evaluate(table.panels, p * log_x) + jnp.log(p) - log_x, -jnp.inf)
 
 
 @jax.jit
+@any_sharding
 def _tails(table: Density, p: Array, x: Array) -> tuple[Array, Array]:
     inside, log_x = _log_inside(x)
     lower, upper = tail_probabilities(table.panels, table.cells, p * log_x)
@@ -246,6 +249,7 @@ def _tails(table: Density, p: Array, x: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+@any_sharding
 def _ppf(table: Density, p: Array, q: Array) -> Array:
     x = jnp.exp(quantile(table.cells, q) / p)
     return jnp.where(q == 0, 0, jnp.where(q == 1, jnp.inf, x))
@@ -280,6 +284,7 @@ def _rejected_gamma(key: Array, law: GammaMixture, size: int, method: str) -> Ar
 
 
 @quick_jit(2, 3)
+@any_sharding
 def _draw(key: Array, law: GammaMixture, size: int, method: str) -> Array:
     def by_inversion(key: Array, law: GammaMixture) -> Array:
         return law._draw_by_inversion(key, size)

@@ -17,6 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
+from jtsou._plumbing import loops
+from jtsou._plumbing.sharding import any_sharding
+
 _ON_HOST = ContextVar("on_host", default=False)
 
 _Function = Callable[..., Any]
@@ -84,8 +87,11 @@ def known_on_host(function: _Function) -> _Function:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        plain = _ON_HOST.get() or is_traced(arguments)
-        return function(*arguments) if plain else on_host(function, *arguments)
+        if _ON_HOST.get():
+            return function(*arguments)
+        if is_traced(arguments):
+            return any_sharding(function)(*arguments)
+        return on_host(function, *arguments)
 
     return call
 
@@ -176,11 +182,11 @@ def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 eigh = host_version(_eigh)(jnp.linalg.eigh)
-while_loop = host_version(_while_loop)(lax.while_loop)
-fori_loop = host_version(python_loop)(lax.fori_loop)
+while_loop = host_version(_while_loop)(loops.while_loop)
+fori_loop = host_version(python_loop)(loops.fori_loop)
 map_rows = host_version(_map)(lax.map)
 each_row = host_version(_map)(lambda function, inputs: jax.vmap(function)(inputs))
-cond = host_version(lambda flag, yes, no: yes() if flag else no())(lax.cond)
+cond = host_version(lambda flag, yes, no, *x: (yes if flag else no)(*x))(loops.cond)
 stop_gradient = host_version(lambda x: x)(lax.stop_gradient)
 logsumexp = host_version(_logsumexp)(special.logsumexp)
 gammaln = host_version(_gammaln)(special.gammaln)

@@ -120,6 +120,15 @@ def as_count(name: str, value: Any, least: int) -> int:
     return count
 
 
+def as_index(name: str, value: Any, size: int) -> Array:
+    """One of 0, ..., size − 1, which may be traced; the caller must then check its range."""
+    array: Any = value if is_traced(value) else np.asarray(value)
+    whole = array.shape == () and jnp.issubdtype(array.dtype, jnp.integer)
+    if not whole or size == 0 or not (is_traced(array) or 0 <= array < size):
+        raise ValueError(f"{name} must be one integer from 0 to {size - 1}, got {value!r}")
+    return array.astype(np.int32)
+
+
 def as_shape(shape: Any) -> tuple[int, ...]:
     """A shape from an integer or a sequence of them."""
     sizes = shape if np.iterable(shape) else [shape]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._plumbing.backend import host_version
+from jtsou._plumbing.backend import cond, host_version
 
 
 @jax.custom_batching.custom_vmap
@@ -25,7 +25,7 @@ def _any_lane_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool
 @host_version(lambda needed, compute, otherwise: np.where(needed, compute(), otherwise))
 def where_needed(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
     """`where(needed, compute(), otherwise)`, skipping the work when no element needs it."""
-    return lax.cond(
+    return cond(
         any_lane(needed), lambda: jnp.where(needed, compute(), otherwise), lambda: otherwise
     )
 
@@ -44,7 +44,7 @@ def unfused(compute: Callable[[], Any]) -> Any:
     def blank() -> Any:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    return lax.cond(lax.optimization_barrier(jnp.asarray(True)), closed, blank)
+    return cond(lax.optimization_barrier(jnp.asarray(True)), closed, blank)
 
 
 def tile_size() -> int:

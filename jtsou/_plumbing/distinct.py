@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jtsou._plumbing.backend import cond, fori_loop, while_loop
 from jtsou._plumbing.compiling import runs_now
 
 ForRows = Callable[[Any, Any, Array], Array]
@@ -19,7 +20,7 @@ _ROWS_AT_ONCE = 512  # enough to hide a loop's overhead, and little to waste on 
 def count_distinct(values: Array) -> Array:
     """The number of distinct values."""
     values = lax.stop_gradient(values)
-    return lax.cond(
+    return cond(
         values.min() == values.max(),
         lambda: jnp.ones((), int),
         lambda: 1 + jnp.sum(jnp.diff(jnp.sort(values)) > 0, dtype=int),
@@ -37,7 +38,7 @@ def _add_rows(
         rows = lax.dynamic_slice_in_dim(places, block * height, height)
         return total.at[rows].add(for_rows(prepared, shared, rows), mode="drop")
 
-    return lax.fori_loop(0, -(-members.sum() // height), add_block, total)
+    return fori_loop(0, -(-members.sum() // height), add_block, total)
 
 
 def add_by_distinct(
@@ -70,4 +71,4 @@ def add_by_distinct(
         return n + 1, value, add(total, members, prepare(n, values[members.argmax()]), shared)
 
     start = jnp.int32(0), jnp.zeros(()), total
-    return lax.while_loop(lambda state: state[1] < fixed.max(), add_next, start)[2]
+    return while_loop(lambda state: state[1] < fixed.max(), add_next, start)[2]

@@ -9,6 +9,7 @@ from jax import lax
 
 from jtsou._plumbing.backend import cast_floats, float_dtype
 from jtsou._plumbing.derivatives import Function, by_jacobian
+from jtsou._plumbing.sharding import any_sharding
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
@@ -29,10 +30,14 @@ def _island(function: Function) -> Function:
 
     @run.def_vmap
     def run_lanes(size: int, batched: Any, arguments: Any) -> tuple[Any, Any]:
-        def lane(index: jax.Array) -> Any:
-            return run(jax.tree.map(lambda b, x: x[index] if b else x, batched[0], arguments))
+        @any_sharding
+        def in_turn(arguments: Any) -> Any:
+            def lane(index: jax.Array) -> Any:
+                return run(jax.tree.map(lambda b, x: x[index] if b else x, batched[0], arguments))
 
-        result = lax.map(lane, jnp.arange(size))
+            return lax.map(lane, jnp.arange(size))
+
+        result = in_turn(arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return lambda *arguments: run(jax.tree.map(jnp.asarray, arguments))

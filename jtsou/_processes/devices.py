@@ -1,28 +1,44 @@
-"""Spread work over the devices of a mesh."""
+"""Spread work over all the devices of the user's mesh."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-AXIS = "paths"
+from jtsou._plumbing.sharding import any_sharding
 
 
-def flat_mesh(mesh: Any) -> Mesh | None:
-    """All the devices of a mesh along one axis."""
-    if mesh is None:
-        return None
-    if not isinstance(mesh, Mesh):
+def as_mesh(mesh: Any) -> Mesh | None:
+    """Check an argument that should be a mesh."""
+    if mesh is not None and not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}")
-    return Mesh(mesh.devices.ravel(), (AXIS,))
+    return mesh
+
+
+def device_number(mesh: Mesh | None) -> Array | int:
+    """Which of the devices this is, inside `on_each_device`."""
+    return 0 if mesh is None else lax.axis_index(mesh.axis_names).astype(int)
 
 
 def on_each_device(
-    function: Callable[..., Any], mesh: Mesh, split_result: bool
-) -> Callable[..., Any]:
-    """Run a function on every device, each with a copy of the arguments."""
-    result = PartitionSpec(AXIS) if split_result else PartitionSpec()
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=PartitionSpec(), out_specs=result, check_vma=False
+    function: Callable[[Any], Any], mesh: Mesh | None, split_result: bool
+) -> Callable[[Any], Any]:
+    """Run a function on every device, each with a copy of the argument."""
+    if mesh is None:
+        return any_sharding(function)
+    whole = PartitionSpec()
+    mapped = jax.shard_map(
+        function,
+        mesh=mesh,
+        in_specs=whole,
+        out_specs=PartitionSpec(mesh.axis_names) if split_result else whole,
+        check_vma=False,
     )
+
+    def copied(x: Array) -> Array:
+        sharding = jax.typeof(x).sharding
+        return jax.reshard(x, sharding.update(spec=whole)) if any(sharding.spec) else x
+
+    return lambda argument: mapped(jax.tree.map(copied, argument))

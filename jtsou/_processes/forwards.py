@@ -1,5 +1,7 @@
 """The drift that makes an exponential spot model match a forward curve."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -29,7 +31,7 @@ def _drift(forwards: Array, y0: Array, decay: Array, log_mgf: Array) -> Array:
 
 
 def forward_drift(
-    model: Model, times: ArrayLike | list, forwards: ArrayLike | list, y0: ArrayLike = 0.0
+    model: Model, times: Any, forwards: ArrayLike | list, y0: ArrayLike = 0.0
 ) -> Array:
     """The h for which the spot price S(t) = exp(h(t) + Y(t)) has the mean `forwards`.
 

@@ -17,6 +17,7 @@ from jtsou._plumbing.backend import (
     xp,
 )
 from jtsou._plumbing.checks import Flag, as_floats, require_finite
+from jtsou._processes.dates import as_times
 
 
 def _least_on_host(x: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -108,6 +109,7 @@ def grid_of_steps(steps: Array, valid: Flag = True) -> Grid:
 
 def grid_of(times: Any) -> Grid:
     """Check times, and find their steps, which are known if the times are."""
+    times = as_times(times)
     floats = as_floats("times", times)
     if floats.ndim != 1:
         raise ValueError(f"times must be one-dimensional, got shape {floats.shape}")

@@ -1,6 +1,6 @@
 """The two kinds of process, and their transition and stationary laws."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -21,6 +21,7 @@ from jtsou._plumbing.checks import (
     require_positive,
 )
 from jtsou._plumbing.pytree import Immutable
+from jtsou._processes.dates import as_duration
 from jtsou._processes.recurrence import advance
 
 
@@ -43,8 +44,8 @@ class Model(Immutable):
     def _dynamics(self) -> Dynamics:
         return Dynamics(self.lam, self.law.b, self.law._measure(self._kind))
 
-    def transition(self, dt: ArrayLike, y0: ArrayLike = 0.0) -> "Transition":
-        """The law of Y(t + dt) given Y(t) = y0, for dt ≥ 0.
+    def transition(self, dt: Any, y0: ArrayLike = 0.0) -> "Transition":
+        """The law of Y(t + dt) given Y(t) = y0, for dt ≥ 0: a number, or a duration.
 
         A batch of `y0` gives a batch of laws with one table, whose methods broadcast as those of
         `jax.scipy.stats` do.
@@ -142,7 +143,7 @@ class Transition(LevyLaw):
         y0, event = as_floats("y0", y0), model._dynamics().event
         if event and y0.shape[-1:] not in ((), event):
             raise ValueError(f"y0 must have a last axis of size {event[0]}, got shape {y0.shape}")
-        self._set(model, as_scalar("dt", dt), finite_or_nan("y0", y0))
+        self._set(model, as_duration("dt", dt), finite_or_nan("y0", y0))
 
     def _check(self) -> Flag:
         return require("dt", self.dt, lambda dt: dt >= 0, "finite and ≥ 0") & self.model._check()

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._plumbing.checks import as_count, nan_unless
 from jtsou._plumbing.control import tile_size
-from jtsou._processes.devices import AXIS, flat_mesh, on_each_device
+from jtsou._plumbing.loops import scan
+from jtsou._processes.devices import as_mesh, device_number, on_each_device
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.sampler import known_grid
 from jtsou._processes.starts import start_of
-from jtsou._processes.walk import walk_of
-from jtsou._variates.keys import as_threefry, require_key, split
+from jtsou._processes.walk import walk_keys, walk_of
+from jtsou._variates.keys import require_key
 
 _MOST_PATHS = 2**31 - 2**24
 
@@ -40,7 +40,7 @@ class _Job(NamedTuple):
 
 def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
     key, walk, start, initial = inputs
-    start_key, key = split(as_threefry(key))
+    start_key, key = walk_keys(key)
     y = jnp.zeros((len(paths), *walk.level.shape))
     if start is None:
         walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
@@ -54,7 +54,7 @@ def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
 
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(paths), *x.shape)), initial)
     if walk.steps:
-        states = lax.scan(jax.checkpoint(step), (y, states), jnp.arange(walk.steps))[0][1]
+        states = scan(jax.checkpoint(step), (y, states), jnp.arange(walk.steps))[0][1]
     return states if job.payoff is None else jax.vmap(job.payoff)(states)
 
 
@@ -64,7 +64,7 @@ def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
     chunks = -(-job.paths // (job.chunk * devices))
 
     def total(x: Array) -> Array:
-        return x if job.mesh is None else lax.psum(x, AXIS)
+        return x if job.mesh is None else lax.psum(x, job.mesh.axis_names)
 
     def on_device(inputs: tuple) -> Estimate:
         @jax.checkpoint
@@ -84,7 +84,7 @@ def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
                 jax.tree.map(lambda x, m: add((x.astype(float) - m[None]) ** 2), values, means),
             )
 
-        device = 0 if job.mesh is None else lax.axis_index(AXIS).astype(int)
+        device = device_number(job.mesh)
         sizes, means, squares = lax.map(
             summarise, (device * chunks + jnp.arange(chunks)) * job.chunk
         )
@@ -99,14 +99,14 @@ def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
         mean = jax.tree.map(pooled, means)
         return Estimate(mean, jax.tree.map(error, *lax.stop_gradient((means, squares, mean))))
 
-    run = on_device if job.mesh is None else on_each_device(on_device, job.mesh, False)
+    run = on_each_device(on_device, job.mesh, False)
     return jax.tree.map(partial(nan_unless, inputs[1].valid), run(inputs))
 
 
 def monte_carlo(
     key: Array,
     model: Model,
-    times: ArrayLike | list,
+    times: Any,
     fold: Callable[[Any, Array, Array], Any],
     initial: Any = 0.0,
     *,
@@ -124,7 +124,7 @@ def monte_carlo(
     Args:
         key: a JAX key of any kind.
         model: a `TSOU` or an `OUTS`.
-        times: concrete times in increasing order.
+        times: concrete times in increasing order, as for `simulate`.
         fold: `fold(state, i, y)` gives one path's new state from its value y at `times[i]`, for
             i = 1, 2, ...
         initial: the state before the first step: numbers, or a pytree of them. A Python
@@ -147,7 +147,7 @@ def monte_carlo(
     if paths > _MOST_PATHS:
         raise ValueError(f"paths must be at most {_MOST_PATHS}, got {paths}; use several keys")
     chunk = min(as_count("chunk", tile_size() // 8 if chunk is None else chunk, 1), paths)
-    job = _Job(fold, payoff, paths, chunk, flat_mesh(mesh))
+    job = _Job(fold, payoff, paths, chunk, as_mesh(mesh))
     (valid, dynamics), grid = dynamics_of(model), known_grid(times)
     start = start_of(y0, (), dynamics.event)
     if start.shape:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jtsou._plumbing.backend import xp
 from jtsou._plumbing.blocks import fill_blocks, read_block
 from jtsou._plumbing.control import even_split, tile_size
 from jtsou._plumbing.derivatives import with_rank_of
+from jtsou._plumbing.loops import scan
 
 _NARROW = 32
 
@@ -32,7 +33,7 @@ def advance(y: Array, tau: Array, shock: Array) -> Array:
 
 def _plain_scan(start: Array, tau: Array, shocks: Array) -> Array:
     factors = (jnp.broadcast_to(x, (len(shocks), *x.shape[1:])) for x in _factors(tau))
-    return lax.scan(lambda y, x: (_apply(y, *x),) * 2, start, (*factors, shocks))[1]
+    return scan(lambda y, x: (_apply(y, *x),) * 2, start, (*factors, shocks))[1]
 
 
 _scan = jax.custom_jvp(_plain_scan)
@@ -74,7 +75,7 @@ def recur_in_stretches(start: Array, tau: Array, shocks: Array) -> Array:
         elapsed = with_rank_of(jnp.arange(1.0, length + 1), tau) * tau
     else:
         tau = stretches(tau)
-        elapsed = lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(tau[0]), tau)[1]
+        elapsed = scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(tau[0]), tau)[1]
     from_zero = _scan(jnp.zeros((count, *start.shape)), tau, stretches(shocks))
     starts = jnp.concatenate([start[None], _scan(start, elapsed[-1], from_zero[-1])[:-1]])
     values = advance(starts[None], elapsed, from_zero)

@@ -1,6 +1,5 @@
 """Tables for a model on a grid, built once and then used for any number of paths."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,13 +11,20 @@ from jax.typing import ArrayLike, DTypeLike
 from jtsou._engines.sources import Tabulated
 from jtsou._laws.base import as_probabilities
 from jtsou._plumbing.backend import is_traced, to_device
-from jtsou._plumbing.checks import as_dtype, as_shape, nan_unless
+from jtsou._plumbing.checks import (
+    as_dtype,
+    as_floats,
+    as_index,
+    as_shape,
+    finite_or_nan,
+    nan_unless,
+)
 from jtsou._plumbing.pytree import Immutable
-from jtsou._processes.devices import flat_mesh
+from jtsou._processes.devices import as_mesh
 from jtsou._processes.grid import Grid, grid_of
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.starts import start_of
-from jtsou._processes.walk import Walk, paths_of, walk_of
+from jtsou._processes.walk import Walk, paths_of, step_of, walk_of
 from jtsou._variates.keys import require_key
 
 
@@ -61,7 +67,7 @@ class PathSampler(Immutable):
         With a `jax.sharding.Mesh`, the first axis of `shape` is split evenly over its devices,
         which do not communicate. The paths are the same for any mesh.
         """
-        walk, mesh = self._walk, flat_mesh(mesh)
+        walk, mesh = self._walk, as_mesh(mesh)
         key, start = require_key(key), start_of(y0, as_shape(shape), walk.level.shape)
         if mesh is not None and (not start.shape or start.shape[0] % mesh.size):
             raise ValueError(
@@ -71,6 +77,30 @@ class PathSampler(Immutable):
             forever = walk_of(*dynamics_of(self.model), grid_of([0]), True)
             start = start._replace(values=paths_of(forever, key, start).squeeze(len(start.shape)))
         return paths_of(walk, key, start, mesh).astype(as_dtype(dtype))
+
+    def step(self, key: Array, i: ArrayLike, y: ArrayLike) -> Array:
+        """Move a batch `y` from `times[i]` to `times[i + 1]`: the body of your own `lax.scan`.
+
+        A draw depends on the key, on i and on its place in the batch. So one key may serve every
+        step, and then gives the paths of `simulate` for that key.
+
+        Args:
+            key: a JAX key of any kind.
+            i: the number of the step, from 0. It may be traced.
+            y: the values at `times[i]`, of any shape; with a last axis d for a vector model.
+
+        Example:
+            >>> model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1.0, 1.0), lam=10.0)
+            >>> sampler, key = jtsou.tabulate(model, [0.0, 0.1, 0.2]), jax.random.key(0)
+            >>> capped = lambda y, i: (jnp.minimum(sampler.step(key, i, y), 1.0), None)
+            >>> print(jax.lax.scan(capped, jnp.zeros(100), jnp.arange(2))[0].max())
+            1.0
+        """
+        walk, y = self._walk, finite_or_nan("y", as_floats("y", y))
+        event = walk.level.shape
+        if y.shape[y.ndim - len(event) :] != event:
+            raise ValueError(f"y must have a last axis of size {event[0]}, got shape {y.shape}")
+        return step_of(walk, require_key(key), as_index("i", i, walk.steps), y)
 
     def from_uniforms(self, uniforms: ArrayLike, y0: ArrayLike = 0.0) -> Array:
         """The paths that your own uniforms lead to: Sobol points, antithetics, common numbers.
@@ -85,8 +115,7 @@ class PathSampler(Immutable):
         if u.shape[len(shape) :] != each:
             raise ValueError(f"uniforms must have last axes {each}, got shape {u.shape}")
         start = start_of(y0, shape, self._walk.level.shape, drawable=False)
-        flat = math.prod(start.shape), each[0], len(self._source.directions)
-        return paths_of(self._walk, jnp.broadcast_to(u, start.shape + each).reshape(flat), start)
+        return paths_of(self._walk, jnp.broadcast_to(u, start.shape + each), start)
 
 
 def known_grid(times: Any) -> Grid:
@@ -98,14 +127,14 @@ def known_grid(times: Any) -> Grid:
     return grid_of(times)
 
 
-def tabulate(model: Model, times: ArrayLike | list) -> PathSampler:
+def tabulate(model: Model, times: Any) -> PathSampler:
     """Build a model's quantile tables for a grid, one for each distinct step.
 
     Call it inside the function that you differentiate for gradients in the model's parameters.
 
     Args:
         model: a `TSOU` or an `OUTS`. It may be traced.
-        times: concrete times in increasing order, at least one.
+        times: concrete times in increasing order, at least one; as for `simulate`.
 
     Example:
         >>> model = jtsou.TSOU(jtsou.rdts(1.5, 0.8, 1.0, 1.0), lam=10.0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jtsou._engines.plan import METHODS
 from jtsou._plumbing.checks import as_choice, as_dtype, as_shape
@@ -19,7 +19,7 @@ from jtsou._variates.keys import require_key
 def simulate(
     key: Array,
     model: Model,
-    times: ArrayLike | list,
+    times: Any,
     y0: Any = 0.0,
     shape: Any = (),
     *,
@@ -32,6 +32,7 @@ def simulate(
         key: a JAX key of any kind. The draws for a key may change between releases.
         model: a `TSOU` or an `OUTS`.
         times: in increasing order, evenly spaced or not. A repeated time repeats the value.
+            Dates and durations count in years of 365.25 days.
         y0: the value at `times[0]`, which broadcasts against `shape`; or `"stationary"` to draw it.
         shape: how many paths to draw.
         method: `"decomposition"` is the paper's theorems, and `"inversion"` the quantile table.

@@ -3,21 +3,25 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from jtsou._engines.dynamics import Dynamics
+from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.plan import make_plan
 from jtsou._engines.run import prepare
 from jtsou._engines.sources import Innovations, reading_innovations
 from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._levy.measure import FOREVER
 from jtsou._plumbing.backend import known_on_host, xp
+from jtsou._plumbing.blocks import in_rows
 from jtsou._plumbing.checks import Flag, nan_unless
 from jtsou._plumbing.derivatives import with_rank_of
-from jtsou._processes.devices import AXIS, on_each_device
+from jtsou._plumbing.sharding import any_sharding
+from jtsou._processes.devices import device_number, on_each_device
 from jtsou._processes.grid import Grid
 from jtsou._processes.recurrence import advance, run_paths
 from jtsou._processes.starts import Start
@@ -96,37 +100,61 @@ def walk_of(
     elif len(tau) == 0:  # a table that no step reads, so that no array is empty
         tau, group = _with_last(tau, 0.0), np.zeros(0, np.int32)
     plan = make_plan(valid & grid.valid, dynamics.levy, tau, group, paths, method, keep=key is None)
-    return Walk(prepare(plan, key), dynamics.level)
+    level = first_order_only(dynamics.level, kink_of(plan.levy, plan.tau))
+    return Walk(prepare(plan, key), level)
+
+
+def walk_keys(key: Array) -> tuple[Array, Array]:
+    """From the user's key, one for a stationary start and one for the steps."""
+    return split(as_threefry(key))
 
 
 @reading_innovations(0, 1, 2)
 def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: tuple) -> Array:
-    walk, source, start = inputs
-    size, event = math.prod(shape), walk.level.shape
-    if not jnp.issubdtype(source.dtype, jnp.floating):
-        start_key, source = split(as_threefry(source))
-    if start is None:
-        walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
-        start = last.innovations.of_one_step(quantile, start_key, size, walk.level)
-    else:
-        start = jnp.broadcast_to(start, shape + event).reshape(size, *event)
+    size, event = math.prod(shape), inputs[0].level.shape
+    share = shape if mesh is None else (shape[0] // mesh.size, *shape[1:])
 
-    def on_device(inputs: tuple[Walk, Array, Array]) -> Array:
-        (walk, source, start), offset = inputs, jnp.zeros((), int)
-        if mesh is not None:
-            offset += lax.axis_index(AXIS).astype(int) * (size // mesh.size)
-            start = lax.dynamic_slice_in_dim(start, offset, size // mesh.size)
+    def on_device(inputs: tuple) -> Array:
+        (walk, source, start), offset = inputs, device_number(mesh) * math.prod(share)
+        if jnp.issubdtype(source.dtype, jnp.floating):
+            source = source.reshape(size, walk.steps, math.prod(source.shape[len(shape) + 1 :]))
+        else:
+            start_key, source = walk_keys(source)
+        if start is None:
+            walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
+            start = last.innovations.of_one_step(quantile, start_key, size, walk.level)
+        else:
+            start = jnp.broadcast_to(start, shape + event).reshape(size, *event)
+        start = nan_unless(walk.valid, lax.dynamic_slice_in_dim(start, offset, math.prod(share)))
 
         def shocks_of(first: Array, count: int) -> Array:
             return walk.shocks(quantile, source, offset + first, count)
 
-        return run_paths(nan_unless(walk.valid, start), walk.tau(), walk.steps, shocks_of)
+        paths = run_paths(start, walk.tau(), walk.steps, shocks_of)
+        return paths.reshape(share + paths.shape[1:])
 
-    run = on_device if mesh is None else on_each_device(on_device, mesh, True)
-    paths = run((walk, source, start))
-    return paths.reshape(shape + paths.shape[1:])
+    return on_each_device(on_device, mesh, True)(inputs)
 
 
 def paths_of(walk: Walk, source: Array, start: Start, mesh: Mesh | None = None) -> Array:
-    """Paths from the user's key, or from uniforms with axes (paths, steps, rays)."""
+    """Paths from the user's key, or from uniforms with the last axes (steps,) or (steps, rays)."""
     return _paths(quantile_for(walk.rough), start.shape, mesh, (walk, source, start.values))
+
+
+@jax.jit(static_argnums=0)
+@any_sharding
+def _stepped(quantile: Quantile, walk: Walk, key: Array, index: Array, y: Array) -> Array:
+    event = walk.level.shape
+    flat = y.reshape(-1, *event)
+
+    def move(paths: Array) -> Array:
+        return walk.step(quantile, walk_keys(key)[1], index, paths, jnp.zeros(paths.shape + event))
+
+    shocks = in_rows(move, 0, len(flat))
+    moved = advance(flat, with_rank_of(walk.innovations.lengths.tau_of(index), flat), shocks)
+    return nan_unless(walk.valid & (index >= 0) & (index < walk.steps), moved).reshape(y.shape)
+
+
+def step_of(walk: Walk, key: Array, index: Array, y: Array) -> Array:
+    """Move a batch over one step, as `paths_of` does for this key."""
+    return _stepped(quantile_for(walk.rough), walk, key, index, y)

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jtsou._approximation.lookup import locate
+from jtsou._plumbing.backend import fori_loop
 from jtsou._variates.keys import split, subkey
 from jtsou._variates.poisson import poisson
 from jtsou._variates.uniforms import uniforms
@@ -50,8 +51,8 @@ def compound_poisson(
             return sums.at[row * columns + column].add(jnp.where(live, sizes, 0))
 
         blocks = (count + buffer - 1) // buffer
-        return total + lax.fori_loop(jnp.int32(0), blocks, add_buffer, jnp.zeros_like(total))
+        return total + fori_loop(jnp.int32(0), blocks, add_buffer, jnp.zeros_like(total))
 
     zeros = jnp.zeros(lanes, rates.dtype)
-    total = lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), add_round, zeros)
+    total = fori_loop(jnp.int32(0), rounds.astype(jnp.int32), add_round, zeros)
     return total.reshape(rows, columns)

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jtsou._plumbing.backend import while_loop
 from jtsou._variates.uniforms import uniforms
 
 MAX_PROPOSALS = 2e9
@@ -48,4 +49,4 @@ def rejection_sample(
         return (state[1].min() < size) & (state[0] < most_passes)
 
     start = jnp.int32(0), jnp.arange(queues, dtype=jnp.int32), jnp.full(size, jnp.nan, float)
-    return lax.while_loop(unfinished, serve, start)[2].reshape(shape)
+    return while_loop(unfinished, serve, start)[2].reshape(shape)

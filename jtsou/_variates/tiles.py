@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jtsou._plumbing.backend import fori_loop
 from jtsou._plumbing.control import even_split, tile_size
 from jtsou._variates.keys import subkey
 
@@ -29,7 +30,7 @@ def fill_tiles(
         tile = draw(subkey(key, index), some_rows, width)
         return lax.dynamic_update_slice(result, tile, (top, left, *[0] * (len(shape) - 2)))
 
-    return lax.fori_loop(0, down * across, fill, result)
+    return fori_loop(0, down * across, fill, result)
 
 
 def fill_flat(key: Array, draw: Callable[[Array, int], Array], size: int) -> Array:

@@ -1,0 +1,53 @@
+"""Refuse the second derivatives of draws where they would be biased.
+
+A draw is a quantile Q(u; θ). If the law has an atom, Q is flat up to the atom's probability u₀(θ),
+and then rises like (u − u₀)^(1/a), where the jumps' density near 0 is like x^(a−1). For a ≥ 1 the
+mean of ∂²Q/∂θ² misses a term at u₀, and from a = 2/3 on its variance is infinite.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jtsou._levy.measure import Levy
+from jtsou._plumbing.backend import is_traced, known_on_host, xp
+
+_LEAST_POWER = 2 / 3
+_FAINTEST_ATOM = 1e-15  # no draw meets a smaller one
+
+
+@known_on_host
+def kink_of(levy: Levy, tau: Array) -> Array:
+    """The largest probability of such an atom over these steps, or 0."""
+    power = levy.p if levy.kind == "tsou" else -levy.alpha
+    atom = xp.exp(levy.log_no_jump(tau))
+    return xp.max(xp.where((power >= _LEAST_POWER) & (tau > 0), atom, 0))
+
+
+@jax.custom_jvp
+def _flat(kink: Array) -> Array:
+    return jnp.zeros_like(kink)
+
+
+@jax.custom_jvp
+def _slope(kink: Array) -> Array:
+    return jnp.zeros_like(kink)
+
+
+def _curvature(tangent: Array, _: Array, kink: Array) -> Array:
+    if not is_traced(kink) and kink > _FAINTEST_ATOM:
+        raise ValueError(
+            f"this law has an atom of probability {kink:.3g}, so second derivatives of its draws "
+            "in its parameters would be biased; differentiate its cumulants, cf or density twice, "
+            "or take differences of first derivatives with one key"
+        )
+    return tangent * jnp.where(kink > _FAINTEST_ATOM, jnp.nan, 0).astype(kink.dtype)
+
+
+_flat.defjvps(lambda tangent, _, kink: tangent * _slope(kink))
+_slope.defjvps(_curvature)
+
+
+def first_order_only(shift: Array, kink: Array) -> Array:
+    """The shift of some draws, whose second derivative is an error or NaN if they have a kink."""
+    return shift + jnp.array(_flat(kink), ndmin=shift.ndim) if is_traced(kink) else shift

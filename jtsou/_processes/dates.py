@@ -1,0 +1,119 @@
+"""Dates and durations as numbers: years of 365.25 days."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.checks import as_scalar
+
+DAYS_A_YEAR = 365.25
+DAY = np.timedelta64(1, "D")
+
+_UNIT = "datetime64[us]"
+
+
+class Dates(NamedTuple):
+    """Dates as the local clock shows them, and as they stand in UTC."""
+
+    local: NDArray[np.datetime64]
+    universal: NDArray[np.datetime64]  # the local ones, if they have no time zone
+
+    @property
+    def whole_days(self) -> bool:
+        """Whether all are at one local time of day."""
+        local = self.local[~np.isnat(self.local)]
+        return not ((local - local[:1]) % DAY).any()
+
+    @property
+    def elapsed(self) -> NDArray[np.datetime64]:
+        """Daily data keep whole days across a change of the clocks; finer data keep true time."""
+        return self.local if self.whole_days else self.universal
+
+
+def is_missing(item: Any) -> bool:
+    """Whether an item is None, or one of pandas' marks for no value."""
+    return item is None or type(item).__name__ in ("NAType", "NaTType")
+
+
+def _local_and_universal(item: Any) -> tuple[Any, Any]:
+    if is_missing(item):
+        return "NaT", "NaT"
+    if isinstance(item, str):
+        if item.strip()[4:5] != "-":
+            raise ValueError(item)
+        has_time = len(item.strip()) > len("YYYY-MM-DD")
+        item = (datetime.datetime.fromisoformat if has_time else np.datetime64)(item.strip())
+    if getattr(item, "tzinfo", None) is None:
+        return item, item
+    local = item.replace(tzinfo=None)
+    return local, local - item.utcoffset()
+
+
+def as_column(data: Any) -> Any:
+    """The only column of a table, or the data as they are."""
+    return data.iloc[:, 0] if hasattr(data, "columns") and data.shape[1] == 1 else data
+
+
+def dates_of(times: Any, name: str = "times") -> Dates | None:
+    """The times as dates, or None if they are not dates."""
+    if isinstance(times, Array) or is_traced(times):
+        return None
+    times = as_column(times)
+    times = getattr(times, "array", times)
+    if hasattr(times, "to_timestamp"):
+        times = times.to_timestamp()
+    if getattr(times, "tz", None) is not None:
+        both = times.tz_localize(None), times.tz_convert(None)
+        return Dates(*(np.asarray(x).astype(_UNIT) for x in both))
+    array = np.asarray(times)
+    if array.dtype.kind == "M":
+        return Dates(array.astype(_UNIT), array.astype(_UNIT))
+    items = array.ravel().tolist() if array.dtype.kind in "OU" else []
+    if not any(isinstance(item, str | datetime.date) for item in items):
+        return None
+    pairs = np.empty((len(items), 2), _UNIT)
+    for index, item in enumerate(items):
+        try:
+            pairs[index] = _local_and_universal(item)
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"{name} must be numbers or dates (YYYY-MM-DD), got {name}[{index}] = {item!r}"
+            ) from None
+    return Dates(pairs[:, 0].reshape(array.shape), pairs[:, 1].reshape(array.shape))
+
+
+def in_years(name: str, value: Any) -> Any:
+    """Durations in years. Anything else is returned as it is."""
+    if isinstance(value, Array) or is_traced(value):
+        return value
+    try:
+        array = np.asarray(as_column(value))
+    except ValueError:  # a ragged list, for the caller to refuse
+        return value
+    if array.dtype.kind == "O" and any(isinstance(x, datetime.timedelta) for x in array.flat):
+        if not all(isinstance(x, datetime.timedelta | np.timedelta64) for x in array.flat):
+            raise ValueError(f"{name} must hold durations or numbers, not both; got {value!r}")
+        array = array.astype("timedelta64[us]")
+    if array.dtype.kind != "m":
+        return value
+    unit = np.datetime_data(array.dtype)[0]
+    if unit == "generic":
+        raise ValueError(f"{name} must have a unit, as np.timedelta64(1, 'D') has; got {value!r}")
+    return array / np.timedelta64(1, "Y") if unit in "YM" else array / DAY / DAYS_A_YEAR
+
+
+def as_duration(name: str, value: Any) -> Array:
+    """One number, or one duration in years."""
+    return as_scalar(name, in_years(name, value))
+
+
+def as_times(times: Any) -> Any:
+    """Dates in years since the first, and durations in years. Numbers stay as they are."""
+    dates = dates_of(times)
+    if dates is None:
+        return in_years("times", times)
+    return in_years("times", dates.elapsed - dates.elapsed.ravel()[:1])
