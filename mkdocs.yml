@@ -5,6 +5,7 @@ nav:
   - choosing.md
   - simulation.md
   - calibration.md
+  - studies.md
   - pricing.md
   - conventions.md
   - accuracy.md

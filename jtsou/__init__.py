@@ -5,6 +5,7 @@ from jtsou._calibration.cumulants import fit_cumulants
 from jtsou._calibration.fit import fit
 from jtsou._calibration.likelihood import log_likelihood
 from jtsou._calibration.result import FitResult
+from jtsou._files.read_series import read_series
 from jtsou._laws.quantile_table import QuantileTable
 from jtsou._laws.rosinski import Discretised, discretise
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
@@ -40,6 +41,7 @@ __all__ = [
     "log_likelihood",
     "monte_carlo",
     "rdts",
+    "read_series",
     "simulate",
     "tabulate",
 ]

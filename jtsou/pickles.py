@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jtsou._calibration.clock import Clock
 from jtsou._calibration.result import FitResult
+from jtsou._calibration.seasons import Seasons
 from jtsou._calibration.steps import Steps
 from jtsou._laws.rosinski import Discretised
 from jtsou._laws.tempered_stable import TemperedStable
@@ -29,6 +31,7 @@ __all__ = ["restore"]
 _VERSION = 2
 
 _CLASSES: dict[str, Any] = {
+    "Clock": Clock,
     "DGGa": DGGa,
     "Discretised": Discretised,
     "Estimate": Estimate,
@@ -38,6 +41,7 @@ _CLASSES: dict[str, Any] = {
     "IBGM": IBGM,
     "IGa": IGa,
     "OUTS": OUTS,
+    "Seasons": Seasons,
     "Static": _Static,
     "Stationary": Stationary,
     "Steps": Steps,

@@ -4,6 +4,8 @@ A row makes an object from a parameter θ, and calls it with a key and a number 
 trace, and check the shape of the result; each row also compares its values with and without `jit`.
 """
 
+import dataclasses
+import functools
 import inspect
 from typing import Any, NamedTuple
 
@@ -158,7 +160,23 @@ def result(theta):
     return jax.tree.map(lambda x: theta * x if x.dtype == float else x, found)
 
 
+@functools.cache
+def _fitted():
+    return jtsou.fit(series(1.0), DAYS, seasonality=1.0, fixed={"p": THETA})
+
+
+def fitted(theta):
+    """θ scales the level's first coefficient."""
+    params = _fitted().params
+    return dataclasses.replace(_fitted(), params=params | {"period_1_cos": theta / 10})
+
+
 ROWS |= {
+    "FitResult.states": Row(fitted, attribute("states")),
+    "FitResult.level": Row(fitted, plain("level", TIMES)),
+    "FitResult.log_densities": Row(fitted, lambda r, key, x: r.log_densities(x * TIMES, TIMES / 9)),
+    "FitResult.simulate": Row(fitted, lambda r, key, x: x * r.simulate(key, [2.0, 2.1])),
+    "FitResult.forecast": Row(fitted, lambda r, key, x: r.forecast([2.0], x), True, 1e-7),
     "numpyro.Law.sample": Row(distribution, draws),
     **{f"numpyro.Law.{n}": Row(distribution, at_x(n)) for n in ("log_prob", "cdf", "icdf")},
     **{f"numpyro.Law.{n}": Row(distribution, attribute(n)) for n in ("mean", "variance")},
@@ -172,6 +190,7 @@ NOT_NUMERICAL = {
     *(f"GGSM.{name}" for name in ("mixing", "support")),
     *(f"numpyro.Law.{name}" for name in ("has_rsample", "support")),
     "pickles.restore",
+    "read_series",
 }
 """These give text, pictures or Python objects, so no transform applies to them."""
 

@@ -55,14 +55,10 @@ def test_a_trained_hedge_cuts_the_risk(key):
     assert hedged < 0.7 * bare
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "Date,Price\n2024-01-02,3.5\n2024-01-03,\n2024-01-04,4\n",
-        "\ufeffDate;Price\r\n2024-01-02;3.5\r\n\r\n2024-01-04;4\r\n",
-    ],
-)
-def test_reading_prices(tmp_path, text):
-    (tmp_path / "prices.csv").write_bytes(text.encode())
-    prices = fit_series.read_prices(str(tmp_path / "prices.csv"))
-    assert prices.tolist() == [3.5, 4] and prices.index.day.tolist() == [2, 4]
+def test_the_options_of_fit_series(tmp_path):
+    (tmp_path / "prices.csv").write_text("Date;A;B\n01.02.2024;1;2,5\n02.02.2024;-3;4")
+    given = [str(tmp_path / "prices.csv"), "--dayfirst", "--log", "--column"]
+    prices = fit_series.series_of(fit_series.options_of([*given, "B"]))
+    np.testing.assert_allclose(prices["2024-02"], np.log([2.5, 4]))
+    with pytest.raises(SystemExit, match="--log needs prices > 0, got -3"):
+        fit_series.main([*given, "A", "--seasonality", "week", "0.5"])

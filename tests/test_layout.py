@@ -16,6 +16,7 @@ LAYERS = [
     "_mixtures",
     "_processes",
     "_calibration",
+    "_files",
 ]
 
 

@@ -15,15 +15,24 @@ from jax import Array
 
 from jtsou._approximation.quadrature import gauss_legendre
 from jtsou._engines.dynamics import Dynamics
-from jtsou._laws.tempered_stable import bilateral_rdts, rdts
+from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, downward_rdts, rdts
 from jtsou._levy.measure import Kind, Levy
-from jtsou._plumbing.backend import assign, dot, gammaln, known_on_host, xp
+from jtsou._plumbing.backend import assign, dot, gammaln, is_traced, known_on_host, xp
 from jtsou._plumbing.checks import as_floats, as_scalar, confirm, nan_unless
 from jtsou._processes.models import OUTS, TSOU, Model
 
-BILATERAL = ("lam", "alpha", "p", "c_pos", "beta_pos", "c_neg", "beta_neg", "b")
-ONE_SIDED = ("lam", "alpha", "p", "c", "beta", None, None, "b")
-LAM, ALPHA, P, C_POS, BETA_POS, C_NEG, BETA_NEG, B = range(8)
+JUMP_PLACES = 8
+"""The coordinates of the jump model. Those of the seasons follow."""
+
+UP, DOWN, BOTH = (True, False), (False, True), (True, True)
+Sides = tuple[bool, bool]
+_NAMES = {
+    BOTH: ("lam", "alpha", "p", "c_pos", "beta_pos", "c_neg", "beta_neg", "b"),
+    UP: ("lam", "alpha", "p", "c", "beta", None, None, "b"),
+    DOWN: ("lam", "alpha", "p", None, None, "c_neg", "beta_neg", "b"),
+}
+_LAWS: dict[Sides, Any] = {BOTH: bilateral_rdts, UP: rdts, DOWN: downward_rdts}
+LAM, ALPHA, P, C_POS, BETA_POS, C_NEG, BETA_NEG, B = range(JUMP_PLACES)
 INTENSITIES, RATES = np.array([C_POS, C_NEG]), np.array([BETA_POS, BETA_NEG])
 MODELS: dict[Kind, type[Model]] = {"tsou": TSOU, "outs": OUTS}
 
@@ -31,21 +40,36 @@ _NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
 
 
 class Chart(NamedTuple):
-    """How coordinates turn into the parameters, which are in the order of BILATERAL."""
+    """How coordinates turn into the parameters, which are in the order of their places."""
 
     free: Array
     held: Array  # the values of the parameters that are not free
-    bilateral: Array
+    sides: Array  # whether there are upward jumps, and downward ones
     centre: Array
     scale: Array
     duration: Array
     core: Array  # the size of a typical step
     low: Array
     high: Array
+    units: Array  # of the seasonal coefficients
+
+    def of_jumps(self) -> "Chart":
+        """The chart of the jump model alone, which has one shape for every fit."""
+        cut = {name: getattr(self, name)[:JUMP_PLACES] for name in ("free", "held", "low", "high")}
+        return self._replace(units=self.units[:0], **cut)
+
+
+_padded = known_on_host(lambda x, count: xp.pad(x, (0, count)))
 
 
 def new_chart(
-    free: np.ndarray, held: Array, bilateral: bool, frame: tuple[Array, ...], kind: Kind, wide: bool
+    free: np.ndarray,
+    held: Array,
+    sides: Sides,
+    frame: tuple[Array, ...],
+    kind: Kind,
+    wide: bool,
+    units: Any = (),
 ) -> Chart:
     """Unless `wide`, α and p stay where tables are known to be accurate."""
     alpha = (-20.0, 2 - 1e-6) if wide else (-3.0, 1.95)
@@ -57,15 +81,16 @@ def new_chart(
         p,
         *side,
         *side,
-        (-1e4, 1e4),
+        *[(-1e4, 1e4)] * (1 + len(units)),
     ]
     low, high = as_floats("bounds", np.transpose(bounds))
-    return Chart(free, held, np.asarray(bilateral), *frame, low, high)  # type: ignore[arg-type, call-arg]
+    free, held = np.append(free, np.ones(len(units), bool)), _padded(held, len(units))
+    return Chart(free, held, np.asarray(sides), *frame, low, high, as_floats("units", units))  # type: ignore[arg-type, call-arg]
 
 
-def names_of(bilateral: bool) -> dict[str, int]:
+def names_of(sides: Sides) -> dict[str, int]:
     """The parameters' names, and their places."""
-    return {name: i for i, name in enumerate(BILATERAL if bilateral else ONE_SIDED) if name}
+    return {name: i for i, name in enumerate(_NAMES[sides]) if name}
 
 
 def _log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
@@ -74,23 +99,23 @@ def _log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
     return second - xp.log(p), (gammaln((4 - alpha) / p) - second) / 2
 
 
-def dynamics_at(kind: Kind, parameters: Array, bilateral: Array) -> Dynamics:
-    """Unchecked, with two atoms, of which the second has no weight unless `bilateral`."""
+def dynamics_at(kind: Kind, parameters: Array, sides: Array) -> Dynamics:
+    """Unchecked, with two atoms, of which one has no weight if its side is not there."""
     c, beta = parameters[INTENSITIES], parameters[RATES]
-    weights = xp.where(bilateral | np.array([True, False]), c * beta ** parameters[ALPHA], 0)
+    weights = xp.where(sides, c * beta ** parameters[ALPHA], 0)
     levy = Levy(parameters[ALPHA], parameters[P], np.array([1.0, -1.0]) / beta, weights, kind)
     return Dynamics(parameters[LAM], parameters[B], levy)
 
 
-def build_model(kind: Kind, parameters: Array | list[Array], bilateral: bool) -> Model:
+def build_model(kind: Kind, parameters: Array | list[Array], sides: Sides) -> Model:
     """The model that users get."""
-    lam, *rest = (parameters[i] for i in names_of(bilateral).values())
-    return MODELS[kind]((bilateral_rdts if bilateral else rdts)(*rest), lam)
+    lam, *rest = (parameters[i] for i in names_of(sides).values())
+    return MODELS[kind](_LAWS[sides](*rest), lam)
 
 
 def _small_jump_mean(parameters: Array, chart: Chart) -> Array:
     """The level less b: `jump_mean`, less the mean of the jumps beyond the core."""
-    levy = dynamics_at("law", parameters, chart.bilateral).levy
+    levy = dynamics_at("law", parameters, chart.sides).levy
     low = xp.log(chart.core / xp.abs(levy.atoms))
     width = xp.maximum(xp.log(80 + 3 * xp.abs(levy.alpha) / levy.p) / levy.p - low, 0)
     t = low[:, None] + width[:, None] * _NODES[None]
@@ -102,6 +127,12 @@ def _small_jump_mean(parameters: Array, chart: Chart) -> Array:
 def features(z: Array, chart: Chart) -> Array:
     """The bounded quantities that the coordinates stand for."""
     return (chart.low + chart.high) / 2 + (chart.high - chart.low) / 2 * xp.sin(z)
+
+
+@known_on_host
+def feature_slopes(z: Array, chart: Chart) -> Array:
+    """The derivatives of `features`."""
+    return (chart.high - chart.low) / 2 * xp.cos(z)
 
 
 @known_on_host
@@ -126,10 +157,11 @@ def decode(z: Array, chart: Chart) -> Array:
     log_c = x[INTENSITIES] + 2 * xp.log(chart.scale) - log_variance + (2 - alpha) * xp.log(beta)
     c = unless_held(INTENSITIES, xp.exp(log_c))
     # A side that is not there copies the other, so that it stays harmless.
-    c, beta = (xp.where(chart.bilateral, pair, pair[0]) for pair in (c, beta))
+    c, beta = (xp.where(chart.sides, pair, pair[::-1]) for pair in (c, beta))
     parameters = xp.stack([lam, alpha, p, c[0], beta[0], c[1], beta[1], xp.zeros_like(p)])
     b = chart.centre + chart.scale * x[B] - _small_jump_mean(parameters, chart)
-    return assign(parameters, B, unless_held(B, b))
+    seasonal = x[len(x) - len(chart.units) :] * chart.units
+    return xp.concatenate([assign(parameters, B, unless_held(B, b)), seasonal])
 
 
 @known_on_host
@@ -142,26 +174,33 @@ def encode(parameters: Array, chart: Chart) -> Array:
     level = (parameters[B] + _small_jump_mean(parameters, chart) - chart.centre) / chart.scale
     rate = xp.log(parameters[LAM] * chart.duration)
     x = xp.stack([rate, alpha, xp.log(p), variance[0], size[0], variance[1], size[1], level])
-    return from_features(x, chart)
+    seasonal = parameters[len(parameters) - len(chart.units) :] / chart.units
+    return from_features(xp.concatenate([x, seasonal]), chart)
 
 
-def parameters_of(model: Model) -> tuple[Array, bool]:
-    """The parameters of a starting model, and whether it is bilateral."""
+@known_on_host
+def _parameters(lam: Array, law: TemperedStable, signs: Array) -> Array:
+    beta = signs / law.atoms
+    c = law.weights / beta**law.alpha
+    return xp.stack([lam, law.alpha, law.p, c[0], beta[0], c[-1], beta[-1], law.b])
+
+
+def parameters_of(model: Model) -> tuple[Array, Sides]:
+    """The parameters of a starting model, and its sides. A traced single atom must be positive."""
     law = model.law
-    message = "a starting model must have a law from rdts or bilateral_rdts, got atoms {}"
+    message = "a starting model must have one atom, or a law from bilateral_rdts; got atoms {}"
     if law.atoms.shape not in ((1,), (2,)):
         raise ValueError(message.format(law.atoms))
-    signs = np.array([1.0, -1.0])[: len(law.atoms)]
-    valid = confirm(xp.all(signs * law.atoms > 0), lambda: message.format(law.atoms))
-    beta = nan_unless(valid, signs / law.atoms)
-    c = law.weights / beta**law.alpha
-    parameters = model.lam, law.alpha, law.p, c[0], beta[0], c[-1], beta[-1], law.b
-    return xp.stack(parameters), len(c) == 2
+    atoms: Any = law.atoms if is_traced(law.atoms) else np.asarray(law.atoms)
+    sides = BOTH if len(atoms) == 2 else UP if is_traced(atoms) or atoms[0] > 0 else DOWN
+    signs = np.array([1, -1], atoms.dtype)[np.array(sides)]
+    valid = confirm((signs * atoms > 0).all(), lambda: message.format(law.atoms))
+    return nan_unless(valid, _parameters(model.lam, law, signs)), sides
 
 
-def hold(fixed: Any, kind: Kind, bilateral: bool, start: Array | None) -> tuple[np.ndarray, Array]:
+def hold(fixed: Any, kind: Kind, sides: Sides, start: Array | None) -> tuple[np.ndarray, Array]:
     """Which parameters are free, and the values of the others. `fixed` may be names alone."""
-    names = names_of(bilateral)
+    names = names_of(sides)
     fixed = [fixed] if isinstance(fixed, str) else {} if fixed is None else fixed
     unknown = [name for name in fixed if name not in names]
     if unknown:
@@ -172,9 +211,9 @@ def hold(fixed: Any, kind: Kind, bilateral: bool, start: Array | None) -> tuple[
                 f"fixed must give values unless there is a starting model, got {fixed!r}"
             )
         fixed = {name: start[names[name]] for name in fixed}
-    free, held = np.zeros(8, bool), [as_scalar("one", 1)] * 8
+    free, held = np.zeros(JUMP_PLACES, bool), [as_scalar("one", 1)] * JUMP_PLACES
     for name, place in names.items():
         free[place] = name not in fixed
         held[place] = as_scalar(name, fixed.get(name, 1.0))
-    build_model(kind, held, bilateral)  # to check the values
+    build_model(kind, held, sides)  # to check the values
     return free, as_floats("fixed", held)

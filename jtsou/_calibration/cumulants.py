@@ -19,6 +19,7 @@ from jtsou._calibration.coordinates import (
     decode,
     dynamics_at,
     encode,
+    feature_slopes,
     features,
     from_features,
     hold,
@@ -53,7 +54,7 @@ def _gaps(
     kind: Kind, orders: tuple[int, ...], z: Array, chart: Chart, targets: Array, dt: Array
 ) -> Array:
     """Log ratios of the cumulants to their targets, which turn linear near 0 for odd orders."""
-    dynamics = dynamics_at(kind, decode(z, chart), chart.bilateral)
+    dynamics = dynamics_at(kind, decode(z, chart), chart.sides)
     levy, tau = dynamics.levy, dynamics.tau(dt)
     gaps = []
     for k, target in zip(orders, targets, strict=True):
@@ -87,7 +88,7 @@ def _solve(
         losses = searches.best.loss
         index = first_true(losses <= losses.min() * (1 + 1e-6) + 1e-24)
         search = jax.tree.map(lambda x: x[index], searches)
-        span = (chart.high - chart.low) / 2 * jnp.cos(search.z)
+        span = feature_slopes(search.z, chart)
         curvature = jnp.where(
             jnp.outer(chart.free, chart.free),
             search.best.curvature / jnp.outer(span, span),
@@ -137,11 +138,11 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
     valid &= require("targets", values, lambda x: (x > 0) | odd, "finite, and > 0 for even orders")
     valid &= require_positive("dt", dt)
 
-    kind, (parameters, bilateral) = start._kind, parameters_of(start)
-    free, held = hold(fixed, kind, bilateral, parameters)
+    kind, (parameters, sides) = start._kind, parameters_of(start)
+    free, held = hold(fixed, kind, sides, parameters)
     scale = jnp.sqrt(start.law.var())
     frame = start.law.mean(), scale, dt, 100 * scale
-    chart = new_chart(free, held, bilateral, frame, kind, wide=True)
+    chart = new_chart(free, held, sides, frame, kind, wide=True)
     parameters, loss, limits, stationary, identified = _solve(
         kind, orders, parameters, chart, values, dt
     )
@@ -156,7 +157,7 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
             f"No model matches the targets; they are missed by about {np.sqrt(2 * loss):.1%}."
         )
     return FitResult(
-        **by_name(kind, bilateral, free, parameters, jnp.full(len(free), jnp.nan), limits),
+        **by_name(kind, sides, free, parameters, jnp.full(len(free), jnp.nan), limits),
         converged=valid & stationary & ~limits.any(),
         loss=nan_unless(valid, loss),
         log_likelihood=jnp.full((), jnp.nan),

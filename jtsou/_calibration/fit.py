@@ -2,142 +2,142 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtsou._calibration.advice import about_seasons, about_suspects
+from jtsou._calibration.clock import clock_of
 from jtsou._calibration.coordinates import (
-    ALPHA,
-    LAM,
+    BOTH,
+    DOWN,
     MODELS,
-    decode,
-    encode,
+    UP,
+    Sides,
     hold,
     names_of,
     new_chart,
     parameters_of,
 )
-from jtsou._calibration.likelihood import step_log_densities
-from jtsou._calibration.result import FitResult, by_name
-from jtsou._calibration.series import clean
-from jtsou._calibration.stages import Problem, exact_loss, show_progress
-from jtsou._calibration.starts import first_guess, sketch_of
-from jtsou._calibration.steps import Steps, as_steps
-from jtsou._calibration.strategy import estimate, is_regular
-from jtsou._calibration.uncertainty import at_limit, standard_errors
+from jtsou._calibration.problem import Problem
+from jtsou._calibration.report import report, with_verdict_on_speed
+from jtsou._calibration.result import FitResult
+from jtsou._calibration.seasons import as_terms, require_identified, seasons_for
+from jtsou._calibration.series import Series, clean
+from jtsou._calibration.stages import show_progress
+from jtsou._calibration.starts import Sketch, sketch_of, start_for
+from jtsou._calibration.steps import Steps, as_steps, pairs
+from jtsou._calibration.strategy import estimate
+from jtsou._calibration.suspects import screen
 from jtsou._levy.measure import Kind
-from jtsou._plumbing.backend import is_float64, is_traced
-from jtsou._plumbing.checks import Flag, as_choice, confirm, nan_unless, replace_unless
+from jtsou._plumbing.backend import cast_floats, float_dtype, is_float64, is_traced, to_device
+from jtsou._plumbing.checks import Flag, as_choice, as_floats, confirm, replace_unless
 from jtsou._plumbing.compiling import runs_now
-from jtsou._plumbing.precision import to_default_float
-from jtsou._processes.models import Model, dynamics_of
+from jtsou._processes.models import Model
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
 _FEWEST_POINTS = 30
-_MOST_DISTINCT_STEPS = 64
-# In standard deviations: a law without downward jumps has a thin left tail.
-_DEEPEST_ONE_SIDED_FALL = 6.0
+# In standard deviations: a law without jumps on one side has a thin tail there.
+_THINNEST_REACH = 6.0
 
 
-def _sides(bilateral: bool | None, fixed: Any) -> bool | None:
-    """Whether the law is bilateral, if the arguments say."""
+class _Request(NamedTuple):
+    """The arguments of `fit`, beside the series."""
+
+    model: Any
+    method: str
+    fixed: Any
+    bilateral: bool | None
+    resolution: Any
+    terms: tuple
+    trend: bool
+    concrete: bool
+
+
+def _given_sides(bilateral: bool | None, fixed: Any) -> Sides | None:
+    """The sides of the law, if the arguments say."""
     if bilateral not in (None, True, False):
         raise ValueError(f"bilateral must be True, False or None, got {bilateral!r}")
-    if bilateral is None and isinstance(fixed, Mapping):
-        for choice in (True, False):
-            if set(fixed) & set(names_of(choice)) - set(names_of(not choice)):
-                return choice
-    return bilateral
+    if bilateral is not None:
+        return BOTH if bilateral else UP
+    for sides, other in ((BOTH, UP), (UP, BOTH)) if isinstance(fixed, Mapping) else ():
+        if set(fixed) & set(names_of(sides)) - set(names_of(other)):
+            return sides
+    return None
 
 
-def _distinct(steps: Steps) -> int:
-    """The number of distinct steps, as far as is known."""
-    return 1 if is_traced(steps.dt) else len(np.unique(steps.dt))
+def _family(request: _Request) -> tuple[Flag, Kind, Array | None, Sides | None]:
+    """Whether a starting model is valid; the kind of model, its start and its sides."""
+    model, bilateral = request.model, request.bilateral
+    if not isinstance(model, Model):
+        kind = as_choice("model", model, tuple(MODELS))
+        return True, kind, None, _given_sides(bilateral, request.fixed)
+    start, sides = parameters_of(model)
+    if bilateral not in (None, sides == BOTH):
+        raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
+    return model._check(), model._kind, start, sides
 
 
-def _usable(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
-    if len(values) < _FEWEST_POINTS:
-        raise ValueError(f"values must have at least {_FEWEST_POINTS} points, got {len(values)}")
-    valid, steps = as_steps(values, times, resolution)
+def _candidates(given: Sides | None, sketch: Sketch, concrete: bool) -> list[Sides]:
+    """Two sides, and also one if the other tail is thin."""
+    if given is not None or not concrete or sketch.reach.min() >= _THINNEST_REACH:
+        return [given or BOTH]
+    return [BOTH, UP if sketch.reach[0] >= sketch.reach[1] else DOWN]
+
+
+def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
+    valid, steps = as_steps(series.values, series.times, resolution)
     varies = (steps.after.min() < steps.after.max()) & (steps.before.min() < steps.before.max())
-    valid &= confirm(varies, lambda: f"values must vary, got a constant series of {values[1]}")
+    valid &= confirm(
+        varies, lambda: f"values must vary, got a constant series of {series.values[1]}"
+    )
+    if is_traced(steps.dt):
+        steps = steps._replace(dt=replace_unless(valid, steps.dt, 1.0))
     return valid, steps
 
 
-def _fit(
-    steps: Steps,
-    valid: Flag,
-    model: Any,
-    method: str,
-    fixed: Any,
-    bilateral: bool | None,
-    concrete: bool,
-) -> FitResult:
-    kind: Kind
-    start: Array | None = None
-    remarks: tuple[str, ...] = ()
-    if isinstance(model, Model):
-        kind, (start, sides) = model._kind, parameters_of(model)
-        if bilateral not in (None, sides):
-            raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
-        valid, bilateral = valid & model._check(), sides
-    else:
-        kind, bilateral = as_choice("model", model, tuple(MODELS)), _sides(bilateral, fixed)
+def _fit(series: Series, request: _Request) -> FitResult:
+    (clock, instants), fixed = clock_of(series), request.fixed
+    seasons = seasons_for(request.terms, request.trend, instants)
+    require_identified(seasons, request.terms, instants)
+    sound, kind, start, given = _family(request)
+    valid, steps = _transitions(series, request.resolution)
+    values = as_floats("values", series.values)
+    basis = as_floats("basis", seasons.basis(instants) if instants else np.zeros((len(values), 0)))
+    smoothed, suspects = screen(values)
+    calm = Steps._make((*pairs(smoothed), steps.dt, steps.resolution))
 
-    distinct = _distinct(steps)
-    if distinct > _MOST_DISTINCT_STEPS:
-        reason = f"times has {distinct} distinct steps, past the limit of {_MOST_DISTINCT_STEPS}"
-        if method not in ("auto", "cumulants"):
-            raise ValueError(f"{reason} for method={method!r}; round the times, or use 'cumulants'")
-        method = "cumulants"
-        remarks = (
-            f"{reason} for the other estimators and the log-likelihood; round them to use those.",
-        )
-
-    steps = steps._replace(dt=replace_unless(valid, steps.dt, 1.0))
-    sketch = sketch_of(steps)
-    undecided = bilateral is None and concrete and sketch.deepest_fall < _DEEPEST_ONE_SIDED_FALL
-    problems, starts = [], []
-    for sides in (True, False) if undecided else (bilateral is not False,):
+    sketch, problems, starts = sketch_of(calm, basis), [], []
+    candidates = _candidates(given, sketch, request.concrete)
+    for sides in candidates:
         free, held = hold(fixed, kind, sides, start)
-        chart = new_chart(free, held, sides, sketch.frame, kind, wide=False)
-        problems.append(Problem(kind, chart, steps))
-        lam = sketch.lam if free[LAM] else held[LAM]
-        starts.append(
-            first_guess(kind, chart, steps, lam) if start is None else encode(start, chart)
-        )
-    outcome = estimate(method, problems, starts, concrete)
+        chart = new_chart(free, held, sides, sketch.frame, kind, False, sketch.units)
+        problems.append(Problem(kind, chart, steps, calm, basis))
+        starts.append(start_for(problems[-1], sketch, start))
+    outcome = estimate(request.method, problems, starts, request.concrete)
 
-    chart, search = outcome.problem.chart, outcome.search
-    bilateral = bool(chart.bilateral) if concrete else bilateral is not False
-    free = hold(fixed, kind, bilateral, start)[0]
-    trusted = search.converged & valid
-    if outcome.method == "likelihood":
-        trusted &= is_regular(outcome)
-    errors = jnp.where(trusted & chart.free, standard_errors(search.z, chart, search.best), jnp.nan)
-    if outcome.method == "cumulants" and free[ALPHA]:
-        errors = jnp.where(np.arange(len(errors)) == LAM, errors, jnp.nan)
-        remarks += (
-            "Sample cumulants are too noisy to find alpha, and error bars that rest on it would "
-            "be false; fix alpha, or use method='cf'.",
-        )
-    parameters, limits = nan_unless(valid, decode(search.z, chart)), at_limit(search.z, chart)
-    by_density = outcome.method == "likelihood"
-    loss = nan_unless(
-        valid, exact_loss(outcome.problem, search.z) if by_density else search.best.loss
-    )
-    return FitResult(
-        **by_name(kind, bilateral, free, parameters, errors, limits),
-        converged=trusted & ~limits.any(),
-        loss=loss,
-        log_likelihood=-loss,
-        _steps=steps,
-        method=outcome.method,
-        _remarks=remarks + outcome.remarks,
-    )
+    which = len(problems) > 1 and not outcome.problem.chart.sides.all()
+    result = report(outcome, problems[which].chart.free, candidates[which], seasons, valid & sound)
+    resolution = _later_resolution(request.resolution, steps)
+    result = replace(result, _clock=clock, _dated=series.dates is not None, _resolution=resolution)
+    if not request.concrete or instants is None:
+        return result
+    remarks = about_suspects(np.asarray(values), suspects, instants)
+    plain = outcome.problem.calmed().steps_at(outcome.search.z)
+    lam = float(result.params["lam"])
+    remarks += about_seasons(plain, lam, instants, request.terms, request.trend)
+    return with_verdict_on_speed(replace(result, _remarks=remarks + result._remarks))
+
+
+def _later_resolution(resolution: Any, steps: Steps) -> float | str:
+    """What to assume of other values from the same source."""
+    if is_traced(steps.resolution):
+        return "auto"
+    if not np.any(steps.resolution):
+        return 0.0
+    return "auto" if isinstance(resolution, str) or np.ndim(resolution) else float(resolution)
 
 
 def fit(
@@ -149,6 +149,8 @@ def fit(
     fixed: Any = None,
     bilateral: bool | None = None,
     resolution: Any = "auto",
+    seasonality: Any = (),
+    trend: bool = False,
 ) -> FitResult:
     """Fit a TSOU or OUTS model to a series, with standard errors.
 
@@ -165,34 +167,34 @@ def fit(
             characteristic function, and `"likelihood"` maximises `log_likelihood`. `"auto"` is
             the likelihood where it has a regular maximum, and otherwise `"cf"`.
         fixed: parameters to hold, as in `{"p": 1.0}`. With a starting model, names will do.
-        bilateral: whether there are downward jumps. If omitted, the data decide.
+        bilateral: whether there are downward jumps beside the upward ones. If omitted, the data
+            decide, and may also choose downward jumps alone.
         resolution: the unit that the values were rounded to; see `log_likelihood`.
+        seasonality: terms to estimate with the process. `"week"` is a level for each weekday,
+            `"day"` one for each hour, and `"year"` a harmonic; these need dates. A number is a
+            harmonic with that period, in the unit of the times.
+        trend: whether to estimate a linear trend too.
 
     Example:
         ```python
-        result = jtsou.fit(np.log(prices), fixed={"p": 1.0})
+        result = jtsou.fit(prices, seasonality=("week", "year"), fixed={"p": 1.0})
         result.summary()
         ```
     """
     method = as_choice("method", method, _METHODS)
-    values, times, dated = clean(values, times)
-    concrete = runs_now(values, times, model, fixed, resolution)
-    # A concrete search runs in float64, whatever precision the result is to have.
-    with jax.enable_x64(concrete or is_float64()):
+    series, terms = clean(values, times), as_terms(seasonality)
+    if len(series.values) < _FEWEST_POINTS:
+        raise ValueError(
+            f"values must have at least {_FEWEST_POINTS} points, got {len(series.values)}"
+        )
+    concrete = runs_now(series.values, series.times, model, fixed, resolution)
+    # A concrete search runs in float64, whatever precision the result is to have. It may try a
+    # point where the loss is NaN, and step back.
+    with jax.enable_x64(concrete or is_float64()), jax.debug_nans(False):
+        model = model if is_traced(model) else cast_floats(model, float_dtype())
+        request = _Request(model, method, fixed, bilateral, resolution, terms, trend, concrete)
         try:
-            valid, steps = _usable(values, times, resolution)
-            result = _fit(steps, valid, to_default_float(model), method, fixed, bilateral, concrete)
+            result = _fit(series, request)
         finally:
             show_progress("")
-    result = replace(to_default_float(result), _dated=dated)
-    if result.method == "likelihood":
-        return result
-    valid, steps = _usable(values, times, resolution)
-    if _distinct(steps) > _MOST_DISTINCT_STEPS:
-        return replace(result, log_likelihood=jnp.full((), jnp.nan))
-    fitted, dynamics = dynamics_of(result.model)
-    try:
-        total = step_log_densities(valid & fitted, dynamics, steps).sum()
-    except ValueError:  # no table for this estimate
-        total = jnp.full((), jnp.nan)
-    return replace(result, log_likelihood=total)
+    return result if is_traced(result) else to_device(cast_floats(result, float_dtype()))

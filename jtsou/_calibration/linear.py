@@ -11,8 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtsou._calibration.coordinates import Chart, decode, dynamics_at
+from jtsou._calibration.coordinates import (
+    JUMP_PLACES,
+    B,
+    Chart,
+    decode,
+    dynamics_at,
+    feature_slopes,
+)
 from jtsou._levy.measure import Kind
+from jtsou._plumbing.backend import assign, known_on_host
 
 
 class Linear(NamedTuple):
@@ -34,7 +42,20 @@ def side_by_side(linear: Linear) -> Array:
 
 
 @jax.jit(static_argnums=0)
-def linear_dynamics(kind: Kind, z: Array, chart: Chart) -> Linear:
-    """The model at z."""
+def _linear_dynamics(kind: Kind, z: Array, chart: Chart) -> Linear:
     start = Linear(z, jnp.eye(len(z)))
-    return push(lambda z: dynamics_at(kind, decode(z, chart), chart.bilateral), start)
+    return push(lambda z: dynamics_at(kind, decode(z, chart), chart.sides), start)
+
+
+def linear_dynamics(kind: Kind, z: Array, chart: Chart) -> Linear:
+    """The jump model at z. Its level follows its coordinate even if b is held.
+
+    The optimiser ignores that slope then, but the seasons' slopes are taken from it.
+    """
+    linear = _linear_dynamics(kind, z[:JUMP_PLACES], chart.of_jumps())
+    return linear._replace(slope=linear.slope._replace(level=_freed(linear.slope.level, z, chart)))
+
+
+@known_on_host
+def _freed(slopes: Array, z: Array, chart: Chart) -> Array:
+    return assign(slopes, B, chart.scale * feature_slopes(z, chart)[B])

@@ -5,15 +5,16 @@ at no extra cost. A run starts with a damped Gauss-Newton step, and L-BFGS corre
 from there. A step that fails, with a higher loss or a NaN, is dropped and the damping is raised.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jtsou._plumbing.backend import dot, while_loop
+from jtsou._plumbing.backend import dot, eigh, is_traced, while_loop, xp
 from jtsou._plumbing.compiling import runs_now
 
 
@@ -61,11 +62,9 @@ class Search(NamedTuple):
 
 def inverse_root(matrix: Array, ridge: Array) -> Array:
     """A matrix W with W·Wᵀ the inverse of `matrix` plus a diagonal `ridge`."""
-    scale = lax.rsqrt(jnp.diag(matrix) + ridge)
-    values, vectors = jnp.linalg.eigh((matrix + jnp.diag(ridge)) * jnp.outer(scale, scale))
-    return (
-        scale[:, None] * vectors * lax.rsqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps))[None]
-    )
+    scale = 1 / xp.sqrt(xp.diag(matrix) + ridge)
+    values, vectors = eigh((matrix + xp.diag(ridge)) * xp.outer(scale, scale))
+    return scale[:, None] * vectors / xp.sqrt(xp.maximum(values, xp.finfo(values.dtype).eps))[None]
 
 
 def _digest(search: Search, new: Evaluation, free: Array, span: Array, goal: Goal) -> Search:
@@ -154,15 +153,19 @@ def minimise(
     """
 
     def step(search: Search) -> Search:
-        return _digest_compiled(search, evaluate(search.trial), free, span, goal)
+        search = _digest_compiled(search, evaluate(search.trial), free, span, goal)
+        return search if is_traced(search) else jax.device_get(search)
 
     def unfinished(search: Search) -> Array:
-        alive = (search.evaluations == 0) | jnp.isfinite(search.best.loss) & (search.damping < 1e12)
+        alive = (search.evaluations == 0) | (abs(search.best.loss) < math.inf) & (
+            search.damping < 1e12
+        )
         return alive & ~search.converged & (search.evaluations < goal.most_evaluations)
 
     search = _resume(start) if isinstance(start, Search) else _begin(start)
     if not runs_now(start):
         return while_loop(unfinished, step, search)
+    search = jax.device_get(search)
     while unfinished(search) and go_on(search):
         search = step(search)
     return search

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
-import textwrap
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -10,16 +10,25 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jtsou._calibration.coordinates import build_model, names_of
-from jtsou._calibration.gaussian import gaussian_log_likelihood
+from jtsou._calibration.clock import Clock, Instants
+from jtsou._calibration.coordinates import Sides, build_model, names_of
+from jtsou._calibration.forecasts import Outlook
+from jtsou._calibration.likelihood import series_log_densities
 from jtsou._calibration.plots import plot_fit
+from jtsou._calibration.seasons import Seasons
+from jtsou._calibration.series import clean
 from jtsou._calibration.steps import Steps
+from jtsou._calibration.summary import describe
+from jtsou._laws.base import as_probabilities
 from jtsou._levy.measure import Kind
-from jtsou._plumbing.checks import as_scalar, require
-from jtsou._processes.models import Model
+from jtsou._plumbing.backend import dot, is_traced, known_on_host, to_device, xp
+from jtsou._plumbing.checks import as_floats, as_scalar, as_shape, require
+from jtsou._processes.models import TSOU, Model
 
 _VAGUE = {"alpha": 0.35, "p": 0.35, "beta": 0.6}
 """Standard errors, relative ones but for α's, from which a parameter is barely identified."""
+
+_POSITIVE = ("lam", "p", "c", "beta", "sigma")
 
 
 def _static(**options: Any) -> Any:
@@ -34,17 +43,24 @@ class _Printed(str):
 
 
 def by_name(
-    kind: Kind, bilateral: bool, free: np.ndarray, parameters: Array, errors: Array, limits: Array
+    kind: Kind, sides: Sides, free: np.ndarray, parameters: Array, errors: Array, limits: Array
 ) -> dict[str, Any]:
     """The fields of a result that come from vectors with one place for each parameter."""
-    places = names_of(bilateral).items()
+    places, none = names_of(sides).items(), as_scalar("stderr", 0)
     return {
-        "model": build_model(kind, parameters, bilateral),
+        "model": build_model(kind, parameters, sides),
         "params": {name: parameters[i] for name, i in places},
-        "stderr": {name: errors[i] if free[i] else jnp.zeros(()) for name, i in places},
+        "stderr": {name: errors[i] if free[i] else none for name, i in places},
         "_at_limit": {name: limits[i] for name, i in places},
         "_free": tuple(name for name, i in places if free[i]),
     }
+
+
+@known_on_host
+def _interval(value: Array, reach: Array, positive: bool, ends: tuple) -> tuple[Array, Array]:
+    if positive:
+        return value * xp.exp(-reach / value), value * xp.exp(reach / value)
+    return xp.maximum(value - reach, ends[0]), xp.minimum(value + reach, ends[1])
 
 
 @jax.tree_util.register_dataclass
@@ -52,15 +68,19 @@ def by_name(
 class FitResult:
     """The outcome of `fit` or `fit_cumulants`. It is a pytree, so `vmap` returns a batch of them.
 
+    The methods that take times want them of the kind that the fit had: dates, or numbers.
+
     Attributes:
-        model: the fitted model.
-        params: its parameters by name: lam, alpha, p, c and beta (or c_pos, beta_pos, c_neg and
-            beta_neg), and b.
+        model: the fitted model of the series less its `level`.
+        params: its parameters by name: lam, alpha, p, c and beta, and b. Downward jumps have
+            c_neg and beta_neg, and upward ones beside them c_pos and beta_pos. The seasons follow:
+            week_mon, day_00, year_cos, period_7_sin, trend and the like.
         stderr: their standard errors. A fixed parameter has 0, and one that has no honest error
             bar has NaN; `notes` then says why.
-        converged: whether the search ended at an optimum inside the parameters' ranges.
+        converged: whether the search ended at an optimum inside the parameters' ranges, with a
+            finite likelihood and a λ that the data determine.
         loss: what was minimised: minus the log-likelihood, or half the weighted sum of squares.
-        log_likelihood: `jtsou.log_likelihood` of the data under `model`.
+        log_likelihood: `jtsou.log_likelihood` of the data less their `level`, under `model`.
         method: the estimator that gave the result.
     """
 
@@ -71,26 +91,38 @@ class FitResult:
     loss: Array
     log_likelihood: Array
     _at_limit: dict[str, Array]
-    _steps: Steps | None
+    _steps: Steps | None  # less the level
     method: str = _static()
-    _free: tuple[str, ...] = _static()
+    _free: tuple[str, ...] = _static()  # but for the seasons
+    # A stored result may lack any field from here on, and then has its default.
     _dated: bool = _static(default=False)
     _remarks: tuple[str, ...] = _static(default=())
+    _explained: bool = _static(default=False)  # whether the remarks say all that went wrong
+    _clock: Clock | None = _static(default=None)
+    _seasons: Seasons = _static(default=Seasons())
+    _resolution: float | str = _static(default="auto")
+    _basis: Array | None = None
 
     @property
     def aic(self) -> Array:
         """Akaike's information criterion; lower is better."""
-        return 2 * len(self._free) - 2 * self.log_likelihood
+        return 2 * (len(self._free) + self._seasons.contrasts.shape[1]) - 2 * self.log_likelihood
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Normal intervals by name; in the logarithm for the parameters that must be positive."""
+        """Normal intervals by name: in the logarithm of what is positive, and cut at α's range."""
         require("level", as_scalar("level", level), lambda x: (x > 0) & (x < 1), "in (0, 1)")
+        reach = (
+            ndtri((1 + level) / 2) if is_traced(level) else NormalDist().inv_cdf((1 + level) / 2)
+        )
+        highest = 2 - float(jnp.finfo(self.loss.dtype).eps)
+        alphas = 0.0 if isinstance(self.model, TSOU) else -np.inf, highest
 
         def interval(name: str) -> tuple[Array, Array]:
-            value, reach = self.params[name], ndtri((1 + level) / 2) * self.stderr[name]
-            if name in ("alpha", "b"):
-                return value - reach, value + reach
-            return value * jnp.exp(-reach / value), value * jnp.exp(reach / value)
+            ends = alphas if name == "alpha" else (-np.inf, np.inf)
+            positive = name.split("_")[0] in _POSITIVE
+            return to_device(
+                _interval(self.params[name], reach * self.stderr[name], positive, ends)
+            )
 
         return {name: interval(name) for name in self.params}
 
@@ -98,7 +130,7 @@ class FitResult:
     def notes(self) -> tuple[str, ...]:
         """What to know before trusting a single fit, in plain words."""
         notes, vague = list(self._remarks), []
-        for name in self._free:
+        for name in () if self._explained else self._free:
             if self._at_limit[name]:
                 notes.append(
                     f"{name} ran to the end of its range, so it has no error bar and the "
@@ -108,47 +140,127 @@ class FitResult:
             if self.stderr[name] > _VAGUE.get(name.split("_")[0], np.inf) * unit:
                 vague.append(name)
         if vague:
-            best = next((name for name in ("p", "alpha") if name in self._free), vague[0])
+            moving = [name for name in self._free if not self._at_limit[name]]
+            best = next((name for name in ("p", "alpha") if name in moving), vague[0])
             notes.append(
                 f"Barely identified: {', '.join(vague)}. The data say little about alpha, p and "
                 f"beta apart, and the intervals are rough; fix {best}, as in "
                 f"fixed={{{best!r}: 1.0}}."
             )
-        if not self.converged and not any(self._at_limit.values()):
+        if not (self.converged or self._explained or any(self._at_limit.values())):
             notes.append("The search did not end at an optimum; try a starting model, or fix p.")
         return tuple(notes)
+
+    def _data(self) -> Steps:
+        if self._steps is None or jnp.ndim(self.loss):
+            raise ValueError("this needs the fit of one series; use jax.vmap for a batch of fits")
+        return self._steps
+
+    def _own_clock(self) -> Clock:
+        """Without one, as in the first release, times count from 0 in the unit of the fit."""
+        dt = self._data().dt
+        if self._clock is None and is_traced(dt):
+            raise ValueError("this needs a fit whose times were concrete, and they were traced")
+        return self._clock or Clock(0.0, float(np.sum(dt, dtype=float)))
+
+    def _own_times(self) -> np.ndarray:
+        clock, elapsed = self._own_clock(), np.append(0, np.cumsum(self._data().dt, dtype=float))
+        return clock.first + elapsed * ((clock.last - clock.first) / elapsed[-1])
+
+    def _level_at(self, instants: Instants) -> Array:
+        coefficients = as_floats("level", [self.params[name] for name in self._seasons.names])
+        return _combined(as_floats("level", self._seasons.terms(instants)), coefficients)
+
+    def _own_level(self) -> Array:
+        """The level at the times of the fit."""
+        named = as_floats("level", [self.params[name] for name in self._seasons.names])
+        free = _combined(as_floats("level", np.linalg.pinv(self._seasons.contrasts)), named)
+        none = np.zeros((len(self._data().dt) + 1, 0), free.dtype)
+        return _combined(none if self._basis is None else self._basis, free)
+
+    @property
+    def states(self) -> Array:
+        """The factors, with axes (times, factors). They add up to the series less its `level`."""
+        return to_device(_as_states(self._data()))
+
+    def level(self, times: Any) -> Array:
+        """The seasons and the trend at any times. It leaves out the model's own mean."""
+        return to_device(self._level_at(self._own_clock().read(times)))
+
+    def log_densities(self, values: Any, times: Any = None) -> Array:
+        """The log density of each value after the first, given those before it.
+
+        Args:
+            values: any series on the clock of the fit, in any form that `fit` takes. Missing
+                values are skipped, and the result is oldest first.
+            times: its times. If omitted: the index of a Series, or else those of the fit.
+        """
+        clock, size = self._own_clock(), len(self._data().dt) + 1
+        if times is None and not hasattr(values, "iloc") and not clock.counts:
+            if np.shape(values)[:1] != (size,):
+                raise ValueError(
+                    f"times must be given, unless there are {size} values as in the fit"
+                )
+            series = clean(values, self._own_times())
+            level = self._own_level()[np.searchsorted(self._own_times(), series.times)]
+        else:
+            series = clean(values, times)
+            level = self._level_at(clock.of_series(series))
+        return series_log_densities(self.model, series, self._resolution, level)
+
+    def _ahead(self, times: Any) -> tuple[np.ndarray, Array]:
+        """How long after the last value some times are, and the level there."""
+        clock = self._own_clock()
+        instants = clock.read(times)
+        ahead = instants.times - clock.last
+        early = ahead < -1e-9 * (clock.last - clock.first)
+        if early.any() or ahead.ndim > 1:
+            last = clock.instants(np.array([clock.last])).label(0)
+            raise ValueError(
+                f"times must be a list from the fit's last time on, {last}; got {times!r}"
+            )
+        return np.maximum(ahead, 0), self._level_at(instants)
+
+    def _outlook(self) -> Outlook:
+        return Outlook(self.model, self.states[-1])
+
+    def simulate(self, key: Array, times: Any, shape: Any = ()) -> Array:
+        """Continue the series, level included. The result has the shape `shape + (len(times),)`.
+
+        Args:
+            key: a JAX key of any kind.
+            times: in increasing order, from the last time of the fit on.
+            shape: how many paths to draw.
+        """
+        ahead, level = self._ahead(times)
+        paths = self._outlook().paths(key, ahead.ravel(), as_shape(shape))
+        return (paths + jnp.broadcast_to(level, paths.shape)).reshape(
+            paths.shape[:-1] + ahead.shape
+        )
+
+    def forecast(self, times: Any, quantiles: Any = (0.05, 0.5, 0.95)) -> Array:
+        """Quantiles of the series, level included, with axes (quantiles, times).
+
+        They take the parameters as known. Those of many times are interpolated between a few
+        tables where that is good to 1e-3 of the forecast's standard deviation.
+
+        Args:
+            times: from the last time of the fit on.
+            quantiles: probabilities in [0, 1].
+        """
+        (ahead, level), q = self._ahead(times), as_probabilities("quantiles", quantiles)
+        values = self._outlook().quantiles(ahead.ravel(), q.ravel()) + level.reshape(1, -1)
+        return to_device(values.reshape(q.shape + ahead.shape))
 
     def __str__(self) -> str:
         if jnp.ndim(self.loss):
             return f"FitResult: a batch of shape {self.loss.shape}, by {self.method}"
-        sides = "bilateral" if "c_pos" in self.params else "one-sided"
-        state = "converged" if self.converged else "not converged"
-        lines = [f"{type(self.model).__name__}, {sides}, by {self.method}: {state}"]
-        if self._steps is not None:
-            unit = "years of 365.25 days" if self._dated else "the unit of the times given"
-            lines.append(f"{len(self._steps.dt) + 1} observations; time in {unit}")
-        lines += ["", f"{'':10}{'estimate':>12}{'std. error':>12}{'95% interval':>26}"]
-        for name in sorted(self.params, key=_ORDER.index):
-            low, high = self.confidence_intervals()[name]
-            row = f"{name:10}{self.params[name]:12.5g}"
-            if np.isnan(self.stderr[name]) or name not in self._free:
-                lines.append(row + f"{'none' if name in self._free else 'fixed':>12}")
-            else:
-                lines.append(row + f"{self.stderr[name]:12.3g}{low:13.4g}{high:13.4g}")
-        if self._steps is not None:
-            gaussian = gaussian_log_likelihood(self._steps)
-            lines += [
-                "",
-                f"{'':12}{'log-likelihood':>16}{'AIC':>12}",
-                f"{'this model':12}{self.log_likelihood:16.1f}{self.aic:12.1f}",
-                f"{'Gaussian OU':12}{gaussian:16.1f}{6 - 2 * gaussian:12.1f}",
-            ]
-        return "\n".join(lines + ["\n" + textwrap.fill(note, 80) for note in self.notes])
+        return describe(jax.device_get(self))
 
     __repr__ = __str__
 
     def summary(self) -> str:
-        """Print the estimates, the log-likelihood and AIC beside a Gaussian OU's, and the notes.
+        """Print the estimates, what they imply, a check of the residuals, and the notes.
 
         The text is returned too; `str(result)` gives it without printing.
         """
@@ -156,11 +268,15 @@ class FitResult:
         print(text)
         return text
 
-    def plot(self) -> Any:
-        """A matplotlib figure: the data in simulated bands, the innovations' density, a QQ plot."""
-        if self._steps is None or jnp.ndim(self.loss):
-            raise ValueError("plot needs the fit of one series")
-        return plot_fit(self.model, self._steps, self._dated)
+    def plot(self, times: Any = None) -> Any:
+        """A matplotlib figure: the data, a forecast fan, and three checks of the innovations.
+
+        Args:
+            times: those of the fan; a few half-lives if omitted.
+        """
+        self._data()
+        return plot_fit(self, times)
 
 
-_ORDER = ("lam", "alpha", "p", "c", "beta", "c_pos", "beta_pos", "c_neg", "beta_neg", "b")
+_combined = known_on_host(dot)
+_as_states = known_on_host(lambda steps: xp.append(steps.before[:1], steps.after)[:, None])

@@ -1,6 +1,6 @@
 """Turn a series, as people have it, into clean values at increasing times."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,15 @@ from jtsou._plumbing.backend import (
     xp,
 )
 from jtsou._plumbing.checks import as_floats
-from jtsou._processes.dates import as_times, dates_of, in_years, is_missing
+from jtsou._processes.dates import (
+    Dates,
+    as_column,
+    as_times,
+    dates_of,
+    in_words,
+    in_years,
+    is_missing,
+)
 
 _FEWEST_TIES = 5
 _NEIGHBOURS = 20
@@ -28,9 +36,10 @@ def _numbers(name: str, data: Any) -> NDArray[np.float64]:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
-        raise ValueError(
-            f"{name} must be one series, got shape {array.shape}; use jax.vmap for many"
-        )
+        remedy = "use jax.vmap for many"
+        if hasattr(data, "columns"):
+            remedy = f"pick a column from {', '.join(map(repr, data.columns[:10]))}"
+        raise ValueError(f"{name} must be one series, got shape {array.shape}; {remedy}")
     if array.dtype.kind not in "iuf":
         items = np.array(data, object).ravel()
         for index, item in enumerate(items):
@@ -45,31 +54,34 @@ def _numbers(name: str, data: Any) -> NDArray[np.float64]:
     return np.ma.filled(array.astype(float), np.nan)
 
 
-def clean(values: Any, times: Any) -> tuple[Any, Any, bool]:
-    """The values that are present, oldest first; their times; and whether those came as dates.
+class Series(NamedTuple):
+    """The values that are present, oldest first."""
 
-    Dates become years since the first. Traced input must be clean already.
-    """
+    values: Any
+    times: Any  # numbers; for dates, years since the first
+    dates: Dates | None
+
+
+def clean(values: Any, times: Any) -> Series:
+    """Sort a series, and drop what is missing. Traced input must be clean already."""
+    if times is None and hasattr(values, "iloc"):
+        times = values.index
     if is_traced(values, times):
         values = as_floats("values", values)
-        dated = times is not None and dates_of(times) is not None
-        times = np.arange(values.size) if times is None else as_times(times)
+        times = np.arange(values.size) if times is None else times
+        dates, times = dates_of(times), as_times(times)
         if values.ndim != 1 or as_floats("times", times).shape != values.shape:
             raise ValueError(
                 f"values and times must be one series of one length, got {values.shape}"
             )
-        return values, times, dated
+        return Series(values, times, dates)
 
-    if times is None and hasattr(values, "iloc"):
-        times = values.index
     values = _numbers("values", values)
-    times = np.arange(len(values)) if times is None else in_years("times", times)
-    dates = dates_of(times)
-    labels: Any = dates and dates.elapsed
-    dated = dates is not None
-    if labels is None:  # their own dtype tells how coarsely they were rounded
-        labels = _numbers("times", times)
-        labels = labels.astype(np.float32) if np.asarray(times).dtype == np.float32 else labels
+    times = np.arange(len(values)) if times is None else in_years("times", as_column(times))
+    dates = dates_of(times) if np.ndim(times) == 1 else None
+    labels: Any = _numbers("times", times) if dates is None else dates.elapsed
+    if np.asarray(times).dtype == np.float32:  # which tells how coarsely they were rounded
+        labels = labels.astype(np.float32)
     if labels.shape != values.shape:
         raise ValueError(
             f"times must have one entry for each of {len(values)} values, got {len(labels)}"
@@ -87,11 +99,13 @@ def clean(values: Any, times: Any) -> tuple[Any, Any, bool]:
     values, labels = values[order], labels[order]
     repeated = labels[1:][labels[1:] == labels[:-1]]
     if repeated.size:
-        first = str(repeated[0]).removesuffix("T00:00:00.000000")
-        raise ValueError(f"times must all differ, got {first} repeated; keep one value for each")
-    if dated:
-        labels = as_times(labels)
-    return values, labels, dated
+        naive = dates is not None and not dates.whole_days and dates.zone is None
+        remedy = ", or give the times their time zone if the clocks changed" if naive else ""
+        raise ValueError(
+            f"times must all differ, got {in_words(repeated[0])} repeated; keep one value for "
+            f"each{remedy}"
+        )
+    return Series(values, as_times(labels), dates and dates.take(order))
 
 
 def _least_nearby_on_host(x: np.ndarray) -> np.ndarray:

@@ -2,26 +2,23 @@
 
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jtsou._calibration.coordinates import ALPHA, Chart, decode
-from jtsou._calibration.estimators import design_at, likelihood_loss, moment_loss
-from jtsou._calibration.linear import linear_dynamics
+from jtsou._calibration.lengths import COARSE, stencil_for
+from jtsou._calibration.likelihood import MOST_LENGTHS
+from jtsou._calibration.moments import design_at, moment_loss
 from jtsou._calibration.optimiser import Evaluation, Goal, Search, minimise
-from jtsou._calibration.steps import Steps, padded
-from jtsou._levy.measure import Kind
+from jtsou._calibration.problem import Problem
+from jtsou._calibration.scores import likelihood_loss
+from jtsou._plumbing.backend import known_on_host, xp
 
-
-class Problem(NamedTuple):
-    """A family of models and the data to fit it to."""
-
-    kind: Kind
-    chart: Chart
-    steps: Steps
+_SEARCH_SLACK = 1e3  # tables good to 1e-7 move a log-likelihood by far less than a search can see
+_MOST_SEARCH_LENGTHS = 16  # with more distinct steps, a search interpolates
 
 
 def show_progress(text: str) -> None:
@@ -30,7 +27,7 @@ def show_progress(text: str) -> None:
         print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
 
 
-def _search(
+def search_for(
     label: str,
     loss: Callable[[Array], Evaluation],
     start: Array | Search,
@@ -38,6 +35,8 @@ def _search(
     goal: Goal,
     least_alpha: float = -np.inf,
 ) -> Search:
+    """Minimise a loss, with a line of progress."""
+
     def go_on(search: Search) -> bool:
         state = f"step {search.evaluations}, loss {search.best.loss:.3f}"
         show_progress(f"jtsou.fit: {label}, {state if search.evaluations else 'compiling'}")
@@ -50,32 +49,26 @@ def _search(
 
 def by_moments(method: str, problem: Problem, z: Array, gain: float) -> Search:
     """Minimise the "cumulants" or "cf" loss, with weights taken at the start."""
-    kind, chart, steps = problem
-    design = design_at(method, z, chart, steps)
+    design = design_at(method, z, problem.chart, problem.calmed().steps_at(z), problem.basis)
     goal = Goal(gain, 1e-7, 60 if method == "cf" else 400, 4, 1e-4)
-    return _search(
-        method,
-        lambda z: moment_loss(method, linear_dynamics(kind, z, chart), steps, design),
-        z,
-        chart,
-        goal,
-    )
-
-
-def _likelihood(problem: Problem, slack: float) -> Callable[[Array], Evaluation]:
-    kind, chart, steps = problem.kind, problem.chart, padded(problem.steps)
-    return lambda z: likelihood_loss(linear_dynamics(kind, z, chart), steps, chart.scale, slack)
+    return search_for(method, partial(moment_loss, method, problem, design), z, problem.chart, goal)
 
 
 def by_likelihood(
     problem: Problem, start: Array | Search, gain: float, least_alpha: float
 ) -> Search:
     """Maximise the likelihood of the steps that have a length, or stop at `least_alpha`."""
-    # Tables good to 1e-7 move a log-likelihood by far less than the search can see.
-    goal = Goal(gain, 1e-4, 100, 20, 1e-4)
-    return _search("likelihood", _likelihood(problem, 1e3), start, problem.chart, goal, least_alpha)
+    stencil = stencil_for(problem.steps.dt, _MOST_SEARCH_LENGTHS, COARSE)
+    # An interpolated loss and its gradient disagree a little, so it is known less finely.
+    goal = (
+        Goal(gain, 1e-4, 100, 20, 1e-4) if stencil is None else Goal(5 * gain, 0.05, 50, 20, 1e-4)
+    )
+    loss = partial(likelihood_loss, problem, stencil, _SEARCH_SLACK)
+    return search_for("likelihood", loss, start, problem.chart, goal, least_alpha)
 
 
 def exact_loss(problem: Problem, z: Array) -> Array:
     """Minus `log_likelihood`, by the program that a search has compiled already."""
-    return _likelihood(problem, 1.0)(z).loss + len(problem.steps.dt) * jnp.log(problem.chart.scale)
+    stencil = stencil_for(problem.steps.dt, MOST_LENGTHS)
+    loss = likelihood_loss(problem, stencil, 1.0 if stencil is None else _SEARCH_SLACK, z).loss
+    return loss + len(problem.steps.dt) * known_on_host(lambda x: xp.log(x))(problem.chart.scale)

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from jtsou._approximation.lookup import bisect
-from jtsou._calibration.coordinates import ALPHA, LAM, B, Chart, decode, from_features
+from jtsou._calibration.coordinates import ALPHA, LAM, B, Chart, decode, encode, from_features
+from jtsou._calibration.problem import Problem, less_seasons, season_steps
 from jtsou._calibration.steps import Steps
 from jtsou._plumbing.backend import assign, dot, fori_loop, known_on_host, xp
 from jtsou._processes.recurrence import advance
@@ -18,63 +19,78 @@ def _pulls(steps: Steps, lam: Array) -> tuple[Array, Array]:
     return steps.after - advance(steps.before, tau, xp.zeros(())), -xp.expm1(-tau)
 
 
-def _robust_rate(steps: Steps) -> Array:
-    """λ by a regression that is reweighted towards least absolute deviations."""
-    scale = steps.after.std()
+def robust_weights(gaps: Array, share: Array) -> Array:
+    """Weights that turn least squares towards least absolute deviations, for the larger gaps."""
+    size = xp.abs(gaps) / xp.sqrt(share)
+    return 1 / (share * xp.maximum(size, xp.maximum(xp.quantile(size, 0.7), size.mean() / 100)))
+
+
+def weighted_fit(columns: Array, weights: Array, target: Array) -> Array:
+    """Weighted least squares, with a ridge for columns that say nothing."""
+    normal = dot(columns.T * weights[None], columns)
+    ridge = xp.diag(1e-9 * xp.diag(normal) + 1e-15 * xp.trace(normal))
+    return xp.linalg.solve(normal + ridge, dot(columns.T, weights * target))
+
+
+def _robust_regression(steps: Steps, basis: Array) -> tuple[Array, Array]:
+    """λ and the seasons' coefficients, by a reweighted regression of each value on the last."""
+    scale, ones = steps.after.std(), xp.ones_like(steps.dt)
+    plain = weighted_fit(xp.column_stack([ones, basis[1:]]), ones, steps.after)
 
     def refit(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        lam, level = state
-        innovations, share = _pulls(steps, lam)
+        lam, linear = state
+        level, rest = linear[0], less_seasons(steps, basis, linear[1:])
+        innovations, share = _pulls(rest, lam)
         gaps = innovations - share * level
-        size = xp.abs(gaps) / xp.sqrt(share)
-        weights = 1 / (
-            share * xp.maximum(size, xp.maximum(xp.quantile(size, 0.7), size.mean() / 100))
-        )
-        slope = lam * steps.dt * (1 - share) * (level - steps.before)
-        columns = xp.stack([slope, share * scale], axis=1)
-        normal = dot(columns.T * weights[None], columns)
-        move = xp.linalg.solve(
-            normal + 1e-9 * xp.trace(normal) * xp.eye(2), dot(columns.T, weights * gaps)
-        )
-        lam = xp.clip(
-            lam * xp.exp(xp.clip(move[0], -1, 1)), 1 / steps.dt.sum(), 3 / steps.dt.mean()
-        )
-        return lam, level + scale * move[1]
+        slope = lam * steps.dt * (1 - share) * (level - rest.before) / scale
+        columns = xp.column_stack([slope, share, season_steps(basis, lam * steps.dt)])
+        move = weighted_fit(columns, robust_weights(gaps, share), gaps)
+        lam = lam * xp.exp(xp.clip(move[0] / scale, -1, 1))
+        return xp.clip(lam, 1 / steps.dt.sum(), 3 / steps.dt.mean()), linear + move[1:]
 
-    lost = xp.mean((steps.after - steps.before) ** 2) / (2 * steps.before.var())
+    rest = less_seasons(steps, basis, plain[1:])
+    lost = xp.mean((rest.after - rest.before) ** 2) / (2 * rest.before.var())
     first = -xp.log1p(-xp.minimum(lost, 0.9)) / steps.dt.mean()
-    robust = fori_loop(0, 25, refit, (first, steps.after.mean()))[0]
-    return xp.clip(robust, first / 4, first * 4)
+    lam, linear = fori_loop(0, 25, refit, (first, plain))
+    # A price that mostly stands still would have the regression find no reversion at all.
+    return xp.clip(lam, first / 4, first * 4), linear[1:]
 
 
 class Sketch(NamedTuple):
     """A robust first look at a series."""
 
     lam: Array
+    seasonal: Array
+    units: Array  # of the seasonal coefficients
     frame: tuple[Array, Array, Array, Array]  # the centre, scale, duration and core of a chart
-    deepest_fall: Array  # in standard deviations of a step
+    reach: Array  # the largest rise and the deepest fall, in standard deviations of a step
 
 
 @known_on_host
-def sketch_of(steps: Steps) -> Sketch:
-    """Estimate λ, and the units that the data set."""
-    lam = _robust_rate(steps)
+def sketch_of(steps: Steps, basis: Array) -> Sketch:
+    """Estimate λ and the seasons, and the units that the data set."""
+    sizes = basis.std(0)
+    lam, seasonal = _robust_regression(steps, basis / sizes[None])
+    steps = less_seasons(steps, basis, seasonal / sizes)
     innovations, share = _pulls(steps, lam)
-    level = xp.median(innovations / share)
+    level, scale = xp.median(innovations / share), steps.after.std()
     x = innovations - share * level
     core = xp.maximum(xp.median(xp.abs(x)), 1e-4 * x.std())
-    return Sketch(lam, (level, steps.after.std(), xp.median(steps.dt), core), -x.min() / x.std())
+    frame = level, scale, xp.median(steps.dt), core
+    return Sketch(
+        lam, seasonal / sizes, scale / sizes, frame, xp.stack([x.max(), -x.min()]) / x.std()
+    )
 
 
 @known_on_host
-def first_guess(kind: str, chart: Chart, steps: Steps, lam: Array) -> Array:
+def _first_guess(kind: str, chart: Chart, steps: Steps, lam: Array, seasonal: Array) -> Array:
     """Coordinates that match each side's second and fourth moments, and the steps' peak."""
     innovations, share = _pulls(steps, lam)
     x = (innovations - share * chart.centre) / chart.scale
     # A Gaussian's core is 0.67 of its deviation, and a stable law's shrinks like dt^(1/α − 1/2).
     peak = xp.log(chart.core / chart.scale / x.std() / 0.7) / xp.log(xp.minimum(share.mean(), 0.3))
     alpha = xp.clip(1 / (0.55 + 1.3 * peak), 0.1, 1.6)
-    sides = xp.where(chart.bilateral, xp.stack([xp.maximum(x, 0), xp.minimum(x, 0)]), x[None])
+    sides = xp.where(chart.sides.all(), xp.stack([xp.maximum(x, 0), xp.minimum(x, 0)]), x[None])
     order = np.array([[2.0], [4.0]])
     factors = -xp.expm1(-order * lam * steps.dt[None]).mean(1) / (
         order[:, 0] if kind == "outs" else 1
@@ -87,17 +103,28 @@ def first_guess(kind: str, chart: Chart, steps: Steps, lam: Array) -> Array:
     )
     rate, log_p = xp.log(lam * chart.duration), xp.log(1.2)
     guess = xp.stack([rate, alpha, log_p, variance[0], size[0], variance[1], size[1], 0.0])
-    return from_features(guess, chart)
+    return from_features(xp.concatenate([guess, seasonal / chart.units]), chart)
+
+
+def start_for(problem: Problem, sketch: Sketch, given: Array | None) -> Array:
+    """The coordinates of the user's parameters, or else of a first guess."""
+    chart = problem.chart
+    if given is not None:
+        return encode(known_on_host(lambda *x: xp.concatenate(x))(given, sketch.seasonal), chart)
+    steps = less_seasons(problem.calm, problem.basis, sketch.seasonal)
+    lam = sketch.lam if chart.free[LAM] else chart.held[LAM]
+    return _first_guess(problem.kind, chart, steps, lam, sketch.seasonal)
 
 
 @known_on_host
 def into_support(z: Array, chart: Chart, steps: Steps) -> tuple[Array, Array]:
     """Whether a one-sided model with α < 1 rules out some step; and parameters that do not.
 
-    Such a process never falls faster than it decays towards b. So λ and b are taken from the
+    With upward jumps it never falls faster than it decays towards b. So λ and b are taken from the
     lower envelope of the steps: the pair that leaves the least room below the data.
     """
-    parameters = decode(z, chart)
+    parameters, sign = decode(z, chart), xp.where(chart.sides[0], 1.0, -1.0)
+    steps, old = steps._replace(before=sign * steps.before, after=sign * steps.after), parameters[B]
 
     def highest_level(lam: Array) -> Array:
         innovations, share = _pulls(steps, lam)
@@ -116,10 +143,10 @@ def into_support(z: Array, chart: Chart, steps: Steps) -> tuple[Array, Array]:
     innovations, share = _pulls(steps, lam)
     edge = highest_level(lam)
     margin = (xp.quantile(innovations / share, 0.05) - edge) / 2
-    b = xp.where(chart.free[B], edge - xp.maximum(margin, 1e-5 * chart.scale), parameters[B])
+    b = xp.where(chart.free[B], sign * (edge - xp.maximum(margin, 1e-5 * chart.scale)), old)
     excluded = (
-        ~chart.bilateral
+        ~chart.sides.all()
         & (parameters[ALPHA] < 1)
-        & (parameters[B] >= highest_level(parameters[LAM]))
+        & (sign * old >= highest_level(parameters[LAM]))
     )
     return excluded, assign(assign(parameters, LAM, lam), B, b)

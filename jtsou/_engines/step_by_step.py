@@ -26,7 +26,7 @@ from jtsou._plumbing.backend import (
     stack,
     xp,
 )
-from jtsou._plumbing.checks import nan_unless
+from jtsou._plumbing.checks import as_index, nan_unless
 from jtsou._plumbing.compiling import jit_unless_now, runs_now
 from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.derivatives import by_jacobian
@@ -73,7 +73,7 @@ def tabulated_part(levy: Levy, rays: Rays, tau: Array, index: Array) -> Term:
 
 def host_stock(term_of: TermOf, count: int, levy: Levy, rays: Rays, tau: Array) -> Table | None:
     """The tables of known terms, stacked by distinct positive τ and then by term."""
-    steps, indices = np.unique(tau[tau > 0]), np.arange(count)
+    steps, indices = np.unique(tau[tau > 0]), [as_index("term", n, count) for n in range(count)]
     terms = [term_of(levy, rays, step, index) for step in steps for index in indices]
     if not terms:
         return None

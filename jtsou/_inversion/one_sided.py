@@ -205,9 +205,9 @@ def tabulate_side(table: JumpTable, slack: Array, widest: Callable[[Array], Arra
 def side_log_density(side: Side, distance: Array, row: Array | int = 0) -> Array:
     """The log density at a distance from the centre. `row` picks among stacked sides.
 
-    Without softening the distance must be positive, and ξ runs on below 0.
+    Without softening ξ runs on below 0, for a distance that is positive.
     """
     axis = Axis(*(take(field.ravel(), row) for field in side.axis))
     xi, log_size = axis.stretch(distance)
-    xi = xp.where(axis.softening > 0, xi, log_size - axis.log_start)
+    xi = xp.where((axis.softening > 0) | (distance < 0), xi, log_size - axis.log_start)
     return evaluate(side.panels, xi, row) - log_size

@@ -50,7 +50,7 @@ def by_distinct_law(method: Callable[..., Array], law: Law, offset: Array, x: Ar
                 one = number.ravel()[place]
                 same &= (number == one) | jnp.isnan(number) & jnp.isnan(one)
             own = (jnp.stack([number.ravel()[place] for number in leaf]) for leaf in numbers)
-            law = structure.unflatten(map(jnp.reshape, own, shapes))
+            law = jax.tree.unflatten(structure, map(jnp.reshape, own, shapes))
             return waiting & ~same, jnp.where(same, method(law, offset, x), values)
 
         return while_loop(lambda state: state[0].any(), serve, (jnp.ones(full, bool), 0 * offset))[

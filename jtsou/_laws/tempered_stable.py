@@ -131,6 +131,13 @@ def rdts(
     return _from_sides(alpha, p, b, ("", c, beta))
 
 
+def downward_rdts(
+    alpha: ArrayLike, p: ArrayLike, c_neg: ArrayLike, beta_neg: ArrayLike, b: ArrayLike
+) -> TemperedStable:
+    """Like `rdts`, with its jumps mirrored."""
+    return _from_sides(alpha, p, b, ("_neg", c_neg, beta_neg))
+
+
 def bilateral_rdts(
     alpha: ArrayLike,
     p: ArrayLike,

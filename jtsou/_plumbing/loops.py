@@ -30,7 +30,8 @@ def _vary_as(types: list[Any], tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     missing = [tuple(_varying(t) - _varying(x)) for t, x in zip(types, leaves, strict=True)]
     pairs = zip(leaves, missing, strict=True)
-    return structure.unflatten(lax.pcast(x, axes, to="varying") if axes else x for x, axes in pairs)
+    marked = [lax.pcast(x, axes, to="varying") if axes else x for x, axes in pairs]
+    return jax.tree.unflatten(structure, marked)
 
 
 def _settled(step: _Function, state: Any) -> tuple[_Function, Any]:

@@ -16,16 +16,11 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return cast_floats(tree, dtype, jnp.asarray)
 
 
-def to_default_float(tree: Any) -> Any:
-    """A pytree with its float arrays in JAX's default precision."""
-    return _cast(tree, float_dtype())
-
-
 def _island(function: Function) -> Function:
     @jax.custom_batching.custom_vmap
     def run(arguments: Any) -> Any:
         dtype = float_dtype()
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
             return _cast(function(*_cast(arguments, jnp.float64)), dtype)
 
     @run.def_vmap

@@ -37,7 +37,9 @@ def any_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
         mesh = next(iter(types.values())).sharding.mesh
 
         def with_leaves(moved: dict[int, Any]) -> Any:
-            return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
+            return function(
+                *jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values())
+            )
 
         def run(shardings: Any) -> Any:
             hidden = jax.sharding.auto_axes(

@@ -21,6 +21,11 @@ class Dates(NamedTuple):
 
     local: NDArray[np.datetime64]
     universal: NDArray[np.datetime64]  # the local ones, if they have no time zone
+    zone: datetime.tzinfo | None = None
+
+    def take(self, places: Any) -> "Dates":
+        """Some of the dates."""
+        return Dates(self.local[places], self.universal[places], self.zone)
 
     @property
     def whole_days(self) -> bool:
@@ -39,18 +44,18 @@ def is_missing(item: Any) -> bool:
     return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 
-def _local_and_universal(item: Any) -> tuple[Any, Any]:
+def _local_and_universal(item: Any) -> tuple[tuple[Any, Any], datetime.tzinfo | None]:
     if is_missing(item):
-        return "NaT", "NaT"
+        return ("NaT", "NaT"), None
     if isinstance(item, str):
         if item.strip()[4:5] != "-":
             raise ValueError(item)
         has_time = len(item.strip()) > len("YYYY-MM-DD")
         item = (datetime.datetime.fromisoformat if has_time else np.datetime64)(item.strip())
     if getattr(item, "tzinfo", None) is None:
-        return item, item
+        return (item, item), None
     local = item.replace(tzinfo=None)
-    return local, local - item.utcoffset()
+    return (local, local - item.utcoffset()), item.tzinfo
 
 
 def as_column(data: Any) -> Any:
@@ -63,27 +68,38 @@ def dates_of(times: Any, name: str = "times") -> Dates | None:
     if isinstance(times, Array) or is_traced(times):
         return None
     times = as_column(times)
+    if hasattr(times, "to_timestamp") and not hasattr(times, "__len__"):  # a single period
+        times = times.to_timestamp()
     times = getattr(times, "array", times)
     if hasattr(times, "to_timestamp"):
         times = times.to_timestamp()
     if getattr(times, "tz", None) is not None:
-        both = times.tz_localize(None), times.tz_convert(None)
-        return Dates(*(np.asarray(x).astype(_UNIT) for x in both))
+        local, universal = np.asarray(times.tz_localize(None)), np.asarray(times.tz_convert(None))
+        return Dates(local.astype(_UNIT), universal.astype(_UNIT), times.tz)
     array = np.asarray(times)
     if array.dtype.kind == "M":
         return Dates(array.astype(_UNIT), array.astype(_UNIT))
     items = array.ravel().tolist() if array.dtype.kind in "OU" else []
     if not any(isinstance(item, str | datetime.date) for item in items):
         return None
-    pairs = np.empty((len(items), 2), _UNIT)
+    pairs, zone = np.empty((len(items), 2), _UNIT), None
     for index, item in enumerate(items):
         try:
-            pairs[index] = _local_and_universal(item)
+            pairs[index], own = _local_and_universal(item)
+            zone = own or zone
         except (ValueError, TypeError):
             raise ValueError(
                 f"{name} must be numbers or dates (YYYY-MM-DD), got {name}[{index}] = {item!r}"
             ) from None
-    return Dates(pairs[:, 0].reshape(array.shape), pairs[:, 1].reshape(array.shape))
+    local, universal = pairs.T.reshape(2, *array.shape)
+    return Dates(local, universal, zone)
+
+
+def in_words(time: Any) -> str:
+    """A date without the parts of it that are 0, or a number."""
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, "auto")).replace("T", " ")
+    return f"{time:.9g}"
 
 
 def in_years(name: str, value: Any) -> Any:

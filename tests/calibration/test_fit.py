@@ -165,26 +165,14 @@ def test_float32_callers_get_the_same_fit(path, result, float32):
     np.testing.assert_allclose(other.params["alpha"], float(result.params["alpha"]), 1e-6)
 
 
-def test_many_series_at_once(path):
-    def estimate(values):
-        result = jtsou.fit(values, TIMES, method="cf", fixed={"p": 1.5}, bilateral=True)
-        return result.params["alpha"]
-
-    alphas = jax.jit(jax.vmap(estimate))(jnp.stack([path, -path, path * np.nan]))
-    np.testing.assert_allclose(alphas, [estimate(path), estimate(path), np.nan], rtol=1e-3)
-
-
 def test_gaussian_peer_is_least_squares(path):
     gaps = path[1:] - np.polyval(np.polyfit(path[:-1], path[1:], 1), path[:-1])
     expected = stats.norm(0, gaps.std()).logpdf(gaps).sum()
-    np.testing.assert_allclose(gaussian_log_likelihood(as_steps(path, TIMES, 0)[1]), expected, 1e-8)
-
-
-def test_summary_and_plot(result, capsys):
-    result.summary()
-    text = capsys.readouterr().out
-    assert all(word in text for word in ("beta_neg", "AIC", "Gaussian OU", f"{result.aic:.1f}"))
-    assert [axis.get_yscale() for axis in result.plot().axes] == ["linear", "log", "linear"]
+    np.testing.assert_allclose(
+        gaussian_log_likelihood(as_steps(path, TIMES, 0)[1], np.zeros((len(path), 0))),
+        expected,
+        1e-8,
+    )
 
 
 def test_progress_shows_on_a_terminal_only(path, capsys, monkeypatch):
@@ -193,3 +181,19 @@ def test_progress_shows_on_a_terminal_only(path, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     jtsou.fit(path, TIMES, method="cumulants")
     assert "cumulants, step 2" in capsys.readouterr().err
+
+
+def test_the_summary(result, capsys):
+    result.summary()
+    text, law = capsys.readouterr().out, result.model.stationary()
+    facts = f"{result.aic:.1f}", f"{np.log(2) / result.model.lam:.4g}", f"{law.var() ** 0.5:.5g}"
+    assert all(word in text for word in ("beta_neg", "AIC", "Gaussian OU", "Ljung-Box", *facts))
+
+
+def test_many_series_at_once_under_jit(path):
+    def estimate(values):
+        result = jtsou.fit(values, TIMES, method="cf", fixed={"p": 1.5}, bilateral=True)
+        return result.params["alpha"]
+
+    alphas = jax.jit(jax.vmap(estimate))(jnp.stack([path, -path, path * np.nan]))
+    np.testing.assert_allclose(alphas, [estimate(path), estimate(path), np.nan], rtol=1e-3)

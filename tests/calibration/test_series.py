@@ -22,6 +22,8 @@ GAPPY = SERIES.reindex(pd.date_range(DATES[0] - pd.Timedelta(days=2), DATES[-1])
         (SERIES.sample(frac=1, random_state=0), None),
         (SERIES.to_frame(), None),
         (SERIES.tz_localize("America/New_York"), None),
+        (SERIES.tolist(), list(DATES.tz_localize("America/New_York"))),
+        (SERIES.tolist(), DATES.to_frame()),
         (SERIES.to_period("D"), None),
         (GAPPY, None),
         (GAPPY.astype("Float64"), None),
@@ -34,10 +36,10 @@ GAPPY = SERIES.reindex(pd.date_range(DATES[0] - pd.Timedelta(days=2), DATES[-1])
     ],
 )
 def test_every_form_gives_the_clean_series(values, times):
-    values, times, dated = clean(values, times)
+    values, times, dates = clean(values, times)
     np.testing.assert_allclose(values, SERIES, rtol=1e-12)
     np.testing.assert_allclose(times, (DATES - DATES[0]).days / 365.25, rtol=1e-14)
-    assert dated
+    assert (dates.local == DATES.to_numpy()).all()
 
 
 def test_a_missing_value_is_a_longer_step():
@@ -71,7 +73,14 @@ def test_rounding_is_found_through_a_logarithm():
         (SERIES, {"fixed": {"p": -1}}, "p must be finite and > 0"),
         (SERIES, {"fixed": ["p"]}, "fixed must give values"),
         (SERIES, {"resolution": -1}, "resolution must"),
-        (np.sin(np.arange(99)), {"times": np.arange(99) ** 2, "method": "cf"}, "98 distinct steps"),
+        (pd.DataFrame({"gas": SERIES, "oil": SERIES}), {}, "pick a column from 'gas', 'oil'"),
+        (SERIES, {"seasonality": "month"}, "seasonality must hold 'day', 'week'"),
+        (SERIES, {"seasonality": [-7]}, "seasonality must hold .* got -7"),
+        (SERIES, {"seasonality": "day"}, "cannot be told from a constant"),
+        (SERIES, {"seasonality": ("year", 1.0)}, "its terms from each other"),
+        (SERIES.tolist(), {"seasonality": 2}, "cannot be told from a constant"),
+        (SERIES.tolist(), {"seasonality": "week"}, "needs dates"),
+        (SERIES, {"trend": "yes"}, "trend must be True or False"),
     ],
 )
 def test_bad_input(values, options, message):

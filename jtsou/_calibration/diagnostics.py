@@ -1,0 +1,58 @@
+"""What a fit leaves unexplained."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jtsou._calibration.steps import residuals
+from jtsou._plumbing.backend import cast_floats, on_host
+
+LAGS = 10
+"""Of the test of autocorrelation."""
+
+_LENGTH_BIN = 0.2  # in log dt: steps this close count as of one length
+_FEWEST_PEERS = 10  # steps of one length that can be ranked among themselves
+
+
+class Residuals(NamedTuple):
+    """The innovation of each step, with the drift left in."""
+
+    values: np.ndarray
+    dt: np.ndarray
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Steps of about one length share a number."""
+        bins = np.round(np.log(self.dt / np.median(self.dt)) / _LENGTH_BIN)
+        return np.unique(bins, return_inverse=True)[1]
+
+    def autocorrelations(self, lags: int) -> np.ndarray:
+        """Of the ranks among steps of one length, which a few jumps cannot dominate."""
+        from scipy import stats  # slow to import
+
+        groups, ranks = self.groups, np.zeros(len(self.dt))
+        for group in np.flatnonzero(np.bincount(groups) >= _FEWEST_PEERS):
+            peers = groups == group
+            ranks[peers] = (stats.rankdata(self.values[peers]) - 0.5) / peers.sum() - 0.5
+        products = [ranks[lag:] @ ranks[:-lag] for lag in range(1, lags + 1)]
+        return np.array(products) / (ranks @ ranks + 1e-300)
+
+    def ljung_box(self) -> tuple[float, float]:
+        """n·(n + 2)·Σ rₖ²/(n − k), and the chance of so much without autocorrelation."""
+        from scipy import stats
+
+        n = len(self.dt)
+        terms = self.autocorrelations(LAGS) ** 2 / (n - np.arange(1, LAGS + 1))
+        statistic = n * (n + 2) * terms.sum()
+        return statistic, stats.chi2.sf(statistic, LAGS)
+
+
+def residuals_of(result: Any) -> Residuals:
+    """Of a `FitResult`."""
+    steps = cast_floats(result._data(), np.float64)
+    values = on_host(residuals, steps, float(result.model.lam) * steps.dt, 0.0, rounded=False)
+    # Innovations of no jump differ by rounding alone, which follows the level.
+    grain = 64 * float(np.finfo(result.loss.dtype).eps) * np.abs(steps.after).max()
+    return Residuals(
+        np.round((values - np.median(values)) / grain) * grain + np.median(values), steps.dt
+    )

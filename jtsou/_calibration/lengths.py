@@ -1,0 +1,158 @@
+"""Many step lengths from a few tables: interpolation across log dt.
+
+With Lagrange's weights Lₖ on the nearest nodes dtₖ,
+
+    log f(x; dt) ≈ Σₖ Lₖ·log f(rₖ·x; dtₖ),    where Σₖ Lₖ·log rₖ = 0.
+
+Any ratios rₖ that are smooth in k would do. Where many jumps make a law whose width changes fast
+with dt, the best ones keep the probability of x from node to node. Where x is one jump, they are 1.
+Each step takes those, these, or their geometric mean: whichever leaves its terms smoothest in k.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jtsou._approximation.cells import (
+    DOWN_FROM_ZERO,
+    FROM_LEFT,
+    FROM_RIGHT,
+    UP_FROM_ZERO,
+    half_masses,
+    mass_from,
+    point_at,
+)
+from jtsou._calibration.steps import Steps, from_origin
+from jtsou._engines.dynamics import Dynamics
+from jtsou._inversion.assembly import Table
+from jtsou._inversion.one_sided import Side, side_log_density
+from jtsou._plumbing.backend import each_row, is_traced, known_on_host, on_host, stop_gradient, xp
+from jtsou._plumbing.compiling import runs_now
+
+WIDTH = 6
+"""Nodes for each step."""
+
+
+class Spacing(NamedTuple):
+    """Of the nodes in log dt. The error grows like the sixth power of the gap between them.
+
+    Short steps are nearly self-similar, so the gap at a depth D under the median step is wider by
+    a factor of √(1 + (D/depth)²).
+    """
+
+    gap: float
+    depth: float
+
+
+FINE = Spacing(0.6, 4.0)
+"""For a result; docs/accuracy.md has its error."""
+
+COARSE = Spacing(1.0, 1.5)
+"""For a search, whose end the errors move by a fraction of its standard error."""
+
+_LOG_ODDS = np.linspace(-10, 22, 257)  # beyond these, the ratios stay as they are
+_STRENGTHS = np.array([0, 0.5, 1])
+_TINY = 1e-37  # a float32 too
+
+
+class Stencil(NamedTuple):
+    """The lengths that get a table, and how each step combines them."""
+
+    nodes: Any
+    places: np.ndarray  # among the nodes, with axes (terms, steps)
+    weights: np.ndarray
+
+    def ratios(self, tables: Table, dynamics: Dynamics, steps: Steps) -> Any:
+        """The rₖ, for the nodes' tables."""
+        if len(self.places) == 1:
+            return self.weights
+        return _ratios(tables, self.places, self.weights, from_origin(dynamics, steps))
+
+
+def exact_stencil(dt: Array) -> Stencil:
+    """A table for each length."""
+    nodes, places = np.unique(dt, return_inverse=True)
+    return Stencil(nodes, places[None].astype(np.int32), np.ones((1, len(dt)), dt.dtype))
+
+
+def lagrange_weights(t: Any, nodes: Any) -> Any:
+    """At t, for nodes that run along the first axis."""
+    others = [[*nodes[:k], *nodes[k + 1 :]] for k in range(len(nodes))]
+    pairs = zip(nodes, others, strict=True)
+    return xp.stack([math.prod((t - x) / (own - x) for x in rest) for own, rest in pairs])
+
+
+def stencil_for(dt: Any, most: int, spacing: Spacing = FINE) -> Stencil | None:
+    """None if the steps are traced, or have at most so many lengths: each then gets a table."""
+    if is_traced(dt):
+        return None
+    dt, (gap, depth) = np.asarray(dt), spacing
+    middle = float(np.median(dt[dt > 0]))
+    s = np.log(np.where(dt > 0, dt, middle).astype(float) / middle)
+    even = np.where(s < 0, depth * np.arcsinh(s / depth), s)  # in which the gaps are equal
+    count = max(math.ceil(np.ptp(even) / gap) + 1, WIDTH)
+    if len(np.unique(dt[dt > 0])) <= max(most, count):
+        return None
+    grid = np.linspace(even.min(), even.max(), count)
+    first = np.clip(grid.searchsorted(even, "right") - WIDTH // 2, 0, count - WIDTH)
+    grid = np.where(grid < 0, depth * np.sinh(grid / depth), grid)
+    used, places = np.unique(first[None] + np.arange(WIDTH)[:, None], return_inverse=True)
+    places = places.reshape(WIDTH, -1).astype(np.int32)
+    weights = on_host(lagrange_weights, s, grid[used][places], rounded=False) * (dt > 0)
+    return Stencil((middle * np.exp(grid[used])).astype(dt.dtype), places, weights.astype(dt.dtype))
+
+
+def for_each_node(function: Callable[[Array], Any], nodes: np.ndarray, *used: Any) -> Any:
+    """The results, stacked. Outside a trace of what is `used`, all counts share a compilation."""
+    if runs_now(used):
+        return jax.tree.map(lambda *x: np.stack(x), *map(function, nodes))
+    return lax.map(function, nodes)
+
+
+def _log_sizes(table: Table) -> Array:
+    """For each side of the origin, the log |x| where the mass nearer and beyond have these odds."""
+    cells, axis = table.cells, table.axis
+    origin = axis.stretch(-axis.centre)[0]
+    between = xp.sign(origin) * mass_from(
+        cells, xp.where(origin < 0, DOWN_FROM_ZERO, UP_FROM_ZERO).astype(np.int32), origin
+    )
+    halves = xp.stack(half_masses(cells))[:, None]
+    beyond = (halves + xp.stack([between, -between])[:, None]) / (1 + xp.exp(xp.array([_LOG_ODDS])))
+    outer, inner = np.array([[[FROM_LEFT], [FROM_RIGHT]], [[UP_FROM_ZERO], [DOWN_FROM_ZERO]]], "i4")
+    end = xp.where(beyond <= halves, outer, inner)
+    xi = point_at(cells, end, xp.where(beyond <= halves, beyond, beyond - halves))
+    return xp.log(xp.maximum(xp.abs(axis.centre + axis.distance(xi)), _TINY))
+
+
+def _keeping_probability(tables: Table, places: Array, weights: Array, d: Array) -> Array:
+    """log rₖ that keep the probability of each distance d from the origin."""
+    sizes, side = each_row(_log_sizes, tables), (d > 0).astype(np.int32)
+    target = xp.log(xp.maximum(xp.abs(d), _TINY))
+
+    def at(index: Array) -> tuple[Array, Array]:
+        each = sizes[places, side[None], index[None]]
+        return each, xp.sum(weights * each, 0)
+
+    index = xp.zeros(len(d), np.int32)
+    for stride in 2 ** np.arange(7, -1, -1, dtype=np.int32):  # a bisection of 256 intervals
+        index = xp.where(at(index + stride)[1] <= target, index + stride, index)
+    (low, first), (high, second) = at(index), at(index + 1)
+    share = xp.clip((target - first) / xp.maximum(second - first, 1e-9), 0, 1)
+    each = low + share[None] * (high - low)
+    return each - xp.sum(weights * each, 0)[None]
+
+
+@known_on_host
+def _ratios(tables: Table, places: Array, weights: Array, x: Array) -> Array:
+    tables, d = stop_gradient((tables, x * tables.sign[0]))
+    full = _keeping_probability(tables, places, weights, d)
+    candidates = xp.exp(xp.multiply.outer(xp.asarray(_STRENGTHS), full))
+    distance = candidates * d[None, None] - tables.axis.centre[places][None]
+    values = side_log_density(Side(tables.axis, tables.panels, None), distance, places[None])  # type: ignore[arg-type]
+    roughness = sum(xp.abs(xp.diff(values, order, axis=1)).mean(1) for order in (4, 5))
+    best = xp.argmin(xp.where(xp.isnan(roughness), np.inf, roughness), 0)
+    return xp.take_along_axis(candidates, best[None, None], 0)[0]
