@@ -51,7 +51,7 @@ class Spacing(NamedTuple):
 FINE = Spacing(0.6, 4.0)
 """For a result; docs/accuracy.md has its error."""
 
-COARSE = Spacing(1.0, 1.5)
+COARSE = Spacing(1.15, 4.0)
 """For a search, whose end the errors move by a fraction of its standard error."""
 
 _LOG_ODDS = np.linspace(-10, 22, 257)  # beyond these, the ratios stay as they are

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.coordinates import ALPHA, Chart, decode
-from jtsou._calibration.lengths import COARSE, stencil_for
+from jtsou._calibration.lengths import COARSE, Stencil, stencil_for
 from jtsou._calibration.likelihood import MOST_LENGTHS
 from jtsou._calibration.moments import design_at, moment_loss
 from jtsou._calibration.optimiser import Evaluation, Goal, Search, minimise
@@ -18,6 +18,7 @@ from jtsou._calibration.scores import likelihood_loss
 from jtsou._plumbing.backend import known_on_host, xp
 
 _SEARCH_SLACK = 1e3  # tables good to 1e-7 move a log-likelihood by far less than a search can see
+_STENCIL_SLACK = 1e5  # and tables good to 1e-5 by far less than interpolating between them does
 _MOST_SEARCH_LENGTHS = 16  # with more distinct steps, a search interpolates
 
 
@@ -54,6 +55,10 @@ def by_moments(method: str, problem: Problem, z: Array, gain: float) -> Search:
     return search_for(method, partial(moment_loss, method, problem, design), z, problem.chart, goal)
 
 
+def _slack(stencil: Stencil | None, otherwise: float) -> float:
+    return otherwise if stencil is None else _STENCIL_SLACK
+
+
 def by_likelihood(
     problem: Problem, start: Array | Search, gain: float, least_alpha: float
 ) -> Search:
@@ -61,14 +66,14 @@ def by_likelihood(
     stencil = stencil_for(problem.steps.dt, _MOST_SEARCH_LENGTHS, COARSE)
     # An interpolated loss and its gradient disagree a little, so it is known less finely.
     goal = (
-        Goal(gain, 1e-4, 100, 20, 1e-4) if stencil is None else Goal(5 * gain, 0.05, 50, 20, 1e-4)
+        Goal(gain, 1e-4, 100, 20, 1e-4) if stencil is None else Goal(20 * gain, 0.05, 50, 20, 1e-4)
     )
-    loss = partial(likelihood_loss, problem, stencil, _SEARCH_SLACK)
+    loss = partial(likelihood_loss, problem, stencil, _slack(stencil, _SEARCH_SLACK))
     return search_for("likelihood", loss, start, problem.chart, goal, least_alpha)
 
 
 def exact_loss(problem: Problem, z: Array) -> Array:
     """Minus `log_likelihood`, by the program that a search has compiled already."""
     stencil = stencil_for(problem.steps.dt, MOST_LENGTHS)
-    loss = likelihood_loss(problem, stencil, 1.0 if stencil is None else _SEARCH_SLACK, z).loss
+    loss = likelihood_loss(problem, stencil, _slack(stencil, 1.0), z).loss
     return loss + len(problem.steps.dt) * known_on_host(lambda x: xp.log(x))(problem.chart.scale)

@@ -16,7 +16,7 @@ from jtsou._calibration.coordinates import (
     dynamics_at,
     encode,
 )
-from jtsou._calibration.likelihood import step_log_densities
+from jtsou._calibration.likelihood import MOST_LENGTHS, step_log_densities
 from jtsou._calibration.optimiser import Search
 from jtsou._calibration.problem import Problem
 from jtsou._calibration.stages import by_likelihood, by_moments, exact_loss
@@ -72,6 +72,8 @@ def _by_conditions(method: str, problem: Problem, z: Array, concrete: bool) -> O
 
 def _by_likelihood(problem: Problem, z: Array, concrete: bool, least_alpha: float) -> Outcome:
     chart, steps = problem.chart, problem.steps
+    if concrete and len(np.unique(steps.dt)) > MOST_LENGTHS:  # each step is dear, so come closer
+        z = by_moments("cf", problem.calmed(), z, _ROUGH).z
     excluded, parameters = into_support(z, chart, problem.steps_at(z))
     start: Array | Search = known_on_host(lambda *x: xp.where(*x))(
         excluded, encode(parameters, chart), encode(decode(z, chart), chart)
