@@ -4,7 +4,7 @@ import sys
 
 import jax
 
-from benchmarks import calibration, inversion, mixtures, paths, scaling, start_up, warm
+from benchmarks import calibration, inversion, mixtures, paths, pricing, scaling, start_up, warm
 
 GROUPS = {
     "start-up": start_up.main,
@@ -16,6 +16,7 @@ GROUPS = {
     "fft": inversion.against_fft,
     "mixtures": mixtures.main,
     "scaling": scaling.main,
+    "pricing": pricing.main,
     "fit": calibration.speed,
     "recovery": calibration.recovery,
     "study": calibration.study,

@@ -56,17 +56,8 @@ def finite_difference(name: str, key: Array) -> np.ndarray:
 
 
 def fourier_strip() -> float:
-    """Each day's put from a cosine series of the density (Fang and Oosterlee), then parity."""
-    (model, drift), low, high, total = spot_model(MARKET), -4.0, 6.0, 0.0
-    u = np.pi * np.arange(1, 1500) / (high - low)
-    for day in range(1, DAYS + 1):
-        top = np.log(STRIKE) - float(drift[day])  # the put pays while Y is below this
-        sine, cosine, floor = np.sin(u * (top - low)), np.cos(u * (top - low)), np.exp(low - top)
-        payoff = sine / u - (cosine + u * sine - floor) / (1 + u**2)
-        terms = np.real(model.transition(TIMES[day]).cf(u) * np.exp(-1j * u * low)) @ payoff
-        put = STRIKE * (top - low - 1 + floor + 2 * terms) / (high - low)
-        total += put + MARKET["forward"] * SEASON[day] - STRIKE
-    return float(total)
+    model, forwards = spot_model(MARKET)[0], MARKET["forward"] * SEASON
+    return float(jtsou.european(model, TIMES[1:], STRIKE, forwards[1:]).sum())
 
 
 def sobol_gain(repeats: int = 40, points: int = 2**13) -> float:

@@ -13,8 +13,12 @@ from jtsou._mixtures.gga import DGGa, GGa
 from jtsou._mixtures.ggsm import GGSM
 from jtsou._mixtures.ibgm import IBGM
 from jtsou._mixtures.iga import IGa
+from jtsou._pricing.contracts import storage, swing
+from jtsou._pricing.european import european
+from jtsou._pricing.valuation import Valuation
+from jtsou._processes.factors import Factors
 from jtsou._processes.forwards import forward_drift
-from jtsou._processes.models import OUTS, TSOU
+from jtsou._processes.models import OUTS, TSOU, GaussianOU
 from jtsou._processes.monte_carlo import Estimate, monte_carlo
 from jtsou._processes.sampler import PathSampler, tabulate
 from jtsou._processes.simulate import simulate
@@ -27,14 +31,18 @@ __all__ = [
     "DGGa",
     "Discretised",
     "Estimate",
+    "Factors",
     "FitResult",
     "GGa",
+    "GaussianOU",
     "IGa",
     "PathSampler",
     "QuantileTable",
     "TemperedStable",
+    "Valuation",
     "bilateral_rdts",
     "discretise",
+    "european",
     "fit",
     "fit_cumulants",
     "forward_drift",
@@ -43,5 +51,7 @@ __all__ = [
     "rdts",
     "read_series",
     "simulate",
+    "storage",
+    "swing",
     "tabulate",
 ]

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from jtsou._laws.infinitely_divisible import LevyLaw, Shifted, reaches
+from jtsou._laws.infinitely_divisible import LevyLaw, require_scalar
+from jtsou._laws.shifted import Shifted, reaches
 from jtsou._laws.stacks import by_distinct_law, for_each_law, stack_shape
 from jtsou._mixtures.gamma_mixture import GammaMixture
 from jtsou._plumbing.backend import is_traced, known_on_host
@@ -138,7 +139,7 @@ class Law(Distribution):
         if isinstance(self.law, GammaMixture):
             return constraints.positive
         edge = self._offset + self._of_each(lambda law: law._shifted().shift)
-        sides = for_each_law(lambda law: reaches(law._shifted().levy), self.law)
+        sides = for_each_law(lambda law: reaches(law._shifted().parts), self.law)
         if is_traced(sides) or stack_shape(self.law):
             below, above = (with_rank_of(sides[..., side], edge) for side in range(2))
             return _Between(jnp.where(below, -jnp.inf, edge), jnp.where(above, jnp.inf, edge))
@@ -196,6 +197,9 @@ class Transition(Law):
         self, model: Model, dt: Any, y0: ArrayLike = 0.0, *, validate_args: bool | None = None
     ) -> None:
         dynamics, y0 = dynamics_of(model)[1], finite_or_nan("y0", as_floats("y0", y0))
+        require_scalar(dynamics.event, "Transition")
         law = model.transition(dt)
-        self._offset = known_on_host(advance)(y0, dynamics.tau(law.dt), as_scalar("shock", 0))
+        self._offset = known_on_host(advance)(
+            y0, dynamics.factors[0].tau(law.dt), as_scalar("shock", 0)
+        )
         super().__init__(law, validate_args=validate_args)

@@ -23,7 +23,8 @@ from jtsou._mixtures.ggsm import GGSM, _Static
 from jtsou._mixtures.ibgm import IBGM
 from jtsou._mixtures.iga import IGa
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
-from jtsou._processes.models import OUTS, TSOU, Stationary, Transition
+from jtsou._processes.factors import Factors, Total
+from jtsou._processes.models import OUTS, TSOU, GaussianOU, Stationary, Transition
 from jtsou._processes.monte_carlo import Estimate
 
 __all__ = ["restore"]
@@ -35,7 +36,9 @@ _CLASSES: dict[str, Any] = {
     "DGGa": DGGa,
     "Discretised": Discretised,
     "Estimate": Estimate,
+    "Factors": Factors,
     "FitResult": FitResult,
+    "GaussianOU": GaussianOU,
     "GGSM": GGSM,
     "GGa": GGa,
     "IBGM": IBGM,
@@ -47,6 +50,7 @@ _CLASSES: dict[str, Any] = {
     "Steps": Steps,
     "TSOU": TSOU,
     "TemperedStable": TemperedStable,
+    "Total": Total,
     "Transition": Transition,
 }
 """By the names that pickles use, which must never change."""

@@ -126,7 +126,7 @@ ROWS = {
     "OUTS": Row(lambda t: jtsou.OUTS(law(t), 2.0), lambda m, key, x: m.transition(x).mean()),
     "Model.transition": Row(model, lambda m, key, x: m.transition(0.1, x).sample(key)),
     "TSOU.stationary": Row(model, lambda m, key, x: m.stationary().cdf(x)),
-    "OUTS.stationary": Row(lambda t: jtsou.OUTS(law(t), 2), lambda m, _, x: m.stationary().cdf(x)),
+    "Model.stationary": Row(lambda t: jtsou.OUTS(law(t), 2), lambda m, _, x: m.stationary().cdf(x)),
     "simulate": Row(model, lambda m, key, x: x * jtsou.simulate(key, m, TIMES)),
     "tabulate": Row(model, lambda m, key, x: jtsou.tabulate(m, TIMES).simulate(key, x)),
     "PathSampler": Row(sampler, attribute("error")),
@@ -171,7 +171,37 @@ def fitted(theta):
     return dataclasses.replace(_fitted(), params=params | {"period_1_cos": theta / 10})
 
 
+def gaussian(theta):
+    return jtsou.GaussianOU(2.0, theta)
+
+
+def factors(theta):
+    return jtsou.Factors(gaussian(0.3), model(theta))
+
+
+def bermudan(model, x=1.0):
+    return jtsou.swing(model, TIMES, x, 1.0, rights=(0, 1))
+
+
+def valuation(theta):
+    return bermudan(gaussian(theta))
+
+
+def stored(model, key, x):
+    return jtsou.storage(model, TIMES, x, capacity=1, inject=1, withdraw=1).value
+
+
 ROWS |= {
+    "GaussianOU": Row(gaussian, lambda m, key, x: jtsou.simulate(key, m, TIMES, x)),
+    "Factors": Row(factors, lambda m, key, x: jtsou.simulate(key, m, TIMES, x)),
+    "Factors.total": Row(factors, lambda m, key, x: m.total(0.1, x).cdf(1.0)),
+    "european": Row(model, lambda m, key, x: jtsou.european(m, 0.5, 0.6, x)),
+    "swing": Row(model, lambda m, key, x: bermudan(m, x).value),
+    "storage": Row(gaussian, stored),
+    "Valuation": Row(valuation, attribute("error")),
+    "Valuation.exercise": Row(valuation, lambda v, key, x: v.exercise(x * np.ones(4))),
+    "Valuation.cash_flows": Row(valuation, lambda v, key, x: v.cash_flows(x * np.ones(4))),
+    "Valuation.decide": Row(valuation, lambda v, key, x: v.decide(3, x, 0)),
     "FitResult.states": Row(fitted, attribute("states")),
     "FitResult.level": Row(fitted, plain("level", TIMES)),
     "FitResult.log_densities": Row(fitted, lambda r, key, x: r.log_densities(x * TIMES, TIMES / 9)),

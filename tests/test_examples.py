@@ -3,7 +3,16 @@ import numpy as np
 import pytest
 
 import jtsou
-from examples import fit_series, gas_options, hedge, nuts, paths, stochastic_volatility, tables
+from examples import (
+    calibrate_surface,
+    fit_series,
+    gas_options,
+    hedge,
+    nuts,
+    paths,
+    stochastic_volatility,
+    tables,
+)
 from tests.statistics import MOST_ERRORS
 
 
@@ -32,6 +41,12 @@ def test_gas_options(key):
     for name, exact in greeks.items():
         np.testing.assert_allclose(exact, gas_options.finite_difference(name, key), rtol=1e-3)
     assert gas_options.sobol_gain() > 2
+
+
+def test_a_surface_gives_back_its_parameters():
+    with jax.numpy_dtype_promotion("standard"):  # which optax needs
+        found = calibrate_surface.calibrate(calibrate_surface.surface(**calibrate_surface.TRUE))
+    np.testing.assert_allclose(list(found.values()), [8.0, 0.6, 1.8], rtol=1e-4)
 
 
 def test_stochastic_volatility(key):

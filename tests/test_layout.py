@@ -15,6 +15,7 @@ LAYERS = [
     "_laws",
     "_mixtures",
     "_processes",
+    "_pricing",
     "_calibration",
     "_files",
 ]

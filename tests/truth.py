@@ -61,12 +61,16 @@ def cf(*case):
 
 
 def sf(x, *case, reach=300.0):
+    return inverted(x, cf(*case), reach)
+
+
+def inverted(x, cf, reach):
     """P(X > x) by Gil-Pelaez's formula, for a law whose cf has died out by `reach`."""
     edges = np.append(0, np.geomspace(1e-4, reach, 60))
     nodes, masses = np.polynomial.legendre.leggauss(20)
     half = np.diff(edges)[:, None] / 2
     u, masses = (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * masses).ravel()
-    values = cf(*case)(u)
+    values = cf(u)
     assert abs(values[-1]) < 1e-13
     return 0.5 + (values * np.exp(-1j * np.outer(x, u))).imag / u @ masses / np.pi
 

@@ -125,3 +125,10 @@ def distance_from_peak(u: Array, slope: ArrayLike, width: ArrayLike) -> Array:
     """Like `truncated_exponential`, but measured from the end where the density is highest."""
     drop = jnp.maximum(jnp.abs(slope) * width, 1e-18)
     return jnp.minimum(-log1p(u * jnp.expm1(-drop)) / drop, 1) * width
+
+
+def lagrange_weights(t: Any, nodes: Any) -> Any:
+    """Lagrange's weights at t, for nodes that run along the first axis."""
+    others = [[*nodes[:k], *nodes[k + 1 :]] for k in range(len(nodes))]
+    pairs = zip(nodes, others, strict=True)
+    return xp.stack([math.prod((t - x) / (own - x) for x in rest) for own, rest in pairs])

@@ -19,7 +19,7 @@ from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, downward
 from jtsou._levy.measure import Kind, Levy
 from jtsou._plumbing.backend import assign, dot, gammaln, is_traced, known_on_host, xp
 from jtsou._plumbing.checks import as_floats, as_scalar, confirm, nan_unless
-from jtsou._processes.models import OUTS, TSOU, Model
+from jtsou._processes.models import OUTS, TSOU, JumpModel, Model
 
 JUMP_PLACES = 8
 """The coordinates of the jump model. Those of the seasons follow."""
@@ -34,7 +34,7 @@ _NAMES = {
 _LAWS: dict[Sides, Any] = {BOTH: bilateral_rdts, UP: rdts, DOWN: downward_rdts}
 LAM, ALPHA, P, C_POS, BETA_POS, C_NEG, BETA_NEG, B = range(JUMP_PLACES)
 INTENSITIES, RATES = np.array([C_POS, C_NEG]), np.array([BETA_POS, BETA_NEG])
-MODELS: dict[Kind, type[Model]] = {"tsou": TSOU, "outs": OUTS}
+MODELS: dict[Kind, type[JumpModel]] = {"tsou": TSOU, "outs": OUTS}
 
 _NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
 
@@ -185,7 +185,7 @@ def _parameters(lam: Array, law: TemperedStable, signs: Array) -> Array:
     return xp.stack([lam, law.alpha, law.p, c[0], beta[0], c[-1], beta[-1], law.b])
 
 
-def parameters_of(model: Model) -> tuple[Array, Sides]:
+def parameters_of(model: JumpModel) -> tuple[Array, Sides]:
     """The parameters of a starting model, and its sides. A traced single atom must be positive."""
     law = model.law
     message = "a starting model must have one atom, or a law from bilateral_rdts; got atoms {}"

@@ -40,7 +40,7 @@ from jtsou._plumbing.checks import (
 )
 from jtsou._plumbing.precision import in_float64
 from jtsou._processes.dates import as_duration
-from jtsou._processes.models import Model, dynamics_of
+from jtsou._processes.models import JumpModel
 
 # Shifts of log λ, α and log p: the start itself, then the corners of a box around it.
 _RESTARTS = np.zeros((9, 8))
@@ -103,7 +103,7 @@ def _solve(
     return in_float64(solve)(None, None, jax.lax.stop_gradient((start, chart, targets, dt)))
 
 
-def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) -> FitResult:
+def fit_cumulants(targets: Any, dt: ArrayLike, start: JumpModel, fixed: Any = None) -> FitResult:
     """Find the model whose step over dt, from y0 = 0, has the given cumulants.
 
     It minimises the squared log ratios of the cumulants to their targets, from `start` and from
@@ -124,7 +124,9 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
         >>> print(*(f"{result.params[name]:.4f}" for name in ("lam", "alpha", "p")))
         10.0000 0.5000 1.5000
     """
-    valid, dt = dynamics_of(start)[0], as_duration("dt", dt)
+    if not isinstance(start, JumpModel):
+        raise ValueError(f"start must be a TSOU or an OUTS, got {start!r}")
+    valid, dt = start._check(), as_duration("dt", dt)
     values = as_floats(
         "targets", list(targets.values()) if isinstance(targets, Mapping) else targets
     )

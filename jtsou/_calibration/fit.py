@@ -35,7 +35,7 @@ from jtsou._levy.measure import Kind
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_float64, is_traced, to_device
 from jtsou._plumbing.checks import Flag, as_choice, as_floats, confirm, replace_unless
 from jtsou._plumbing.compiling import runs_now
-from jtsou._processes.models import Model
+from jtsou._processes.models import JumpModel, Model
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
 _FEWEST_POINTS = 30
@@ -71,7 +71,7 @@ def _given_sides(bilateral: bool | None, fixed: Any) -> Sides | None:
 def _family(request: _Request) -> tuple[Flag, Kind, Array | None, Sides | None]:
     """Whether a starting model is valid; the kind of model, its start and its sides."""
     model, bilateral = request.model, request.bilateral
-    if not isinstance(model, Model):
+    if not isinstance(model, JumpModel):
         kind = as_choice("model", model, tuple(MODELS))
         return True, kind, None, _given_sides(bilateral, request.fixed)
     start, sides = parameters_of(model)

@@ -1,8 +1,15 @@
-"""The Gaussian OU process that a fit is compared with."""
+"""The likelihood of the Gaussian OU process, which a fit is also compared with."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.scipy.stats import norm
 
-from jtsou._calibration.steps import Steps
+from jtsou._calibration.steps import Steps, residuals
+from jtsou._engines.dynamics import Dynamics
+from jtsou._inversion.reading import rounding_error
+from jtsou._levy.diffusion import Part, root, variance_of
 
 
 def gaussian_log_likelihood(steps: Steps, basis: np.ndarray) -> float:
@@ -22,3 +29,22 @@ def gaussian_log_likelihood(steps: Steps, basis: np.ndarray) -> float:
 
     bounds = np.log([1e-3 / dt.sum(), 20 / dt.min()])
     return -float(optimize.minimize_scalar(profile, bounds=bounds, method="bounded").fun)
+
+
+@jax.jit
+def gaussian_log_densities(dynamics: Dynamics, steps: Steps) -> Array:
+    """The log density of each step of a `GaussianOU`, averaged over its resolution."""
+    tau = dynamics.tau(steps.dt)
+    deviation = root(variance_of([Part(dynamics.levy, tau)]))
+    moves, x = deviation > 0, jnp.abs(residuals(steps, tau, dynamics.level))
+    deviation = jnp.where(moves, deviation, 1)
+    z, width = x / deviation, steps.resolution / deviation
+    wide = width > jnp.finfo(z.dtype).eps ** 0.25  # or else the density is flat enough across it
+    width = jnp.where(wide, width, 1)
+    nearer, further = norm.logcdf(width / 2 - z), norm.logcdf(-width / 2 - z)
+    mean = nearer + jnp.log(-jnp.expm1(further - nearer) / width)
+    rounding = rounding_error(jnp.abs(steps.after)) + steps.resolution / 2
+    point = jnp.where(
+        x <= rounding, -jnp.log(jnp.where(steps.resolution > 0, steps.resolution, 1)), -jnp.inf
+    )
+    return jnp.where(moves, jnp.where(wide, mean, norm.logpdf(z)) - jnp.log(deviation), point)

@@ -26,6 +26,7 @@ from jtsou._approximation.cells import (
     mass_from,
     point_at,
 )
+from jtsou._approximation.elementary import lagrange_weights
 from jtsou._calibration.steps import Steps, from_origin
 from jtsou._engines.dynamics import Dynamics
 from jtsou._inversion.assembly import Table
@@ -77,13 +78,6 @@ def exact_stencil(dt: Array) -> Stencil:
     """A table for each length."""
     nodes, places = np.unique(dt, return_inverse=True)
     return Stencil(nodes, places[None].astype(np.int32), np.ones((1, len(dt)), dt.dtype))
-
-
-def lagrange_weights(t: Any, nodes: Any) -> Any:
-    """At t, for nodes that run along the first axis."""
-    others = [[*nodes[:k], *nodes[k + 1 :]] for k in range(len(nodes))]
-    pairs = zip(nodes, others, strict=True)
-    return xp.stack([math.prod((t - x) / (own - x) for x in rest) for own, rest in pairs])
 
 
 def stencil_for(dt: Any, most: int, spacing: Spacing = FINE) -> Stencil | None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._approximation.lookup import take
+from jtsou._calibration.gaussian import gaussian_log_densities
 from jtsou._calibration.lengths import exact_stencil, stencil_for
 from jtsou._calibration.series import Series, clean
 from jtsou._calibration.steps import (
@@ -25,6 +26,7 @@ from jtsou._inversion.assembly import Table
 from jtsou._inversion.reading import log_density, rounding_error, tails
 from jtsou._laws.infinitely_divisible import require_scalar
 from jtsou._levy.builder import compiled_table, is_accurate
+from jtsou._levy.diffusion import Diffusion
 from jtsou._plumbing.backend import is_traced, row_of, xp
 from jtsou._plumbing.checks import (
     Flag,
@@ -125,12 +127,14 @@ def series_log_densities(
 ) -> Array:
     """The log density of each value after the first, for a model of the series less a level."""
     valid, dynamics = dynamics_of(model)
-    require_scalar(dynamics.levy, "log_likelihood")
+    require_scalar(dynamics.event, "log_likelihood")
     if len(series.values) < 2:
         raise ValueError(f"values must have at least 2 points, got {len(series.values)}")
     sound, steps = as_steps(series.values, series.times, resolution)
     if level is not None:
         steps = less_level(steps, level)
+    if isinstance(dynamics.levy, Diffusion):
+        return nan_unless(valid & sound, gaussian_log_densities(dynamics, steps))
     return step_log_densities(valid & sound, dynamics, steps)
 
 
@@ -144,7 +148,7 @@ def log_likelihood(
     A step that the model cannot make gives −inf.
 
     Args:
-        model: a scalar `TSOU` or `OUTS`.
+        model: a scalar model.
         values: the series, in any form that `fit` takes.
         times: its times, as for `fit`.
         resolution: the unit that the values were rounded to. The density is averaged over that

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtsou._calibration.clock import Instants
+from jtsou._plumbing.checks import as_flag
 from jtsou._processes.dates import DAY, DAYS_A_YEAR, in_words, in_years
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
@@ -124,8 +125,7 @@ def as_terms(seasonality: Any) -> tuple:
 
 def seasons_for(terms: tuple, trend: Any, instants: Instants | None) -> Seasons:
     """The arguments of `fit`, for these times."""
-    if not isinstance(trend, bool | np.bool_):
-        raise ValueError(f"trend must be True or False, got {trend!r}")
+    trend = as_flag("trend", trend)
     if instants is None:
         if terms or trend:
             raise ValueError("times must be concrete for seasonality or trend, and they are traced")

@@ -1,10 +1,10 @@
 """What a model offers the engines, the likelihood and the prices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
-from jtsou._levy.measure import FOREVER, Levy
+from jtsou._levy.measure import FOREVER
 from jtsou._plumbing.backend import known_on_host, xp
 
 
@@ -21,12 +21,17 @@ class Dynamics(NamedTuple):
 
     lam: Array
     level: Array
-    levy: Levy
+    levy: Any  # a `Levy` measure, or a `Diffusion`
 
     @property
     def event(self) -> tuple[int, ...]:
         """The shape of one value."""
         return self.level.shape
+
+    @property
+    def factors(self) -> tuple["Dynamics", ...]:
+        """It is its own only factor."""
+        return (self,)
 
     def tau(self, dt: Array) -> Array:
         """λ·dt, which stays known if both are."""
@@ -35,3 +40,14 @@ class Dynamics(NamedTuple):
     def drift(self, tau: Array) -> Array:
         """(1 − exp(−τ))·level, with the axes of τ first."""
         return xp.multiply.outer(-xp.expm1(-tau), self.level)
+
+
+class Joint(NamedTuple):
+    """Independent scalar factors, along a last axis."""
+
+    factors: tuple[Dynamics, ...]
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        """The shape of one value."""
+        return (len(self.factors),)

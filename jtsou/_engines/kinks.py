@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jtsou._levy.diffusion import Noise, Part, jumps_and_rest, variance_of
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 
@@ -17,8 +18,10 @@ _FAINTEST_ATOM = 1e-15  # no draw meets a smaller one
 
 
 @known_on_host
-def kink_of(levy: Levy, tau: Array) -> Array:
+def kink_of(levy: Noise, tau: Array) -> Array:
     """The largest probability of such an atom over these steps, or 0."""
+    if not isinstance(levy, Levy):
+        return xp.zeros(())
     power = levy.p if levy.kind == "tsou" else -levy.alpha
     atom = xp.exp(levy.log_no_jump(tau))
     return xp.max(xp.where((power >= _LEAST_POWER) & (tau > 0), atom, 0))
@@ -51,3 +54,12 @@ _slope.defjvps(_curvature)
 def first_order_only(shift: Array, kink: Array) -> Array:
     """The shift of some draws, whose second derivative is an error or NaN if they have a kink."""
     return shift + jnp.array(_flat(kink), ndmin=shift.ndim) if is_traced(kink) else shift
+
+
+@known_on_host
+def kink_of_sum(parts: tuple[Part, ...]) -> Array:
+    """The same for a table of a sum, which has an atom only if every part has."""
+    jumps, rest = jumps_and_rest(parts)
+    atom = xp.exp(sum(levy.log_no_jump(tau) for levy, tau in jumps))
+    kinked = sum(kink_of(levy, tau) for levy, tau in jumps) > 0
+    return xp.where(kinked & (variance_of(rest) == 0), atom, 0)

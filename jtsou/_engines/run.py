@@ -6,13 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jtsou._engines.decomposition import exact_parts, tabulated_parts
-from jtsou._engines.plan import Plan, kept_tables, require_accurate, work_of
+from jtsou._engines.plan import Plan, kept_tables, make_plan, require_accurate, work_of
 from jtsou._engines.sources import (
     Drawn,
     Exact,
+    Gaussian,
     Innovations,
     StepLengths,
     Tabulated,
@@ -24,6 +26,7 @@ from jtsou._engines.work import Work, has_exact_draws, inversion_wins, require_f
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._levy.builder import refusal_message
+from jtsou._levy.diffusion import Diffusion, Noise, root
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, nan_unless
@@ -140,6 +143,27 @@ def prepare(plan: Plan, key: Any = None) -> Innovations:
         source = Drawn(_drawn(plan, split(as_threefry(key))[1]))
     lengths = StepLengths(plan.tau, plan.group.astype(float_dtype()))
     return Innovations(source, lengths, as_weight(valid))
+
+
+@known_on_host
+def _deviations(noise: Diffusion, tau: Array) -> Array:
+    return xp.multiply.outer(root(noise.unit_cumulant(tau, 2)), noise.atoms[0])
+
+
+def innovations_for(
+    valid: Flag,
+    noise: Noise,
+    tau: Array,
+    group: np.ndarray | None,
+    key: Array | None = None,
+    columns: int = 1,
+    method: str = "inversion",
+) -> Innovations:
+    """Plan and prepare, with the arguments of `make_plan`. Without a key, tables are kept."""
+    if isinstance(noise, Levy):
+        return prepare(make_plan(valid, noise, tau, group, columns, method, keep=key is None), key)
+    lengths = StepLengths(tau, np.array(range(len(tau)) if group is None else group, float_dtype()))
+    return Innovations(Gaussian(_deviations(noise, tau)), lengths, as_weight(valid))
 
 
 @reading_innovations(0, 1)

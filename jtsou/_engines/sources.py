@@ -25,7 +25,7 @@ from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
 from jtsou._variates.keys import subkey
-from jtsou._variates.uniforms import uniform_pair
+from jtsou._variates.uniforms import normal_quantile, uniform_pair
 
 
 class StepLengths(NamedTuple):
@@ -57,6 +57,15 @@ class Tabulated(NamedTuple):
     def event(self) -> tuple[int, ...]:
         return self.directions.shape[1:]
 
+    @property
+    def error(self) -> Array:
+        return jnp.max(self.tables.error)
+
+    @property
+    def uniforms(self) -> tuple[int, ...]:
+        """The shape of those that one step takes."""
+        return self.directions.shape[: self.directions.ndim - 1]
+
     def at(
         self, quantile: Quantile, source: Array, group: Any, steps: Array, columns: Array
     ) -> Array:
@@ -80,11 +89,51 @@ class Tabulated(NamedTuple):
     def block(
         self, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
     ) -> Array:
-        steps = jnp.arange(len(lengths.group), dtype=jnp.int32)[:, None]
-        draw = partial(self.at, quantile, source, lengths.group_of(steps), steps)
-        if len(steps) == 1:
-            return in_rows(draw, first, count)[None]
-        return draw(first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None])
+        return _block(partial(self.at, quantile, source), lengths, first, count)
+
+
+def _block(at: Callable[..., Array], lengths: StepLengths, first: Array, count: int) -> Array:
+    steps = jnp.arange(len(lengths.group), dtype=jnp.int32)[:, None]
+    draw = partial(at, lengths.group_of(steps), steps)
+    if len(steps) == 1:
+        return in_rows(draw, first, count)[None]
+    return draw(first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None])
+
+
+class Gaussian(NamedTuple):
+    """Normal draws, each from one uniform as those of `Tabulated` are."""
+
+    deviations: Array  # for each distinct step
+
+    @property
+    def rough(self) -> Any:
+        return np.zeros(0)
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        return self.deviations.shape[1:]
+
+    @property
+    def error(self) -> Array:
+        return jnp.zeros(())
+
+    @property
+    def uniforms(self) -> tuple[int, ...]:
+        return ()
+
+    def at(self, _: Quantile, source: Array, group: Any, steps: Array, columns: Array) -> Array:
+        if jnp.issubdtype(source.dtype, jnp.floating):
+            pair = source[columns, steps, 0], 1 - source[columns, steps, 0]
+        else:
+            pair = uniform_pair(subkey(source, 0), steps, columns)
+        draws = normal_quantile(*pair)
+        draws = jnp.expand_dims(draws, range(draws.ndim, draws.ndim + len(self.event)))
+        return draws * jnp.array(self.deviations[group], ndmin=draws.ndim)
+
+    def block(
+        self, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
+    ) -> Array:
+        return _block(partial(self.at, quantile, source), lengths, first, count)
 
 
 def refusing_derivatives(draw: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
@@ -141,7 +190,7 @@ class Drawn(NamedTuple):
 class Innovations(NamedTuple):
     """A source, and the steps that it draws for."""
 
-    source: Tabulated | Exact | Drawn
+    source: Tabulated | Gaussian | Exact | Drawn
     lengths: StepLengths
     valid: Array  # 1, or 0 for invalid traced input
 

@@ -68,9 +68,9 @@ def _first_intervals(sides: Side, landmarks: Array, gap: Array) -> _Intervals:
         low, high = sides.panels.edges[row, 0], sides.panels.edges[row, -1]
         beyond = other_at_centre > 0 if row == 0 else other_at_centre >= 0
         middle = xp.clip(own.stretch(other_at_centre / 2)[0], low, high)
-        soft = own.softening > 0
-        start = xp.where(soft & ~beyond, middle, low)
-        stop = xp.where(beyond, xp.where(soft, middle, low), high)
+        # A side without softening has no mass short of its centre.
+        start = xp.where((own.softening > 0) & ~beyond, middle, low)
+        stop = xp.where(beyond, xp.where(other.softening > 0, middle, low), high)
         seen = other_at_centre[:, None] + other.distance(landmarks[1 - row])[None]
         knee = own.stretch(xp.abs(gap))[0][:, None] + _KNEE[None]
         fixed = xp.broadcast_to(xp.append(landmarks[row], 0.0), (len(gap), 4))
@@ -152,9 +152,10 @@ def tabulate_difference(
 
     def stretched_density(xi: Array) -> Array:
         gap = axis.distance(xi)
-        row = (gap < 0).astype(xp.int32)
-        lump = sides.lump[1 - row]
-        alone = xp.log(xp.where(lump > 0, lump, 1)) + side_log_density(sides, xp.abs(gap), row)
+        soft = fixed.axis.softening > 0  # such a side has no lump, and reaches both ways
+        row = xp.where(soft.any(), soft[1], gap < 0).astype(xp.int32)
+        lump, own = sides.lump[1 - row], xp.where(row == 0, gap, -gap)
+        alone = xp.log(xp.where(lump > 0, lump, 1)) + side_log_density(sides, own, row)
         both = _log_convolution(sides, landmarks, gap, slack)
         return xp.logaddexp(both, xp.where(lump > 0, alone, _NOTHING)) + xp.abs(xi) + axis.log_start
 

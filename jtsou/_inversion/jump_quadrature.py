@@ -66,6 +66,24 @@ class Jumps(NamedTuple):
     centred: Array
 
 
+def _powers_on_host(values: np.ndarray, t: np.ndarray, orders: np.ndarray) -> tuple:
+    """Each order from the one before, which a panel is narrow enough to do without underflow."""
+    top, ratio = values.max(1, keepdims=True), np.exp(t - t[:, -1:])
+    terms, totals = np.exp(values - top) * ratio ** orders[0], []
+    for _ in orders:
+        totals.append(terms @ _PARTIAL_WEIGHTS)
+        terms *= ratio
+    return top + orders * t[:, -1:], np.transpose(totals)
+
+
+@host_version(_powers_on_host)
+def _weighted_powers(values: Array, t: Array, orders: Array) -> tuple[Array, Array]:
+    """The rule's sum of exp(values + order·t) for consecutive orders, as exp(first)·second."""
+    terms = values[:, None] + orders[None, :, None] * t[:, None]
+    top = stop_gradient(terms.max(-1))
+    return top, xp.exp(terms - top[..., None]) @ _PARTIAL_WEIGHTS
+
+
 def _log_integrals(panels: Panels, index: Array, low: Array, high: Array, orders: Array) -> Array:
     """log ∫ v^order·ν(v) dv between two values of log v within each panel `index`."""
     width = (high - low)[:, None]
@@ -73,9 +91,7 @@ def _log_integrals(panels: Panels, index: Array, low: Array, high: Array, orders
     values = clenshaw(
         take(panels.coefficients, index)[:, None], position(panels.edges, index[:, None], t)
     )
-    terms = values[:, None] + orders[None, :, None] * t[:, None]
-    top = stop_gradient(terms.max(-1))
-    total = xp.exp(terms - top[..., None]) @ _PARTIAL_WEIGHTS
+    top, total = _weighted_powers(values, t, orders)
     return xp.where(width > 0, top + xp.log(total * xp.where(width > 0, width, 1)), _NOTHING)
 
 
@@ -91,8 +107,12 @@ def tabulate_jumps(
     index: Array,
     centred: Array,
     widest: Callable[[Array], Array],
+    variance: Array | None = None,
 ) -> JumpTable:
-    """Tabulate log(v·ν(v)) up to `log_top`. Near 0, v·ν(v) is at most like v^−index."""
+    """Tabulate log(v·ν(v)) up to `log_top`. Near 0, v·ν(v) is at most like v^−index.
+
+    The `variance` of a Gaussian part counts as the second moment of jumps too small to see.
+    """
 
     def tolerance(nodes: Array, values: Array, width: Array) -> Array:
         return _TOLERANCE + 6e-15 * xp.max(xp.abs(values))
@@ -112,6 +132,9 @@ def tabulate_jumps(
     rates = xp.maximum(ORDERS - xp.maximum(index, 0), 1e-17)
     first = take(panels.coefficients, locate(edges[:-1], edges[0]))
     bottom = first @ (-1.0) ** np.arange(len(first)) + ORDERS * low - xp.log(rates)
+    if variance is not None:
+        seen = (variance > 0) & (ORDERS == 2)
+        bottom = xp.where(seen, xp.logaddexp(bottom, xp.log(xp.where(seen, variance, 1))), bottom)
 
     below = _sums_before(bottom, whole[:, 1:])
     above = _sums_before(xp.full(2, _NOTHING), whole[::-1, :2])[::-1]

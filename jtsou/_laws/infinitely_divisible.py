@@ -1,7 +1,9 @@
 """What tempered stable, transition and stationary laws share: a shift plus an innovation."""
 
 import math
-from typing import Any, NamedTuple
+import operator
+from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +12,27 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jtsou._engines.kinks import first_order_only, kink_of
-from jtsou._engines.plan import METHODS, make_plan
-from jtsou._engines.run import prepare, shifted_draws
+from jtsou._engines.plan import METHODS
+from jtsou._engines.run import innovations_for, shifted_draws
 from jtsou._laws.base import Law
-from jtsou._laws.quantile_table import QuantileTable
-from jtsou._levy.measure import Levy
-from jtsou._levy.transforms import MAX_CF_POWER, along_atoms, log_cf, log_mgf
-from jtsou._plumbing.backend import is_traced, known_on_host, to_device, xp
+from jtsou._laws.quantile_table import QuantileTable, table_for
+from jtsou._laws.shifted import (
+    Shifted,
+    covariance_of,
+    cumulant_of,
+    plus_shift,
+    require_cf,
+    require_mgf,
+)
+from jtsou._levy.transforms import log_cf, log_mgf
+from jtsou._plumbing.backend import known_on_host, to_device
 from jtsou._plumbing.checks import (
     Flag,
     as_count,
     as_floats,
-    confirm,
     nan_unless,
-    replace_unless,
-    require,
 )
+from jtsou._variates.keys import keys_for
 
 _ONE_STEP = np.zeros(1, np.int32)
 _as_row = known_on_host(lambda x: x[None])
@@ -40,103 +47,18 @@ def moments_from(cumulants: list[Array]) -> list[Array]:
     return moments
 
 
-class Shifted(NamedTuple):
-    """A law as a shift plus the innovation over τ. A batch of shifts is a batch of laws."""
-
-    levy: Levy
-    tau: Array
-    shift: Array
-    magnitude: Array  # of the terms in the shift, which sets its rounding error
-
-    @property
-    def event(self) -> tuple[int, ...]:
-        """The shape of one value."""
-        return self.levy.atoms.shape[1:]
-
-    @property
-    def batch(self) -> tuple[int, ...]:
-        """The shape of the batch."""
-        return self.shift.shape[: self.shift.ndim - len(self.event)]
-
-    def plus(self, offset: Array) -> "Shifted":
-        """The law moved by each of a batch of numbers."""
-        shift, magnitude = _added(self.shift, self.magnitude, offset)
-        return self._replace(shift=shift, magnitude=magnitude)
-
-
-@known_on_host
-def _added(shift: Array, magnitude: Array, offset: Array) -> tuple[Array, Array]:
-    return shift + offset, magnitude + xp.abs(offset)
-
-
-@known_on_host
-def _cumulant(law: Shifted, orders: tuple[int, ...], joint: bool) -> Array:
-    levy, total = law.levy, sum(orders)
-    if total == 1:
-        mean = law.shift + xp.broadcast_to(levy.jump_mean(law.tau), law.shift.shape)
-        return mean[..., orders.index(1)] if joint else mean
-    powers = levy.atoms**total
-    if joint:
-        powers = xp.stack([levy.atoms[:, i] ** n for i, n in enumerate(orders)]).prod(0)
-    value = levy.combine(powers) * levy.unit_cumulant(law.tau, total)
-    return xp.broadcast_to(value, law.batch + value.shape)
-
-
-@known_on_host
-def _covariance(law: Shifted) -> Array:
-    atoms = law.levy.atoms
-    squares = atoms[:, :, None] * atoms[:, None] if law.event else atoms**2
-    value = law.levy.combine(squares) * law.levy.unit_cumulant(law.tau, 2)
-    return xp.broadcast_to(value, law.batch + value.shape)
-
-
-@known_on_host
-def reaches(levy: Levy) -> Array:
-    """Whether a scalar innovation can be below 0, and whether it can be above."""
-    return (levy.alpha >= 1) | xp.stack([xp.any(levy.atoms < 0), xp.any(levy.atoms > 0)])
-
-
-@known_on_host
-def _plus_shift(law: Shifted, u: Array, exponent: Array) -> Array:
-    """exponent + ⟨u, shift⟩, where u broadcasts against the batch."""
-    u, shift = xp.broadcast_arrays(u, law.shift)
-    product = (u * shift).sum(-1) if law.event else u * shift
-    return product + xp.broadcast_to(exponent, product.shape)
-
-
-@known_on_host
-def _mgf_domain(law: Shifted, u: Array) -> tuple[Array, Array]:
-    """Where the moment generating function is finite; and u, or 0 where it is not."""
-    reach, p = along_atoms(law.levy.atoms, u).max(0), law.levy.p
-    exists = ((p > 1) | (reach <= 0) | (p == 1) & (reach < 1) | (law.tau == 0)) & xp.isfinite(reach)
-    return exists, xp.where(exists[..., None] if law.event else exists, u, 0)
-
-
 @jax.jit
 def _complex_exp(real: Array, imaginary: Array) -> Array:
     return jnp.exp(lax.complex(jnp.broadcast_to(real, imaginary.shape), imaginary))
 
 
-def require_mgf(law: Shifted, u: Array) -> tuple[Flag, Array]:
-    """`_mgf_domain`, with an error if the function is known to be infinite."""
-    (exists, safe), levy = _mgf_domain(law, u), law.levy
-
-    def message() -> str:
-        p = float(levy.p)
-        allowed = "finite" if p > 1 else "< 1" if p == 1 else "≤ 0"
-        return (
-            f"E[exp(u·X)] is infinite, or at its edge, for u = {np.asarray(u)[~exists][0]}: with "
-            f"p = {levy.p}, u·atom must be {allowed} for the atoms {levy.atoms}, which are "
-            "1/beta and -1/beta_neg; p > 1 allows any finite u"
-        )
-
-    return exists if is_traced(exists) else confirm(exists.all(), message), safe
-
-
-def require_scalar(levy: Levy, what: str) -> None:
+def require_scalar(event: tuple[int, ...], what: str) -> None:
     """Refuse a vector law."""
-    if levy.atoms.ndim > 1:
-        raise ValueError(f"{what} needs a scalar law, got atoms of shape {levy.atoms.shape}")
+    if event:
+        raise ValueError(
+            f"{what} needs a scalar law, got one of shape {event}; the sum of Factors has the law "
+            "factors.total(dt, y0)"
+        )
 
 
 def _as_arguments(law: Shifted, u: ArrayLike) -> Array:
@@ -147,7 +69,7 @@ def _as_arguments(law: Shifted, u: ArrayLike) -> Array:
 
 
 class LevyLaw(Law):
-    """A law with a tempered stable Lévy measure, or with that of an OU step.
+    """A law with a tempered stable Lévy measure, that of an OU step, or a sum of such steps.
 
     The methods of `sample` are `"decomposition"`, the paper's theorems; `"inversion"`, the
     quantile table; and `"auto"`, the faster of those that are valid.
@@ -161,18 +83,20 @@ class LevyLaw(Law):
 
     def _checked(self) -> tuple[Flag, Shifted]:
         """Whether the law is valid; and the law, or a harmless one."""
-        valid, law = self._check(), self._shifted()
-        tau = replace_unless(valid, law.tau, 1.0) if is_traced(law.tau) else law.tau
-        return valid, law._replace(levy=law.levy.harmless_unless(valid), tau=tau)
+        valid = self._check()
+        return valid, self._shifted().harmless_unless(valid)
 
     def _draw(self, key: Array, shape: tuple[int, ...], method: str) -> Array:
         valid, law = self._check(), self._shifted()
         size, full = math.prod(shape + law.batch), shape + law.shift.shape
         if size == 0:
             return jnp.zeros(full)
-        plan = make_plan(valid, law.levy, _as_row(law.tau), _ONE_STEP, size, method)
-        shift = first_order_only(law.shift, kink_of(plan.levy, plan.tau))
-        return shifted_draws(prepare(plan, key), key, shift, full)
+        total = law.shift
+        for (noise, tau), own in zip(law.parts, keys_for(key, len(law.parts)), strict=True):
+            total = first_order_only(total, kink_of(noise, tau))
+            innovations = innovations_for(valid, noise, _as_row(tau), _ONE_STEP, own, size, method)
+            total = shifted_draws(innovations, own, total, full)
+        return total
 
     def cumulant(self, k: Any) -> Array:
         """The cumulant of order k ≥ 1.
@@ -187,7 +111,7 @@ class LevyLaw(Law):
                 raise ValueError(f"k must have an order for each coordinate, not all 0, got {k!r}")
         else:
             orders = (as_count("k", k, 1),)
-        return nan_unless(valid, to_device(_cumulant(law, orders, joint)))
+        return nan_unless(valid, to_device(cumulant_of(law, orders, joint)))
 
     def mean(self) -> Array:
         """The mean."""
@@ -200,7 +124,7 @@ class LevyLaw(Law):
     def cov(self) -> Array:
         """The covariance matrix of a vector law; the variance of a scalar one."""
         valid, law = self._checked()
-        return nan_unless(valid, to_device(_covariance(law)))
+        return nan_unless(valid, to_device(covariance_of(law)))
 
     def moment(self, k: int) -> Array:
         """E[Xᵏ] for an integer k ≥ 0; of each coordinate for a vector law."""
@@ -211,9 +135,9 @@ class LevyLaw(Law):
         """The characteristic function E[exp(i⟨u, X⟩)]. For a vector law, u has a last axis d."""
         valid, law = self._checked()
         u = _as_arguments(law, u)
-        valid &= require("p", law.levy.p, lambda p: p <= MAX_CF_POWER, f"≤ {MAX_CF_POWER} for cf")
-        parts = log_cf(law.levy, law.tau, u)
-        return nan_unless(valid, _complex_exp(parts[..., 0], _plus_shift(law, u, parts[..., 1])))
+        valid &= require_cf(law.parts)
+        parts = reduce(operator.add, (log_cf(noise, tau, u) for noise, tau in law.parts))
+        return nan_unless(valid, _complex_exp(parts[..., 0], plus_shift(law, u, parts[..., 1])))
 
     def log_mgf(self, u: ArrayLike) -> Array:
         """log E[exp(⟨u, X⟩)]. For a vector law, u has a last axis d.
@@ -222,17 +146,15 @@ class LevyLaw(Law):
         ⟨u, atom⟩ ≤ 0 if p < 1. Elsewhere it raises a ValueError, or is NaN if traced.
         """
         valid, law = self._checked()
-        exists, u = require_mgf(law, _as_arguments(law, u))
-        value = to_device(_plus_shift(law, u, log_mgf(law.levy, law.tau, u)))
+        exists, u = require_mgf(law.parts, _as_arguments(law, u))
+        exponent = reduce(operator.add, (log_mgf(noise, tau, u) for noise, tau in law.parts))
+        value = to_device(plus_shift(law, u, exponent))
         return nan_unless(valid & exists, value)
 
     def _tabulated(self) -> QuantileTable:
         valid, law = self._check(), self._shifted()
-        require_scalar(law.levy, "a density, distribution function or table")
-        plan = make_plan(valid, law.levy, _as_row(law.tau), _ONE_STEP)
-        return QuantileTable._of(
-            prepare(plan), law.shift, law.magnitude, kink_of(plan.levy, plan.tau)
-        )
+        require_scalar(law.event, "a density, distribution function or table")
+        return table_for(valid, law)
 
     def table(self) -> QuantileTable:
         """Tabulate a scalar law once, to evaluate and sample it many times."""

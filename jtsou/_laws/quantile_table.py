@@ -4,18 +4,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.stats import norm
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._engines.kinks import first_order_only
-from jtsou._engines.run import shifted_draws
-from jtsou._engines.sources import Innovations
+from jtsou._engines.kinks import first_order_only, kink_of_sum
+from jtsou._engines.run import as_weight, innovations_for, shifted_draws
+from jtsou._engines.sources import Innovations, StepLengths, Tabulated
 from jtsou._inversion import reading as tables
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.reading import rounding_error
 from jtsou._laws.base import as_probabilities, keep_nan
-from jtsou._plumbing.backend import row_of
-from jtsou._plumbing.checks import as_dtype, as_floats, as_shape, nan_unless
+from jtsou._laws.shifted import Shifted
+from jtsou._levy.builder import is_accurate, refusal_message, table_of_sum
+from jtsou._levy.diffusion import Diffusion, Part, jumps_and_rest, root, variance_of
+from jtsou._levy.measure import FOREVER
+from jtsou._plumbing.backend import known_on_host, row_of, xp
+from jtsou._plumbing.checks import Flag, as_dtype, as_floats, as_shape, confirm, nan_unless
 from jtsou._plumbing.pytree import Immutable
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._variates.keys import require_key
@@ -48,6 +54,17 @@ class QuantileTable(Immutable):
     def _table(self) -> Table:
         return self._innovations.source.tables  # type: ignore[union-attr]
 
+    def _log_density(self, x: Array, rounding: Array) -> Array:
+        return tables.log_density(self._table, x, rounding)
+
+    def _tails(self, x: Array, rounding: Array) -> tuple[Array, Array]:
+        return tables.tails(self._table, x, rounding)
+
+    def _quantile(self, q: Array) -> Array:
+        low, high = jax.lax.stop_gradient(tables.support(row_of(self._table, 0)))
+        x = tables.exact_quantile(self._table, q, 1 - q)
+        return jnp.where(q == 0, low, jnp.where(q == 1, high, x))
+
     @property
     def _valid(self) -> Array:
         return self._innovations.valid > 0
@@ -55,7 +72,7 @@ class QuantileTable(Immutable):
     @property
     def error(self) -> Array:
         """The table's measure of its own error in probability, before rounding to float32."""
-        return nan_unless(self._valid, self._table.error[0])
+        return nan_unless(self._valid, self._innovations.source.error)  # type: ignore[union-attr]
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density; at an atom, of the atom's probability."""
@@ -85,6 +102,57 @@ class QuantileTable(Immutable):
         return draws.astype(as_dtype(dtype))
 
 
+class _NormalTable(QuantileTable):
+    """Closed forms. Without variance the law is a point, and is read as an atom is."""
+
+    def _standardised(self, x: Array, rounding: Array) -> tuple[Array, Array, Array]:
+        deviation = self._innovations.source.deviations[0]  # type: ignore[union-attr]
+        safe = jnp.where(deviation > 0, deviation, 1)
+        return x / safe, safe, jnp.where(jnp.abs(x) <= rounding, 0, x)
+
+    @property
+    def _spreads(self) -> Array:
+        return self._innovations.source.deviations[0] > 0  # type: ignore[union-attr]
+
+    def _log_density(self, x: Array, rounding: Array) -> Array:
+        z, deviation, snapped = self._standardised(x, rounding)
+        point = jnp.where(snapped == 0, 0, -jnp.inf)
+        return jnp.where(self._spreads, norm.logpdf(z) - jnp.log(deviation), point)
+
+    def _tails(self, x: Array, rounding: Array) -> tuple[Array, Array]:
+        z, _, snapped = self._standardised(x, rounding)
+        z = jnp.where(self._spreads, z, jnp.where(snapped < 0, -jnp.inf, jnp.inf))
+        return norm.cdf(z), norm.cdf(-z)
+
+    def _quantile(self, q: Array) -> Array:
+        return jnp.where(self._spreads, self._standardised(q, q)[1] * norm.ppf(q), 0)
+
+
+@known_on_host
+def _as_one_diffusion(parts: tuple[Part, ...]) -> tuple[Diffusion, Array]:
+    return Diffusion(root(variance_of(parts))[None]), xp.full(1, FOREVER)
+
+
+_stack_of_one = known_on_host(lambda tree: jax.tree.map(lambda x: x[None], tree))
+
+
+def table_for(valid: Flag, law: Shifted) -> QuantileTable:
+    """The table of a scalar law."""
+    jumps, one_step = jumps_and_rest(law.parts)[0], np.zeros(1, np.int32)
+    others = law.shift, law.magnitude, kink_of_sum(law.parts)
+    if not jumps:
+        noise, tau = _as_one_diffusion(law.parts)
+        return _NormalTable._of(innovations_for(valid, noise, tau, one_step), *others)
+    tau = _stack_of_one(law.parts[0].tau)
+    if len(law.parts) == 1:
+        return QuantileTable._of(innovations_for(valid, jumps[0][0], tau, one_step), *others)
+    table = table_of_sum(law.harmless_unless(valid).parts)
+    valid &= confirm(is_accurate(table), lambda: refusal_message(*(levy for levy, _ in jumps)))
+    source = Tabulated(_stack_of_one(table), as_floats("direction", [1]))
+    lengths = StepLengths(tau, as_floats("group", one_step))
+    return QuantileTable._of(Innovations(source, lengths, as_weight(valid)), *others)
+
+
 def _innovation(table: QuantileTable, x: Array) -> tuple[Array, Array]:
     """x less the shift, and the rounding error of that."""
     x, shift, magnitude = jnp.broadcast_arrays(x, table._shift, table._magnitude)
@@ -95,21 +163,19 @@ def _innovation(table: QuantileTable, x: Array) -> tuple[Array, Array]:
 @any_sharding
 def _logpdf(table: QuantileTable, x: Array) -> Array:
     x, rounding = _innovation(table, x)
-    return keep_nan(table._valid, x, tables.log_density(table._table, x, rounding))
+    return keep_nan(table._valid, x, table._log_density(x, rounding))
 
 
 @jax.jit
 @any_sharding
 def _tails(table: QuantileTable, x: Array) -> tuple[Array, Array]:
     x, rounding = _innovation(table, x)
-    lower, upper = tables.tails(table._table, x, rounding)
+    lower, upper = table._tails(x, rounding)
     return keep_nan(table._valid, x, lower), keep_nan(table._valid, x, upper)
 
 
 @jax.jit
 @any_sharding
 def _ppf(table: QuantileTable, q: Array) -> Array:
-    low, high = jax.lax.stop_gradient(tables.support(row_of(table._table, 0)))
-    x = tables.exact_quantile(table._table, q, 1 - q)
-    x = keep_nan(table._valid, q, jnp.where(q == 0, low, jnp.where(q == 1, high, x)))
+    x = keep_nan(table._valid, q, table._quantile(q))
     return jnp.add(*jnp.broadcast_arrays(table._shift, x))

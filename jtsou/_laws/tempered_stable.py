@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._laws.infinitely_divisible import LevyLaw, Shifted
+from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._laws.shifted import Shifted
+from jtsou._levy.diffusion import Part
 from jtsou._levy.measure import Kind, Levy
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
@@ -87,9 +89,8 @@ class TemperedStable(LevyLaw):
         return Levy(self.alpha, self.p, self.atoms, self.weights, kind)
 
     def _shifted(self) -> Shifted:
-        return Shifted(
-            self._measure("law"), as_scalar("tau", 1), self.b, known_on_host(abs)(self.b)
-        )
+        part = Part(self._measure("law"), as_scalar("tau", 1))
+        return Shifted((part,), self.b, known_on_host(abs)(self.b))
 
 
 _atom = known_on_host(lambda sign, beta: sign / beta)

@@ -66,5 +66,5 @@ def log_levy_density(levy: Levy, tau: Array, sign: Array, t: Array) -> Array:
 def log_largest_jump(levy: Levy, sign: Array) -> Array:
     """The log size beyond which jumps of this sign are rarer than e⁻¹⁴⁰⁰."""
     power = xp.maximum(-levy.alpha / levy.p, 0)
-    largest = xp.max(xp.where(levy.weights > 0, sign * levy.atoms, 0))
+    largest = xp.max(xp.where(levy.weights > 0, sign * levy.atoms, 0), initial=0)
     return xp.log(largest) + xp.log(1400 + 1.5 * power * xp.log(1400 + power)) / levy.p

@@ -19,17 +19,19 @@ from jtsou._inversion.jump_quadrature import (
     jumps_at,
 )
 from jtsou._levy.builder import jump_table, left_out_mean
+from jtsou._levy.diffusion import Diffusion, Noise, Part, variance_of
 from jtsou._levy.jump_density import log_levy_density
 from jtsou._levy.measure import Levy
-from jtsou._plumbing.backend import is_traced, known_on_host, map_rows, on_host, stop_gradient, xp
+from jtsou._plumbing.backend import is_traced, known_on_host, on_host, stop_gradient, xp
 from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.control import in_batches
 from jtsou._plumbing.precision import as_words, from_words, in_float64
 from jtsou._plumbing.sharding import any_sharding
 
 MAX_CF_POWER = 12.0
 """The largest p for which the taper of `characteristic_exponent` keeps six digits."""
 
-_BATCH = 32  # arguments at a time, whose quadrature nodes then fit the cache
+_BATCH = 64  # arguments at a time, whose quadrature nodes then fit the cache
 _MOST_ON_HOST = 20_000  # arguments, for which NumPy takes about as long as compiling would
 _MOST_MISFIT = 100  # times the jump table's tolerance, which is still under that of a transform
 _NODES, _WEIGHTS = gauss_legendre(16, 1 - np.linspace(1, 0, 41) ** 2)
@@ -78,19 +80,23 @@ def _unit(levy: Levy) -> Levy:
 
 
 def _unit_table(levy: Levy, tau: Array) -> JumpTable:
-    return jump_table(_unit(levy), xp.where(tau > 0, tau, 1), xp.ones(()))
+    return jump_table([(_unit(levy), xp.where(tau > 0, tau, 1))], xp.ones(()))
 
 
-def _of_unit_atom(function: Transform, levy: Levy, tau: Array, table: JumpTable, u: Array) -> Array:
+def _of_unit_atom(
+    function: Transform,
+    levy: Levy,
+    tau: Array,
+    table: JumpTable,
+    u: Array,
+    from_origin: bool = False,
+) -> Array:
     """A transform of the atom at 1, with its real numbers along a new last axis."""
     unit, step = _unit(levy), xp.where(tau > 0, tau, 1)
     density = partial(log_levy_density, unit, step, xp.ones(()))
-    batches = xp.pad(u.ravel(), (0, _BATCH - 1 - (u.size - 1) % _BATCH if u.size else _BATCH))
-    values = map_rows(
-        partial(function, table, density, levy.p, left_out_mean(unit, step)),
-        batches.reshape(-1, _BATCH),
-    )
-    values = values.reshape(-1, values.shape[-1])[: u.size].reshape(*u.shape, values.shape[-1])
+    mean = xp.zeros(()) if from_origin else left_out_mean(unit, step)
+    values = in_batches(partial(function, table, density, levy.p, mean), u.ravel(), _BATCH)
+    values = values.reshape(*u.shape, values.shape[-1])
     return xp.where(tau > 0, xp.where(table.panels.misfit < _MOST_MISFIT, values, np.nan), 0)
 
 
@@ -120,11 +126,45 @@ def _transform(function: Transform, levy: Levy, tau: Array, u: Array) -> Array:
     return _summed(levy, on_host(_of_unit_atom, function, unit, tau, table, u))
 
 
-def log_cf(levy: Levy, tau: Array, u: Array) -> Array:
+@known_on_host
+def _gaussian(noise: Diffusion, tau: Array, u: Array) -> Array:
+    return along_atoms(noise.atoms, u)[0] ** 2 * noise.unit_cumulant(tau, 2) / 2
+
+
+_as_real_part = known_on_host(lambda x: xp.stack([x, xp.zeros_like(x)], -1))
+
+
+def log_cf(noise: Noise, tau: Array, u: Array) -> Array:
     """log E[exp(i⟨u, X⟩)] for the innovation over τ: a last axis holds its two parts."""
-    return _transform(_characteristic, levy, tau, u)
+    if isinstance(noise, Diffusion):
+        return _as_real_part(-_gaussian(noise, tau, u))
+    return _transform(_characteristic, noise, tau, u)
 
 
-def log_mgf(levy: Levy, tau: Array, u: Array) -> Array:
+def log_mgf(noise: Noise, tau: Array, u: Array) -> Array:
     """log E[exp(⟨u, X⟩)] for the innovation over τ, where that is finite."""
-    return _transform(_generating, levy, tau, u)[..., 0]
+    if isinstance(noise, Diffusion):
+        return _gaussian(noise, tau, u)
+    return _transform(_generating, noise, tau, u)[..., 0]
+
+
+def from_its_origin(part: Part, u: Array, exponential: bool) -> tuple[Array, Array, Array]:
+    """For a scalar part, measured from where a spike of it would be, in float64.
+
+    Returns its complex exponent at u, its mean, and log E[exp(X)] if that is asked for.
+    """
+    noise, tau = part
+    if isinstance(noise, Diffusion):
+        return -variance_of([part]) * u**2 / 2 + 0j, xp.zeros(()), variance_of([part]) / 2
+    transform = partial(
+        _of_unit_atom, levy=noise, tau=tau, table=_unit_table(noise, tau), from_origin=True
+    )
+    both = noise.combine(transform(_characteristic, u=xp.multiply.outer(noise.atoms, u)))
+    growth = (
+        noise.combine(transform(_generating, u=noise.atoms))[0] if exponential else xp.zeros(())
+    )
+    return (
+        both[..., 0] + 1j * both[..., 1],
+        noise.jump_mean(tau) - left_out_mean(noise, tau),
+        growth,
+    )

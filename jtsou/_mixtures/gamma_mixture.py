@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -20,7 +19,9 @@ from jtsou._approximation.panels import evaluate
 from jtsou._approximation.smooth_law import Density, quantile, tabulate_density
 from jtsou._laws.base import Law, as_probabilities, keep_nan
 from jtsou._plumbing.backend import (
+    as_numbers,
     float_dtype,
+    from_numbers,
     gammaln,
     is_traced,
     logsumexp,
@@ -215,15 +216,14 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @lru_cache(_RECENT_RESULTS)
 def _remembered(function: Callable[..., Any], structure: Any, numbers: tuple, _: Any) -> Any:
-    return on_host(function, *structure.unflatten(map(np.array, numbers)))
+    return on_host(function, *from_numbers(structure, numbers))
 
 
 def _in_full_precision(function: Callable[..., Any], law: GammaMixture, *more: Array) -> Any:
     """`function(law, *more)` in float64; by NumPy, if the law is known and holds no JAX code."""
     if is_traced(law, more) or not law._runs_on_host:
         return _compiled(function, law, *more)
-    numbers, structure = jax.tree.flatten(jax.device_get((law, *more)))
-    return _remembered(function, structure, tuple(map(float, numbers)), float_dtype())
+    return _remembered(function, *as_numbers((law, *more)), float_dtype())
 
 
 def _log_inside(x: Array) -> tuple[Array, Array]:

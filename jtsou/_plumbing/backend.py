@@ -70,6 +70,17 @@ def to_device(tree: Any) -> Any:
         )
 
 
+def as_numbers(tree: Any) -> tuple[Any, tuple]:
+    """A known pytree of numbers and vectors as a key for a cache."""
+    leaves, structure = jax.tree.flatten(jax.device_get(tree))
+    return structure, tuple(tuple(x.tolist()) if np.ndim(x) else float(x) for x in leaves)
+
+
+def from_numbers(structure: Any, numbers: tuple) -> Any:
+    """The inverse of `as_numbers`."""
+    return jax.tree.unflatten(structure, map(np.array, numbers))
+
+
 def on_host(function: _Function, *arguments: Any, rounded: bool = True) -> Any:
     """Evaluate with NumPy in float64. The results are `rounded` to JAX's default float."""
     token = _ON_HOST.set(True)

@@ -109,6 +109,13 @@ def as_choice(name: str, value: Any, choices: Sequence[str]) -> Any:
     return value
 
 
+def as_flag(name: str, value: Any) -> bool:
+    """A concrete truth value."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def as_count(name: str, value: Any, least: int) -> int:
     """A concrete whole number."""
     try:
@@ -120,12 +127,12 @@ def as_count(name: str, value: Any, least: int) -> int:
     return count
 
 
-def as_index(name: str, value: Any, size: int) -> Array:
-    """One of 0, ..., size − 1, which may be traced; the caller must then check its range."""
+def as_index(name: str, value: Any, size: int, first: int = 0) -> Array:
+    """One of first, ..., size − 1, which may be traced; the caller must then check its range."""
     array: Any = value if is_traced(value) else np.asarray(value)
     whole = array.shape == () and jnp.issubdtype(array.dtype, jnp.integer)
-    if not whole or size == 0 or not (is_traced(array) or 0 <= array < size):
-        raise ValueError(f"{name} must be one integer from 0 to {size - 1}, got {value!r}")
+    if not whole or size == 0 or not (is_traced(array) or first <= array < size):
+        raise ValueError(f"{name} must be one integer from {first} to {size - 1}, got {value!r}")
     return array.astype(np.int32)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._plumbing.backend import cond, host_version
+from jtsou._plumbing.backend import cond, host_version, map_rows, xp
 
 
 @jax.custom_batching.custom_vmap
@@ -56,3 +56,15 @@ def even_split(size: int, most: int) -> tuple[int, int]:
     """The number and length of equal pieces, none longer than `most`, that cover `size`."""
     count = -(-size // max(most, 1))
     return count, -(-size // count)
+
+
+def in_batches(function: Callable[[Any], Any], inputs: Any, most: int) -> Any:
+    """A function that acts row by row on a pytree, applied to so many rows at a time."""
+    size = len(jax.tree.leaves(inputs)[0])
+    count, height = even_split(max(size, 1), most)
+
+    def batched(x: Array) -> Array:
+        return xp.pad(x, (0, count * height - size)).reshape(count, height)
+
+    results = map_rows(function, jax.tree.map(batched, inputs))
+    return jax.tree.map(lambda x: x.reshape(count * height, *x.shape[2:])[:size], results)

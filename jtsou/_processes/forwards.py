@@ -1,21 +1,15 @@
-"""The drift that makes an exponential spot model match a forward curve."""
+"""The drift that makes a spot model match a forward curve."""
 
+import operator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._laws.infinitely_divisible import require_scalar
-from jtsou._plumbing.backend import known_on_host, xp
-from jtsou._plumbing.checks import (
-    as_floats,
-    as_scalar,
-    nan_unless,
-    require_finite,
-    require_positive,
-)
+from jtsou._plumbing.backend import known_on_host, to_device, xp
+from jtsou._plumbing.checks import Flag, as_flag, as_floats, nan_unless, require, require_finite
+from jtsou._processes.factors import scalars_of
 from jtsou._processes.grid import grid_of
 from jtsou._processes.models import Model, dynamics_of
 
@@ -25,13 +19,44 @@ def _decay(lam: Array, steps: Array) -> Array:
     return xp.exp(-lam * xp.append(0.0, xp.cumsum(steps)))
 
 
-@jax.jit
-def _drift(forwards: Array, y0: Array, decay: Array, log_mgf: Array) -> Array:
-    return jnp.log(forwards) - y0 * decay - log_mgf[0] + log_mgf
+@known_on_host
+def _less_factor(drift: Array, y0: Array, decay: Array, settled: Array) -> Array:
+    """A stationary Y(t) is exp(−τ) times a stationary Y(0), plus the innovation."""
+    return drift - y0 * decay - settled[0] + settled
+
+
+_log = known_on_host(lambda x: xp.log(x))
+_scaled = known_on_host(operator.mul)
+_for_each = known_on_host(lambda x, size: xp.broadcast_to(x, (size,)))
+
+
+def as_factor_starts(y0: ArrayLike, model: Model) -> tuple[Flag, Array]:
+    """Check where a scalar model or `Factors` starts, and give one number for each factor."""
+    y0, count = as_floats("y0", y0), len(scalars_of(model))
+    for factor in scalars_of(model):
+        require_scalar(factor._dynamics().event, "a spot price")
+    if y0.shape not in ((), (count,)):
+        raise ValueError(f"y0 must be a number, or one for each of {count} factors, got {y0.shape}")
+    return require_finite("y0", y0), _for_each(y0, count)
+
+
+def require_forwards(name: str, forwards: Array, additive: bool) -> Flag:
+    """Check forward prices."""
+    if as_flag("additive", additive):
+        return require_finite(name, forwards)
+    return require(name, forwards, lambda x: x > 0, "finite and > 0, unless additive=True")
+
+
+def as_curve(name: str, values: Any, size: int) -> Array:
+    """A number, or one for each of the times."""
+    values = as_floats(name, values)
+    if values.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a number or have shape {(size,)}, got {values.shape}")
+    return _for_each(values, size)
 
 
 def forward_drift(
-    model: Model, times: Any, forwards: ArrayLike | list, y0: ArrayLike = 0.0
+    model: Model, times: Any, forwards: Any, y0: ArrayLike = 0.0, *, additive: bool = False
 ) -> Array:
     """The h for which the spot price S(t) = exp(h(t) + Y(t)) has the mean `forwards`.
 
@@ -39,10 +64,12 @@ def forward_drift(
     for upward jumps that takes p > 1, or p = 1 with β > 1.
 
     Args:
-        model: a scalar `TSOU` or `OUTS`.
+        model: a scalar model, or `Factors`, of which Y is then the sum.
         times: in increasing order.
         forwards: the forward price for each of the times, or one for all; each > 0.
-        y0: the value of Y at `times[0]`.
+        y0: the value of Y at `times[0]`, or of each factor.
+        additive: whether the spot is h(t) + Y(t) instead. Then h is F(t) less the mean of Y(t),
+            for any p and for prices of any sign.
 
     Example:
         >>> model = jtsou.TSOU(jtsou.rdts(0.0, 1.0, 1.0, 2.0), lam=1.0)
@@ -51,12 +78,14 @@ def forward_drift(
         True
     """
     (valid, dynamics), grid = dynamics_of(model), grid_of(times)
-    require_scalar(dynamics.levy, "forward_drift")
-    forwards, y0, shape = as_floats("forwards", forwards), as_scalar("y0", y0), (grid.size,)
-    if forwards.shape not in ((), shape):
-        raise ValueError(f"forwards must be a number or have shape {shape}, got {forwards.shape}")
-    valid &= grid.valid & require_positive("forwards", forwards) & require_finite("y0", y0)
-    # A stationary Y(t) is exp(−τ) times a stationary Y(0), plus the innovation.
-    decay = _decay(dynamics.lam, grid.steps)
-    drift = _drift(forwards, y0, decay, model.stationary().log_mgf(decay))
-    return nan_unless(valid, drift[: grid.size])
+    (sound, starts), forwards = (
+        as_factor_starts(y0, model),
+        as_curve("forwards", forwards, grid.size),
+    )
+    valid &= sound & grid.valid & require_forwards("forwards", forwards, additive)
+    drift = forwards if additive else _log(forwards)
+    for index, factor in enumerate(scalars_of(model)):
+        decay, law = _decay(dynamics.factors[index].lam, grid.steps), factor.stationary()
+        settled = _scaled(law.mean(), decay) if additive else law.log_mgf(decay)
+        drift = _less_factor(drift, starts[index], decay, settled)
+    return nan_unless(valid, to_device(drift))

@@ -1,4 +1,4 @@
-"""The two kinds of process, and their transition and stationary laws."""
+"""The scalar and vector models, and their transition and stationary laws."""
 
 from typing import Any, ClassVar
 
@@ -6,9 +6,11 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._engines.dynamics import Dynamics
-from jtsou._laws.infinitely_divisible import LevyLaw, Shifted
+from jtsou._engines.dynamics import Dynamics, Joint
+from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._laws.shifted import Shifted
 from jtsou._laws.tempered_stable import TemperedStable
+from jtsou._levy.diffusion import Diffusion, Part
 from jtsou._levy.measure import FOREVER, Kind
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
@@ -18,6 +20,7 @@ from jtsou._plumbing.checks import (
     finite_or_nan,
     nan_unless,
     require,
+    require_finite,
     require_positive,
 )
 from jtsou._plumbing.pytree import Immutable
@@ -26,7 +29,34 @@ from jtsou._processes.recurrence import advance
 
 
 class Model(Immutable):
-    """A mean-reverting process with tempered stable jumps."""
+    """A mean-reverting process."""
+
+    def _dynamics(self) -> Any:
+        """The `Dynamics`, or the `Joint` of several."""
+        raise NotImplementedError
+
+    def transition(self, dt: Any, y0: ArrayLike = 0.0) -> "Transition":
+        """The law of Y(t + dt) given Y(t) = y0, for dt ≥ 0: a number, or a duration.
+
+        A batch of `y0` gives a batch of laws with one table, whose methods broadcast as those of
+        `jax.scipy.stats` do.
+        """
+        return Transition(self, dt, y0)
+
+    def stationary(self) -> LevyLaw:
+        """The law that the process settles to."""
+        return Stationary._of(self)
+
+
+def dynamics_of(model: Model) -> tuple[Flag, Any]:
+    """Check an argument that should be a model: whether it is valid, and what it offers."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a TSOU, an OUTS, a GaussianOU or Factors, got {model!r}")
+    return model._check(), model._dynamics()
+
+
+class JumpModel(Model):
+    """A process with tempered stable jumps."""
 
     _fields = ("law", "lam")
     _kind: ClassVar[Kind]
@@ -44,27 +74,8 @@ class Model(Immutable):
     def _dynamics(self) -> Dynamics:
         return Dynamics(self.lam, self.law.b, self.law._measure(self._kind))
 
-    def transition(self, dt: Any, y0: ArrayLike = 0.0) -> "Transition":
-        """The law of Y(t + dt) given Y(t) = y0, for dt ≥ 0: a number, or a duration.
 
-        A batch of `y0` gives a batch of laws with one table, whose methods broadcast as those of
-        `jax.scipy.stats` do.
-        """
-        return Transition(self, dt, y0)
-
-    def stationary(self) -> LevyLaw:
-        """The law that the process settles to."""
-        raise NotImplementedError
-
-
-def dynamics_of(model: Model) -> tuple[Flag, Dynamics]:
-    """Check an argument that should be a model: whether it is valid, and what it offers."""
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a TSOU or an OUTS, got {model!r}")
-    return model._check(), model._dynamics()
-
-
-class TSOU(Model):
+class TSOU(JumpModel):
     """The OU process whose stationary law is tempered stable.
 
     A step of length t has the cumulants (1 − exp(−kλt))·cₖ, where cₖ are those of `law`
@@ -95,7 +106,7 @@ class TSOU(Model):
         return TemperedStable._of(*shape, nan_unless(valid, b))
 
 
-class OUTS(Model):
+class OUTS(JumpModel):
     """The OU process dY = −λ·Y dt + dZ(λt), driven by a Lévy process with Z(1) ~ `law`.
 
     A step of length t has the cumulants (1 − exp(−kλt))·cₖ/k, where cₖ are those of `law`
@@ -113,22 +124,63 @@ class OUTS(Model):
 
     _kind = "outs"
 
-    def stationary(self) -> LevyLaw:
-        """The law that the process settles to, with the cumulants cₖ/k."""
-        return Stationary._of(self)
+
+_deviation = known_on_host(lambda lam, sigma: (sigma / xp.sqrt(2 * lam))[None])
+
+
+class GaussianOU(Model):
+    """The classical OU process, dY = λ·(b − Y) dt + σ dW.
+
+    A step of length t has the variance σ²·(1 − exp(−2λt))/(2λ).
+
+    Args:
+        lam: the speed of mean reversion, λ > 0.
+        sigma: the volatility, σ ≥ 0.
+        b: the level that it reverts to.
+
+    Example:
+        >>> print(f"{jtsou.GaussianOU(lam=2.0, sigma=0.6).stationary().var():.2f}")
+        0.09
+    """
+
+    _fields = ("lam", "sigma", "b")
+    lam: Array
+    sigma: Array
+    b: Array
+
+    def __init__(self, lam: ArrayLike, sigma: ArrayLike, b: ArrayLike = 0.0) -> None:
+        self._set(*map(as_scalar, self._fields, (lam, sigma, b)))
+
+    def _check(self) -> Flag:
+        valid = require("sigma", self.sigma, lambda sigma: sigma >= 0, "finite and ≥ 0")
+        return valid & require_positive("lam", self.lam) & require_finite("b", self.b)
+
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.lam, self.b, Diffusion(_deviation(self.lam, self.sigma)))
 
 
 @known_on_host
-def _shift_of_step(dynamics: Dynamics, tau: Array, y0: Array) -> tuple[Array, Array]:
+def _shift_of_step(level: Array, tau: Array, y0: Array) -> tuple[Array, Array]:
     """Where y0 drifts to without jumps, and the size of the terms in that."""
-    y0, drift = xp.broadcast_arrays(y0, dynamics.drift(tau))
+    y0, drift = xp.broadcast_arrays(y0, -xp.expm1(-tau) * level)
+    tau = xp.broadcast_to(tau, y0.shape)
     return advance(y0, tau, drift), advance(xp.abs(y0), tau, xp.abs(drift))
 
 
-def step_from(dynamics: Dynamics, dt: Array, y0: Array) -> Shifted:
-    """The law of the value a time dt after y0."""
-    tau, level_alone = dynamics.tau(dt), dynamics._replace(lam=None, levy=None)  # type: ignore[arg-type]
-    return Shifted(dynamics.levy, tau, *_shift_of_step(level_alone, tau, y0))
+_stacked = known_on_host(lambda *x: xp.stack(x))
+_along = known_on_host(lambda atoms, axis, size: xp.outer(atoms, xp.eye(size)[axis]))
+
+
+def step_over(dynamics: Dynamics | Joint, taus: list[Array], y0: Array) -> Shifted:
+    """The law of the value after y0, when each factor has had its τ."""
+    if isinstance(dynamics, Dynamics):
+        return Shifted(
+            (Part(dynamics.levy, taus[0]),), *_shift_of_step(dynamics.level, taus[0], y0)
+        )
+    levels, noises = zip(*((x.level, x.levy) for x in dynamics.factors), strict=True)
+    vectors = (x.but(atoms=_along(x.atoms, axis, len(taus))) for axis, x in enumerate(noises))
+    shift = _shift_of_step(_stacked(*levels), _stacked(*taus), y0)
+    return Shifted(tuple(map(Part, vectors, taus)), *shift)
 
 
 class Transition(LevyLaw):
@@ -149,11 +201,12 @@ class Transition(LevyLaw):
         return require("dt", self.dt, lambda dt: dt >= 0, "finite and ≥ 0") & self.model._check()
 
     def _shifted(self) -> Shifted:
-        return step_from(self.model._dynamics(), self.dt, self.y0)
+        dynamics = self.model._dynamics()
+        return step_over(dynamics, [factor.tau(self.dt) for factor in dynamics.factors], self.y0)
 
 
 class Stationary(LevyLaw):
-    """The stationary law of an OUTS model."""
+    """The law that a model settles to."""
 
     _fields = ("model",)
     model: Model
@@ -162,5 +215,5 @@ class Stationary(LevyLaw):
         return self.model._check()
 
     def _shifted(self) -> Shifted:
-        _, level, levy = self.model._dynamics()
-        return Shifted(levy, as_scalar("tau", FOREVER), level, known_on_host(abs)(level))
+        dynamics, forever = self.model._dynamics(), as_scalar("tau", FOREVER)
+        return step_over(dynamics, [forever] * len(dynamics.factors), as_scalar("y0", 0))

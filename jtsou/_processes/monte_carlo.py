@@ -15,9 +15,10 @@ from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.loops import scan
 from jtsou._processes.devices import as_mesh, device_number, on_each_device
 from jtsou._processes.models import Model, dynamics_of
+from jtsou._processes.paths import walk_keys
 from jtsou._processes.sampler import known_grid
 from jtsou._processes.starts import start_of
-from jtsou._processes.walk import walk_keys, walk_of
+from jtsou._processes.walk import walk_of
 from jtsou._variates.keys import require_key
 
 _MOST_PATHS = 2**31 - 2**24
@@ -41,15 +42,15 @@ class _Job(NamedTuple):
 def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
     key, walk, start, initial = inputs
     start_key, key = walk_keys(key)
-    y = jnp.zeros((len(paths), *walk.level.shape))
+    y = jnp.zeros((len(paths), *walk.event))
     if start is None:
         walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
-        y = last.step(quantile, start_key, 0, paths, y)
+        y = last.step(quantile, start_key, 0, paths[0], y)
     else:
         y += jnp.broadcast_to(start, y.shape)
 
     def step(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], None]:
-        y = walk.step(quantile, key, index, paths, carry[0])
+        y = walk.step(quantile, key, index, paths[0], carry[0])
         return (y, jax.vmap(job.fold, (0, None, 0))(carry[1], index + 1, y)), None
 
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(paths), *x.shape)), initial)
@@ -123,7 +124,7 @@ def monte_carlo(
 
     Args:
         key: a JAX key of any kind.
-        model: a `TSOU` or an `OUTS`.
+        model: any model. For `Factors`, y has an entry for each.
         times: concrete times in increasing order, as for `simulate`.
         fold: `fold(state, i, y)` gives one path's new state from its value y at `times[i]`, for
             i = 1, 2, ...

@@ -82,12 +82,10 @@ def recur_in_stretches(start: Array, tau: Array, shocks: Array) -> Array:
     return values.swapaxes(0, 1).reshape(-1, *start.shape)[:steps]
 
 
-def run_paths(
-    start: Array, tau: Array, steps: int, shocks_of: Callable[[Array, int], Array]
-) -> Array:
+def run_paths(start: Array, steps: int, values_of: Callable[[Array, Array], Array]) -> Array:
     """Whole paths, with axes (paths, times, ...), made a cache-sized block of paths at a time.
 
-    `shocks_of(first, count)` gives the shocks of those paths, with axes (steps, count, ...).
+    `values_of(first, begin)` continues those paths, with axes (steps, paths, ...).
     """
     paths, event = len(start), start.shape[1:]
     if paths == 0 or steps == 0:
@@ -95,7 +93,6 @@ def run_paths(
 
     def block(first: Array, count: int) -> Array:
         begin = read_block(start, first, count, 0)
-        values = recur(begin, tau, shocks_of(first, count))
-        return jnp.concatenate([begin[:, None], values.swapaxes(0, 1)], axis=1)
+        return jnp.concatenate([begin[:, None], values_of(first, begin).swapaxes(0, 1)], axis=1)
 
     return fill_blocks(block, (paths, steps + 1, *event), max(4 * tile_size() // steps, _NARROW))

@@ -8,7 +8,6 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
-from jtsou._engines.sources import Tabulated
 from jtsou._laws.base import as_probabilities
 from jtsou._plumbing.backend import is_traced, to_device
 from jtsou._plumbing.checks import (
@@ -23,8 +22,9 @@ from jtsou._plumbing.pytree import Immutable
 from jtsou._processes.devices import as_mesh
 from jtsou._processes.grid import Grid, grid_of
 from jtsou._processes.models import Model, dynamics_of
+from jtsou._processes.paths import paths_of, step_of
 from jtsou._processes.starts import start_of
-from jtsou._processes.walk import Walk, paths_of, step_of, walk_of
+from jtsou._processes.walk import AnyWalk, walk_of
 from jtsou._variates.keys import require_key
 
 
@@ -33,25 +33,20 @@ class PathSampler(Immutable):
 
     _fields = ("model", "_walk")
     model: Model
-    _walk: Walk
+    _walk: AnyWalk
 
     def __init__(self) -> None:
         raise TypeError("a PathSampler comes from jtsou.tabulate(model, times)")
 
     @property
-    def _source(self) -> Tabulated:
-        return self._walk.innovations.source  # type: ignore[return-value]
-
-    @property
     def error(self) -> Array:
         """The largest of the tables' measures of their own error in probability."""
-        return nan_unless(self._walk.valid, jnp.max(self._source.tables.error))
+        return nan_unless(self._walk.valid, self._walk.error)
 
     @property
     def uniforms_shape(self) -> tuple[int, ...]:
-        """What one path takes: (steps,), or (steps, rays) for a vector model."""
-        directions = self._source.directions
-        return (self._walk.steps, *directions.shape[: directions.ndim - 1])
+        """What one path takes: (steps,), (steps, rays) for a vector model, or (steps, factors)."""
+        return (self._walk.steps, *self._walk.uniforms)
 
     def simulate(
         self,
@@ -68,7 +63,7 @@ class PathSampler(Immutable):
         which do not communicate. The paths are the same for any mesh.
         """
         walk, mesh = self._walk, as_mesh(mesh)
-        key, start = require_key(key), start_of(y0, as_shape(shape), walk.level.shape)
+        key, start = require_key(key), start_of(y0, as_shape(shape), walk.event)
         if mesh is not None and (not start.shape or start.shape[0] % mesh.size):
             raise ValueError(
                 f"shape must start with a multiple of {mesh.size} devices, got {start.shape}"
@@ -97,7 +92,7 @@ class PathSampler(Immutable):
             1.0
         """
         walk, y = self._walk, finite_or_nan("y", as_floats("y", y))
-        event = walk.level.shape
+        event = walk.event
         if y.shape[y.ndim - len(event) :] != event:
             raise ValueError(f"y must have a last axis of size {event[0]}, got shape {y.shape}")
         return step_of(walk, require_key(key), as_index("i", i, walk.steps), y)
@@ -114,7 +109,7 @@ class PathSampler(Immutable):
         shape = u.shape[: u.ndim - len(each)]
         if u.shape[len(shape) :] != each:
             raise ValueError(f"uniforms must have last axes {each}, got shape {u.shape}")
-        start = start_of(y0, shape, self._walk.level.shape, drawable=False)
+        start = start_of(y0, shape, self._walk.event, drawable=False)
         return paths_of(self._walk, jnp.broadcast_to(u, start.shape + each), start)
 
 
@@ -133,7 +128,7 @@ def tabulate(model: Model, times: Any) -> PathSampler:
     Call it inside the function that you differentiate for gradients in the model's parameters.
 
     Args:
-        model: a `TSOU` or an `OUTS`. It may be traced.
+        model: any model. It may be traced.
         times: concrete times in increasing order, at least one; as for `simulate`.
 
     Example:

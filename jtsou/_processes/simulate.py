@@ -11,8 +11,9 @@ from jtsou._engines.plan import METHODS
 from jtsou._plumbing.checks import as_choice, as_dtype, as_shape
 from jtsou._processes.grid import grid_of
 from jtsou._processes.models import Model, dynamics_of
+from jtsou._processes.paths import paths_of
 from jtsou._processes.starts import start_of
-from jtsou._processes.walk import paths_of, walk_of
+from jtsou._processes.walk import walk_of
 from jtsou._variates.keys import require_key
 
 
@@ -30,7 +31,7 @@ def simulate(
 
     Args:
         key: a JAX key of any kind. The draws for a key may change between releases.
-        model: a `TSOU` or an `OUTS`.
+        model: a `TSOU`, an `OUTS`, a `GaussianOU` or `Factors`.
         times: in increasing order, evenly spaced or not. A repeated time repeats the value.
             Dates and durations count in years of 365.25 days.
         y0: the value at `times[0]`, which broadcasts against `shape`; or `"stationary"` to draw it.
@@ -41,7 +42,7 @@ def simulate(
         dtype: float32 or float64; JAX's default float if omitted.
 
     Returns:
-        An array of shape `shape + (len(times),)`, with a last axis `d` for a vector model.
+        An array of shape `shape + (len(times),)`, with one more axis for vectors or factors.
 
     Example:
         >>> model = jtsou.TSOU(jtsou.rdts(alpha=0.5, p=1.5, c=1.0, beta=1.0), lam=10.0)

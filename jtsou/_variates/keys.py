@@ -60,3 +60,10 @@ def subkey(key: Array, index: ArrayLike) -> Array:
 def split(key: Array) -> tuple[Array, Array]:
     """Two subkeys."""
     return subkey(key, 0), subkey(key, 1)
+
+
+def keys_for(key: Any, count: int) -> list[Any]:
+    """From the user's key, one for each of several independent parts. None stays None."""
+    if key is None or count == 1:
+        return [key] * count
+    return [subkey(as_threefry(key), index) for index in range(count)]

@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy import special
 from jax.typing import ArrayLike
 
 from jtsou._approximation.elementary import log, sinpi
@@ -65,3 +66,11 @@ def uniform_pair(key: Array, row: Array, column: Array) -> tuple[Array, Array]:
 def normal(u: Array, v: Array) -> Array:
     """A standard normal from two uniforms (Box and Muller)."""
     return jnp.sqrt(-2 * log(u)) * sinpi(v - 0.5)
+
+
+def normal_quantile(lower: Array, upper: Array) -> Array:
+    """With these probabilities below and above. One under 2⁻⁵⁴ is raised to that."""
+    tail = jnp.maximum(jnp.where(lower < upper, lower, upper), 2.0**-54)
+    # erf_inv is the faster, and in float64 a uniform has no digit that 2·tail − 1 would lose.
+    z = math.sqrt(2) * lax.erf_inv(2 * tail - 1) if is_float64() else special.ndtri(tail)
+    return jnp.where(lower < upper, z, -z)

@@ -181,7 +181,7 @@ def test_auto_at_the_extremes(key):
         ({"y0": "mean"}, "y0 must be numbers or 'stationary'"),
         ({"y0": [1, 2], "shape": 3}, "y0 must broadcast"),
         ({"method": "euler"}, "method must be one of"),
-        ({"model": MODEL.law}, "model must be a TSOU or an OUTS"),
+        ({"model": MODEL.law}, "model must be a TSOU, an OUTS"),
         (
             {
                 "times": np.arange(30_000) ** 2,

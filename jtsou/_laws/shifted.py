@@ -1,0 +1,137 @@
+"""A law as a shift plus independent innovations, and what follows from that in closed form."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._levy.diffusion import Part, jumps_and_rest
+from jtsou._levy.measure import Levy
+from jtsou._levy.transforms import MAX_CF_POWER, along_atoms
+from jtsou._plumbing.backend import is_traced, known_on_host, xp
+from jtsou._plumbing.checks import Flag, confirm, replace_unless, require
+
+
+class Shifted(NamedTuple):
+    """A batch of shifts is a batch of laws."""
+
+    parts: tuple[Part, ...]
+    shift: Array
+    magnitude: Array  # of the terms in the shift, which sets its rounding error
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        """The shape of one value."""
+        return self.parts[0].noise.atoms.shape[1:]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of the batch."""
+        return self.shift.shape[: self.shift.ndim - len(self.event)]
+
+    def plus(self, offset: Array) -> "Shifted":
+        """The law moved by each of a batch of numbers."""
+        return Shifted(self.parts, *_added(self.shift, self.magnitude, offset))
+
+    def harmless_unless(self, valid: Flag) -> "Shifted":
+        """This law, or a cheap one for loops to run on if it is invalid."""
+        parts = (
+            Part(
+                noise.harmless_unless(valid),
+                replace_unless(valid, tau, 1.0) if is_traced(tau) else tau,
+            )
+            for noise, tau in self.parts
+        )
+        return self._replace(parts=tuple(parts))
+
+
+@known_on_host
+def _added(shift: Array, magnitude: Array, offset: Array) -> tuple[Array, Array]:
+    return shift + offset, magnitude + xp.abs(offset)
+
+
+def _summed(law: Shifted, power: Callable[[Array], Array], order: int) -> Array:
+    each = (x.combine(power(x.atoms)) * x.unit_cumulant(tau, order) for x, tau in law.parts)
+    value = reduce(xp.add, each)
+    return xp.broadcast_to(value, law.batch + value.shape)
+
+
+@known_on_host
+def cumulant_of(law: Shifted, orders: tuple[int, ...], joint: bool) -> Array:
+    """With an order for each coordinate if `joint`, and else with one for all."""
+    if sum(orders) == 1:
+        jumps = sum(noise.jump_mean(tau) for noise, tau in law.parts)
+        mean = law.shift + xp.broadcast_to(jumps, law.shift.shape)
+        return mean[..., orders.index(1)] if joint else mean
+
+    def power(atoms: Array) -> Array:
+        if not joint:
+            return atoms ** orders[0]
+        return xp.stack([atoms[:, i] ** n for i, n in enumerate(orders)]).prod(0)
+
+    return _summed(law, power, sum(orders))
+
+
+@known_on_host
+def covariance_of(law: Shifted) -> Array:
+    """The matrix of a vector law, or the variance."""
+    return _summed(law, lambda x: x[:, :, None] * x[:, None] if law.event else x**2, 2)
+
+
+@known_on_host
+def reaches(parts: tuple[Part, ...]) -> Array:
+    """Whether a scalar innovation can be below 0, and whether it can be above."""
+    jumps, rest = jumps_and_rest(parts)
+    ways = xp.full(2, bool(rest))
+    for levy, _ in jumps:
+        ways = ways | (levy.alpha >= 1) | xp.stack([xp.any(levy.atoms < 0), xp.any(levy.atoms > 0)])
+    return ways
+
+
+@known_on_host
+def plus_shift(law: Shifted, u: Array, exponent: Array) -> Array:
+    """exponent + ⟨u, shift⟩, where u broadcasts against the batch."""
+    u, shift = xp.broadcast_arrays(u, law.shift)
+    product = (u * shift).sum(-1) if law.event else u * shift
+    return product + xp.broadcast_to(exponent, product.shape)
+
+
+@known_on_host
+def _mgf_domain(levy: Levy, tau: Array, u: Array) -> tuple[Array, Array]:
+    reach, p = along_atoms(levy.atoms, u).max(0), levy.p
+    exists = ((p > 1) | (reach <= 0) | (p == 1) & (reach < 1) | (tau == 0)) & xp.isfinite(reach)
+    return exists, xp.where(exists[..., None] if levy.atoms.ndim > 1 else exists, u, 0)
+
+
+def _infinite(levy: Levy, u: Array, exists: Array) -> str:
+    p = float(levy.p)
+    allowed = "finite" if p > 1 else "< 1" if p == 1 else "≤ 0"
+    return (
+        f"E[exp(u·X)] is infinite, or at its edge, for u = {np.asarray(u)[~exists][0]}: with "
+        f"p = {levy.p}, u·atom must be {allowed} for the atoms {levy.atoms}, which are "
+        "1/beta and -1/beta_neg; p > 1 allows any finite u"
+    )
+
+
+def require_mgf(parts: tuple[Part, ...], u: Array) -> tuple[Flag, Array]:
+    """Where the moment generating function is finite; and u, or 0 where it is not."""
+    valid: Flag = True
+    for levy, tau in jumps_and_rest(parts)[0]:
+        exists, safe = _mgf_domain(levy, tau, u)
+        valid &= (
+            exists
+            if is_traced(exists)
+            else confirm(exists.all(), partial(_infinite, levy, u, exists))
+        )
+        u = safe
+    return valid, u
+
+
+def require_cf(parts: tuple[Part, ...]) -> Flag:
+    """Check that the characteristic function can be computed."""
+    valid: Flag = True
+    for levy, _ in jumps_and_rest(parts)[0]:
+        valid &= require("p", levy.p, lambda p: p <= MAX_CF_POWER, f"≤ {MAX_CF_POWER} for cf")
+    return valid

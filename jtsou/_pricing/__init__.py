@@ -1,0 +1,1 @@
+"""Prices of options, swings and storage on a spot that follows a model."""

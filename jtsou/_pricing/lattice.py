@@ -1,0 +1,88 @@
+"""The exact law of a step as masses on a lattice, from the second differences of its calls.
+
+Such masses integrate exactly whatever is piecewise linear in the spot, an atom included.
+Richardson's step between the lattice and every other node of it makes that a rule of fourth order.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jtsou._approximation.lookup import bisect
+from jtsou._levy.diffusion import Part, variance_of
+from jtsou._plumbing.backend import assign, stop_gradient, xp
+from jtsou._pricing.spectrum import Spectrum, expectations, on_ladder, spectrum_of
+
+_NODES = 641  # 1 more than a multiple of 4, for two halvings
+_CORE = 3e-3  # in deviations: nodes crowd towards a spike down to this distance
+_BULK_WEIGHT = 2.0  # of the nodes that follow the bulk, against those that follow the spike
+_REACH = 60.0  # in sizes of the bulk or of a jump, past which no price notices the law
+_MOST_LOG_SPOT = 16.0  # beyond it the calls' rounding would show; the rest is kept as a mean
+_LEAST_DEVIATION = 1e-7
+
+
+class Lattice(NamedTuple):
+    """Of an innovation less its mean."""
+
+    nodes: Array
+    masses: Array  # on all the nodes, and on every other one
+    beyond: Array  # the mean of what exp(X), or X, has over its value at the last node
+    deviation: Array
+    error: Array  # of the calls
+
+
+def _nodes(spectrum: Spectrum, reach: Array, exponential: bool) -> Array:
+    """Even in a sum of two stretched coordinates, with 0 among every fourth."""
+    deviation = on_ladder(xp.maximum(spectrum.deviation, _LEAST_DEVIATION))
+    mean = deviation * xp.round(stop_gradient(spectrum.mean) / deviation)
+
+    def stretch(x: Array) -> Array:
+        spike, bulk = x / (_CORE * deviation), (x - mean) / deviation
+        return xp.arcsinh(spike) + _BULK_WEIGHT * xp.arcsinh(bulk)
+
+    low, high = mean - reach, mean + reach
+    if exponential:
+        high = xp.minimum(high, xp.round(stop_gradient(spectrum.growth)) + _MOST_LOG_SPOT)
+    step = (stretch(high) - stretch(low)) / (_NODES - 5)
+    first = 4 * xp.floor((stretch(low) - stretch(xp.zeros(()))) / step / 4)
+    counts = first + np.arange(_NODES)
+    targets, ones = stretch(xp.zeros(())) + step * counts, xp.ones(_NODES)
+    nodes = bisect(
+        lambda x: stretch(x) < targets, (mean - 4 * reach) * ones, (mean + 4 * reach) * ones, 70
+    )
+    return xp.where(counts == 0, 0, nodes)
+
+
+def _masses(nodes: Array, values: Array, exponential: bool) -> Array:
+    """`values` are those of `expectations`. Their slopes are the mean survival over each cell."""
+    gaps = xp.diff(nodes)
+    if exponential:
+        survival = (values[1:] - xp.exp(-gaps) * values[:-1]) / -xp.expm1(-gaps)
+    else:
+        survival = -xp.diff(values) / gaps
+    return -xp.diff(xp.concatenate([xp.ones(1), survival, xp.zeros(1)]))
+
+
+def lattice_of(parts: tuple[Part, ...], exponential: bool) -> Lattice:
+    """It needs float64."""
+    spectrum = spectrum_of(parts, exponential)
+    variance, fourth = stop_gradient((variance_of(parts), variance_of(parts, 4)))
+    jump = xp.sqrt(fourth / xp.maximum(variance, 1e-300))
+    reach = on_ladder(_REACH * jump + _REACH / 5 * xp.maximum(spectrum.deviation, _LEAST_DEVIATION))
+    nodes, stack = _nodes(spectrum, reach, exponential), jax.tree.map(lambda x: x[None], spectrum)
+    values, errors = expectations(stack, np.zeros(_NODES, np.int32), nodes, exponential)
+
+    def on_every(stride: int) -> Array:
+        masses = _masses(nodes[::stride], values[::stride], exponential)
+        return assign(xp.zeros(_NODES), slice(None, None, stride), masses)
+
+    fine, half, quarter = map(on_every, (1, 2, 4))
+    masses = xp.stack([4 * fine - half, 4 * half - quarter]) / 3
+    centred = nodes - spectrum.mean
+    beyond = values[-1]
+    if exponential:
+        beyond = xp.exp(spectrum.growth - spectrum.mean) - xp.exp(centred[-1]) * values[-1]
+    error = errors.max() / (1 if exponential else spectrum.size)
+    return Lattice(centred, masses, beyond, spectrum.deviation, error)
