@@ -1,6 +1,7 @@
 """Set-up shared by the tests and the docstring examples."""
 
 import os
+import re
 import tempfile
 from importlib.metadata import version
 
@@ -11,6 +12,7 @@ if version("jaxlib").startswith("0.10."):  # halves the compile time, which is m
     _flags += " --xla_backend_optimization_level=1"
     os.environ["XLA_FLAGS"] = f"{_flags} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # whose idle threads would spin on the other worker's core
 # One compilation cache for this run, which its workers and subprocesses inherit.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jtsou-tests-")
@@ -24,6 +26,14 @@ import jtsou
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A worker takes a whole file, and one takes all that needs a fit, which it traces once."""
+    for item in items:
+        fits = re.search(r"calibration|README|contract\[(fit\]|FitResult)", item.nodeid)
+        item.add_marker(pytest.mark.xdist_group("fits" if fits else item.path.stem))
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,18 @@ import sys
 
 import jax
 
-from benchmarks import calibration, inversion, mixtures, paths, pricing, scaling, start_up, warm
+from benchmarks import (
+    calibration,
+    inversion,
+    mixtures,
+    paths,
+    power,
+    pricing,
+    scaling,
+    start_up,
+    two_factors,
+    warm,
+)
 
 GROUPS = {
     "start-up": start_up.main,
@@ -18,13 +29,18 @@ GROUPS = {
     "scaling": scaling.main,
     "pricing": pricing.main,
     "fit": calibration.speed,
+    "two-factor-fit": two_factors.speed,
+    "two-factor-study": two_factors.study,
     "recovery": calibration.recovery,
     "study": calibration.study,
 }
 
 
 def main(arguments: list[str]) -> None:
-    """The arguments name groups to run, and CSV files of prices to fit; none means every group."""
+    """The arguments name groups to run, and CSV files of prices to fit; none means every group.
+
+    A file with "power" in its name has a column for each market.
+    """
     files = [argument for argument in arguments if argument.endswith(".csv")]
     names = [argument for argument in arguments if argument not in files] if arguments else GROUPS
     if unknown := set(names) - set(GROUPS):
@@ -34,8 +50,10 @@ def main(arguments: list[str]) -> None:
     for name in names:
         GROUPS[name]()
         jax.clear_caches()
-    if files:
-        calibration.real(*files)
+    for file in (file for file in files if "power" in file):
+        power.main(file)
+    if others := [file for file in files if "power" not in file]:
+        calibration.real(*others)
 
 
 main(sys.argv[1:])

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 import jtsou
-from benchmarks.timing import KEY, in_fresh_process, race, table
+from benchmarks.timing import KEY, in_fresh_process, race, seconds, table
 
 SERIES, LENGTH = 100, 5000
 TIMES = np.arange(LENGTH + 1) / 365
@@ -135,6 +135,10 @@ def real(*files: str) -> None:
         fits = classical, jtsou.fit(train)
         elapsed = time.perf_counter() - start
         scores = [float(jtsou.log_likelihood(fit.model, test, resolution=0)) for fit in fits]
+        two = jtsou.fit(train, model="gaussian+tsou", fixed={"p": 1.0})
+        whole, part = (jtsou.log_likelihood(two.model, x, resolution=0) for x in (series, train))
+        scores.append(float(whole - part))
+        print(two)
         found = ", ".join(f"{float(fits[1].params[name]):.2f}" for name in SHOWN)
         rows.append(
             [Path(file).stem, len(train), *(f"{x:.1f}" for x in peers + scores), found, elapsed]
@@ -146,7 +150,8 @@ def real(*files: str) -> None:
         "NIG OU",
         "p = 1",
         "free p",
-        "its λ, α, p",
+        "two factors, p = 1",
+        "free p: λ, α, p",
         "its time, s",
     ]
     table("Log-likelihood of the last 20%", header, rows)
@@ -159,5 +164,10 @@ def speed() -> None:
     series = [np.asarray(jtsou.simulate(KEY, model, times, method="inversion")) for times in grids]
     times = race(*(partial(jtsou.fit, *pair) for pair in zip(series, grids, strict=True)), rounds=1)
     cold = in_fresh_process(f"y = np.array({series[0].round(8).tolist()})", "jtsou.fit(y).loss")[0]
+    gaps = np.cumsum(np.random.default_rng(0).exponential(1 / 365, 2000)), np.arange(2000) / 365
+    keys = jax.random.split(KEY, 3)
+    fits = (partial(jtsou.fit, jtsou.simulate(key, model, x), x) for key in keys for x in gaps)
+    uneven, even = np.reshape([seconds(fit) for fit in fits], (3, 2)).mean(0)
     header = ["7,000 points, cold", "compiled", "on business days", "70,000 ÷ 7,000"]
-    table("Seconds for a fit", header, [[cold, times[0], times[1], times[2] / times[0]]])
+    row = [cold, times[0], times[1], times[2] / times[0], uneven, uneven / even]
+    table("Seconds for a fit", [*header, "2,000 at exponential gaps", "÷ even"], [row])

@@ -7,7 +7,16 @@ import jax
 import numpy as np
 
 import jtsou
-from benchmarks.timing import KEY, PATHS, TIMES, gaussian, in_fresh_process, race, seconds, table
+from benchmarks.timing import (
+    KEY,
+    PATHS,
+    TIMES,
+    gaussian,
+    race,
+    seconds,
+    table,
+    twice_in_fresh_process,
+)
 
 DATES, RATE, STRIKE = 30 * np.arange(13) / 365, 0.03, 32.0
 _FRESH = (1 + 1e-12 * n for n in itertools.count())
@@ -86,8 +95,7 @@ def main() -> None:
         call = (
             "jtsou.storage(kluge(), t, 30 + 5 * np.cos(6.3 * t), capacity=49, inject=1, withdraw=2)"
         )
-        cold, _, peak = in_fresh_process(set_up, f"{call}.error")
-        warm = in_fresh_process(f"{set_up}; {call}.error.block_until_ready()", f"{call}.error")[0]
+        cold, warm, peak = twice_in_fresh_process(set_up, f"{call}.error")
         rows.append([days, cold, warm, peak / 1e9])
     header = ["daily dates", "first call, s", "later, s", "peak memory of the process, GB"]
     table("Storage with 50 levels and two factors", header, rows)

@@ -68,6 +68,13 @@ print(time.perf_counter() - start, memory("VmHWM") - before, memory("VmHWM"))
     return [float(word) for word in output.split()]
 
 
+def twice_in_fresh_process(set_up: str, measured: str) -> list[float]:
+    """The seconds of a first call and of a second one, and the peak memory of the second."""
+    first = f"{set_up}\nstart = time.perf_counter(); jax.block_until_ready({measured})"
+    cold, warm, _, peak = in_fresh_process(f"{first}; print(time.perf_counter() - start)", measured)
+    return [cold, warm, peak]
+
+
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     def cell(value: Any) -> str:
         return f"{value:.3g}" if isinstance(value, float | np.floating) else str(value)

@@ -195,6 +195,9 @@ ROWS |= {
     "GaussianOU": Row(gaussian, lambda m, key, x: jtsou.simulate(key, m, TIMES, x)),
     "Factors": Row(factors, lambda m, key, x: jtsou.simulate(key, m, TIMES, x)),
     "Factors.total": Row(factors, lambda m, key, x: m.total(0.1, x).cdf(1.0)),
+    "log_likelihood of Factors": Row(
+        factors, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4))
+    ),
     "european": Row(model, lambda m, key, x: jtsou.european(m, 0.5, 0.6, x)),
     "swing": Row(model, lambda m, key, x: bermudan(m, x).value),
     "storage": Row(gaussian, stored),
@@ -241,7 +244,7 @@ def public_names():
 
 
 def test_every_public_name_has_a_row():
-    assert set(public_names()) == set(ROWS) | NOT_NUMERICAL
+    assert set(public_names()) == {name.split()[0] for name in ROWS} | NOT_NUMERICAL
 
 
 @pytest.mark.parametrize("name", ROWS)

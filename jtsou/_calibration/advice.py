@@ -20,6 +20,9 @@ _OVERSAMPLING = 16  # of a spectrum, which finds a period to 3% of a cycle over 
 _TREND_STATISTIC = 30.0  # a random walk's trend has a far wider law than χ²
 # Dickey and Fuller's 1% points of λ/error and of λ·span, without and with a trend.
 _UNIT_ROOT = {False: (3.43, 20.7), True: (3.96, 29.5)}
+_JUMP_PARAMETERS = 3  # λ, c and β: the fewest that a jump factor adds
+_VAGUE_SIGMA = 0.25  # the relative error at which σ² is two errors from 0
+_SPEEDS_APART = 2.5  # standard errors
 _SEEN_MEMORY = 3.0  # standard errors by which exp(−λ·dt) must stand above 0
 
 
@@ -59,6 +62,23 @@ TOO_SLOW = (
     "The data do not determine {}: over this span the series cannot be told from a random walk, "
     "so the level that it reverts to is unknown too. Use a longer series, or fix it."
 )
+
+
+def why_one_factor(gain: float, size: int, apart: float, relative: dict[str, float]) -> str:
+    """A note if one of two factors is not there, or else nothing.
+
+    `gain` is the log-likelihood over one Gaussian OU's, `apart` the log ratio of the speeds, and
+    `relative` their errors and that of σ, as shares of them.
+    """
+    if gain < _JUMP_PARAMETERS / 2 * math.log(size):  # Schwarz's criterion
+        cause = "jumps add nothing to one Gaussian OU, which the summary also scores"
+    elif relative["sigma"] > _VAGUE_SIGMA:
+        cause = "the Gaussian factor cannot be told from 0, so fit the jumps alone"
+    elif apart < _SPEEDS_APART * math.hypot(relative["lam_gaussian"], relative["lam_jumps"]):
+        cause = "the two speeds cannot be told apart, so fit the jumps alone"
+    else:
+        return ""
+    return f"The data show no second factor: {cause}."
 
 
 def _wald(steps: Steps, lam: float, known: np.ndarray, tried: np.ndarray) -> float:
@@ -101,7 +121,9 @@ def _critical(degrees: int, chance: float) -> float:
     return degrees * (1 - spread**2 - spread * NormalDist().inv_cdf(chance)) ** 3
 
 
-def _missing(steps: Steps, lam: Any, instants: Instants, terms: tuple, trend: bool) -> tuple:
+def _missing(
+    steps: Steps, lam: Any, instants: Instants, terms: tuple, trend: bool, slow: bool
+) -> tuple:
     """The arguments `seasonality` and `trend`, with the terms that the residuals call for."""
 
     def strength(wider: tuple, with_trend: bool) -> float:
@@ -117,12 +139,14 @@ def _missing(steps: Steps, lam: Any, instants: Instants, terms: tuple, trend: bo
         )
         return statistic / bound
 
-    if not trend and strength(terms, True) > 1:
+    if slow and not trend and strength(terms, True) > 1:
         trend = True
     if instants.local is not None:
-        long = np.ptp(instants.times) > 1.5
+        long = slow and np.ptp(instants.times) > 1.5
         for name in ("day", "week", "year") if long else ("day", "week"):
             terms += (name,) if name not in terms and strength((*terms, name), trend) > 1 else ()
+        return terms, trend
+    if not slow:
         return terms, trend
     best = max(
         _likely_periods(steps, lam, instants.times), key=lambda x: strength((*terms, x), trend)
@@ -134,10 +158,13 @@ def _missing(steps: Steps, lam: Any, instants: Instants, terms: tuple, trend: bo
 
 
 def about_seasons(
-    steps: Steps, lam: float, instants: Instants, terms: tuple, trend: bool
+    steps: Steps, lam: float, instants: Instants, terms: tuple, trend: bool, slow: bool
 ) -> tuple[str, ...]:
-    """Say which argument to pass, if the series has a season or a trend that was not asked for."""
-    wanted, with_trend = on_host(lambda steps: _missing(steps, lam, instants, terms, trend), steps)
+    """Say which argument to pass, if the series has a season or a trend that was not asked for.
+
+    `slow` terms are not tested beside a slow factor, which the test would take for them.
+    """
+    wanted, with_trend = on_host(lambda x: _missing(x, lam, instants, terms, trend, slow), steps)
     advice = {
         "a seasonal pattern": f"seasonality={wanted!r}" if wanted != terms else "",
         "a trend": "trend=True" if with_trend != trend else "",

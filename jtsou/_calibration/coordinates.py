@@ -18,11 +18,13 @@ from jtsou._engines.dynamics import Dynamics
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, downward_rdts, rdts
 from jtsou._levy.measure import Kind, Levy
 from jtsou._plumbing.backend import assign, dot, gammaln, is_traced, known_on_host, xp
-from jtsou._plumbing.checks import as_floats, as_scalar, confirm, nan_unless
-from jtsou._processes.models import OUTS, TSOU, JumpModel, Model
+from jtsou._plumbing.checks import as_floats, as_scalar, confirm, nan_unless, require_positive
+from jtsou._processes.factors import Factors
+from jtsou._processes.models import OUTS, TSOU, GaussianOU, JumpModel, Model
 
 JUMP_PLACES = 8
-"""The coordinates of the jump model. Those of the seasons follow."""
+"""The coordinates of the jump model. Those of any Gaussian factor follow, and then the seasons'."""
+LAM_GAUSSIAN, SIGMA = JUMP_PLACES, JUMP_PLACES + 1
 
 UP, DOWN, BOTH = (True, False), (False, True), (True, True)
 Sides = tuple[bool, bool]
@@ -53,6 +55,11 @@ class Chart(NamedTuple):
     high: Array
     units: Array  # of the seasonal coefficients
 
+    @property
+    def has_gaussian(self) -> bool:
+        """Whether there is such a factor."""
+        return len(self.low) > JUMP_PLACES + len(self.units)
+
     def of_jumps(self) -> "Chart":
         """The chart of the jump model alone, which has one shape for every fit."""
         cut = {name: getattr(self, name)[:JUMP_PLACES] for name in ("free", "held", "low", "high")}
@@ -81,16 +88,21 @@ def new_chart(
         p,
         *side,
         *side,
-        *[(-1e4, 1e4)] * (1 + len(units)),
+        (-1e4, 1e4),
+        *[(-16, 4), (-14, 3)][: len(free) - JUMP_PLACES],
+        *[(-1e4, 1e4)] * len(units),
     ]
     low, high = as_floats("bounds", np.transpose(bounds))
     free, held = np.append(free, np.ones(len(units), bool)), _padded(held, len(units))
     return Chart(free, held, np.asarray(sides), *frame, low, high, as_floats("units", units))  # type: ignore[arg-type, call-arg]
 
 
-def names_of(sides: Sides) -> dict[str, int]:
+def names_of(sides: Sides, gaussian: bool = False) -> dict[str, int]:
     """The parameters' names, and their places."""
-    return {name: i for i, name in enumerate(_NAMES[sides]) if name}
+    names = (
+        ("lam_jumps", *_NAMES[sides][1:], "lam_gaussian", "sigma") if gaussian else _NAMES[sides]
+    )
+    return {name: i for i, name in enumerate(names) if name}
 
 
 def _log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
@@ -107,10 +119,13 @@ def dynamics_at(kind: Kind, parameters: Array, sides: Array) -> Dynamics:
     return Dynamics(parameters[LAM], parameters[B], levy)
 
 
-def build_model(kind: Kind, parameters: Array | list[Array], sides: Sides) -> Model:
+def build_model(kind: Kind, parameters: Any, sides: Sides, gaussian: bool = False) -> Model:
     """The model that users get."""
     lam, *rest = (parameters[i] for i in names_of(sides).values())
-    return MODELS[kind](_LAWS[sides](*rest), lam)
+    jumps = MODELS[kind](_LAWS[sides](*rest), lam)
+    if not gaussian:
+        return jumps
+    return Factors(GaussianOU(parameters[LAM_GAUSSIAN], parameters[SIGMA]), jumps)
 
 
 def _small_jump_mean(parameters: Array, chart: Chart) -> Array:
@@ -121,6 +136,12 @@ def _small_jump_mean(parameters: Array, chart: Chart) -> Array:
     t = low[:, None] + width[:, None] * _NODES[None]
     large = width * dot(xp.exp((1 - levy.alpha) * t - xp.exp(levy.p * t)), _WEIGHTS)
     return levy.jump_mean(xp.ones(())) - levy.combine(levy.atoms * large)
+
+
+def gaussian_units(chart: Chart) -> Array:
+    """Of its λ and σ, if there is such a factor."""
+    units = xp.stack([1 / chart.duration, chart.scale / xp.sqrt(chart.duration)])
+    return units[: 2 * chart.has_gaussian]
 
 
 @known_on_host
@@ -161,7 +182,9 @@ def decode(z: Array, chart: Chart) -> Array:
     parameters = xp.stack([lam, alpha, p, c[0], beta[0], c[1], beta[1], xp.zeros_like(p)])
     b = chart.centre + chart.scale * x[B] - _small_jump_mean(parameters, chart)
     seasonal = x[len(x) - len(chart.units) :] * chart.units
-    return xp.concatenate([assign(parameters, B, unless_held(B, b)), seasonal])
+    gaussian = xp.exp(x[JUMP_PLACES : len(x) - len(seasonal)]) * gaussian_units(chart)
+    gaussian = unless_held(slice(JUMP_PLACES, len(x) - len(seasonal)), gaussian)
+    return xp.concatenate([assign(parameters, B, unless_held(B, b)), gaussian, seasonal])
 
 
 @known_on_host
@@ -175,7 +198,8 @@ def encode(parameters: Array, chart: Chart) -> Array:
     rate = xp.log(parameters[LAM] * chart.duration)
     x = xp.stack([rate, alpha, xp.log(p), variance[0], size[0], variance[1], size[1], level])
     seasonal = parameters[len(parameters) - len(chart.units) :] / chart.units
-    return from_features(xp.concatenate([x, seasonal]), chart)
+    gaussian = parameters[JUMP_PLACES : len(parameters) - len(seasonal)] / gaussian_units(chart)
+    return from_features(xp.concatenate([x, xp.log(gaussian), seasonal]), chart)
 
 
 @known_on_host
@@ -198,9 +222,11 @@ def parameters_of(model: JumpModel) -> tuple[Array, Sides]:
     return nan_unless(valid, _parameters(model.lam, law, signs)), sides
 
 
-def hold(fixed: Any, kind: Kind, sides: Sides, start: Array | None) -> tuple[np.ndarray, Array]:
+def hold(
+    fixed: Any, kind: Kind, sides: Sides, start: Array | None, gaussian: bool = False
+) -> tuple[np.ndarray, Array]:
     """Which parameters are free, and the values of the others. `fixed` may be names alone."""
-    names = names_of(sides)
+    names, size = names_of(sides, gaussian), JUMP_PLACES + 2 * gaussian
     fixed = [fixed] if isinstance(fixed, str) else {} if fixed is None else fixed
     unknown = [name for name in fixed if name not in names]
     if unknown:
@@ -211,9 +237,11 @@ def hold(fixed: Any, kind: Kind, sides: Sides, start: Array | None) -> tuple[np.
                 f"fixed must give values unless there is a starting model, got {fixed!r}"
             )
         fixed = {name: start[names[name]] for name in fixed}
-    free, held = np.zeros(JUMP_PLACES, bool), [as_scalar("one", 1)] * JUMP_PLACES
+    free, held = np.zeros(size, bool), [as_scalar("one", 1)] * size
     for name, place in names.items():
         free[place] = name not in fixed
         held[place] = as_scalar(name, fixed.get(name, 1.0))
-    build_model(kind, held, sides)  # to check the values
+    build_model(kind, held, sides, gaussian)  # to check the values
+    if gaussian:
+        require_positive("sigma", held[SIGMA])
     return free, as_floats("fixed", held)

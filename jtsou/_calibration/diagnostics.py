@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtsou._calibration.steps import residuals
-from jtsou._plumbing.backend import cast_floats, on_host
+from jtsou._processes.models import Model
 
 LAGS = 10
 """Of the test of autocorrelation."""
@@ -49,10 +48,14 @@ class Residuals(NamedTuple):
 
 def residuals_of(result: Any) -> Residuals:
     """Of a `FitResult`."""
-    steps = cast_floats(result._data(), np.float64)
-    values = on_host(residuals, steps, float(result.model.lam) * steps.dt, 0.0, rounded=False)
+    dt, states = np.asarray(result._data().dt, float), np.asarray(result.states, float)
+    decays = np.exp(-np.outer(dt, speeds_of(result.model)))
+    values = states[1:].sum(1) - np.sum(decays * states[:-1], 1)
     # Innovations of no jump differ by rounding alone, which follows the level.
-    grain = 64 * float(np.finfo(result.loss.dtype).eps) * np.abs(steps.after).max()
-    return Residuals(
-        np.round((values - np.median(values)) / grain) * grain + np.median(values), steps.dt
-    )
+    grain, middle = 64 * np.finfo(result.loss.dtype).eps * np.abs(states).max(), np.median(values)
+    return Residuals(middle + grain * np.round((values - middle) / grain), dt)
+
+
+def speeds_of(model: Model) -> np.ndarray:
+    """The λ of each factor."""
+    return np.array([factor.lam for factor in model._dynamics().factors], float)

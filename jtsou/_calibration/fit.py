@@ -15,26 +15,38 @@ from jtsou._calibration.coordinates import (
     DOWN,
     MODELS,
     UP,
+    B,
     Sides,
     hold,
     names_of,
     new_chart,
     parameters_of,
 )
+from jtsou._calibration.diagnostics import speeds_of
+from jtsou._calibration.filtering import gaussian_and_jumps
 from jtsou._calibration.problem import Problem
-from jtsou._calibration.report import report, with_verdict_on_speed
+from jtsou._calibration.report import report, with_verdict
 from jtsou._calibration.result import FitResult
-from jtsou._calibration.seasons import as_terms, require_identified, seasons_for
+from jtsou._calibration.seasons import Seasons, as_terms, require_identified, seasons_for
 from jtsou._calibration.series import Series, clean
 from jtsou._calibration.stages import show_progress
 from jtsou._calibration.starts import Sketch, sketch_of, start_for
-from jtsou._calibration.steps import Steps, as_steps, pairs
+from jtsou._calibration.steps import Steps, as_steps, less_level, pairs
 from jtsou._calibration.strategy import estimate
 from jtsou._calibration.suspects import screen
+from jtsou._calibration.two_factors import estimate_two, first_guesses, sketch_of_two
 from jtsou._levy.measure import Kind
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_float64, is_traced, to_device
-from jtsou._plumbing.checks import Flag, as_choice, as_floats, confirm, replace_unless
+from jtsou._plumbing.checks import (
+    Flag,
+    as_choice,
+    as_floats,
+    confirm,
+    replace_unless,
+    require_positive,
+)
 from jtsou._plumbing.compiling import runs_now
+from jtsou._processes.factors import Factors
 from jtsou._processes.models import JumpModel, Model
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
@@ -68,22 +80,40 @@ def _given_sides(bilateral: bool | None, fixed: Any) -> Sides | None:
     return None
 
 
-def _family(request: _Request) -> tuple[Flag, Kind, Array | None, Sides | None]:
-    """Whether a starting model is valid; the kind of model, its start and its sides."""
+class _Family(NamedTuple):
+    """The models to choose from."""
+
+    valid: Flag  # whether a starting model is
+    kind: Kind
+    gaussian: bool  # whether there is such a factor too
+    sides: Sides | None
+    start: Array | None = None
+
+
+def _family(request: _Request) -> _Family:
     model, bilateral = request.model, request.bilateral
-    if not isinstance(model, JumpModel):
-        kind = as_choice("model", model, tuple(MODELS))
-        return True, kind, None, _given_sides(bilateral, request.fixed)
-    start, sides = parameters_of(model)
+    if not isinstance(model, JumpModel | Factors):
+        name = as_choice("model", model, (*MODELS, *(f"gaussian+{kind}" for kind in MODELS)))
+        kind = name.removeprefix("gaussian+")
+        return _Family(True, kind, kind != name, _given_sides(bilateral, request.fixed))
+    valid, jumps, gaussian = model._check(), model, []
+    if isinstance(model, Factors):
+        place = gaussian_and_jumps(model._dynamics())[2]
+        slow: Any = model.models[place]
+        jumps, gaussian = model.models[1 - place], [slow.lam, slow.sigma]  # type: ignore[assignment]
+        valid &= require_positive("sigma", slow.sigma)
+    start, sides = parameters_of(jumps)  # type: ignore[arg-type]
     if bilateral not in (None, sides == BOTH):
         raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
-    return model._check(), model._kind, start, sides
+    if gaussian:  # whose level the jump factor takes over
+        start = as_floats("model", [*start[:B], start[B] + slow.b, *gaussian])
+    return _Family(valid, jumps._kind, bool(gaussian), sides, start)  # type: ignore[union-attr]
 
 
-def _candidates(given: Sides | None, sketch: Sketch, concrete: bool) -> list[Sides]:
+def _candidates(family: _Family, sketch: Sketch, concrete: bool) -> list[Sides]:
     """Two sides, and also one if the other tail is thin."""
-    if given is not None or not concrete or sketch.reach.min() >= _THINNEST_REACH:
-        return [given or BOTH]
+    if family.sides is not None or not concrete or sketch.reach.min() >= _THINNEST_REACH:
+        return [family.sides or BOTH]
     return [BOTH, UP if sketch.reach[0] >= sketch.reach[1] else DOWN]
 
 
@@ -98,37 +128,55 @@ def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
     return valid, steps
 
 
+def _solve(
+    request: _Request, steps: Steps, calm: Steps, basis: Array, seasons: Seasons, valid: Flag
+) -> FitResult:
+    (sound, kind, gaussian, _, start) = family = _family(request)
+    if gaussian and request.method not in ("auto", "likelihood"):
+        raise ValueError(
+            f"method must be 'auto' or 'likelihood' for two factors, got {request.method!r}"
+        )
+    sketch, *seen = sketch_of_two(calm, basis) if gaussian else (sketch_of(calm, basis),)
+    candidates, problems = _candidates(family, sketch, request.concrete), []
+    for sides in candidates:
+        free, held = hold(request.fixed, kind, sides, start, gaussian)
+        chart = new_chart(free, held, sides, sketch.frame, kind, False, sketch.units)
+        problems.append(Problem(kind, chart, steps, calm, basis))
+    if gaussian and start is None:
+        guesses = [first_guesses(problem, sketch, *seen) for problem in problems]
+    else:
+        guesses = [[start_for(problem, sketch, start)] for problem in problems]
+    if gaussian:
+        outcome = estimate_two(problems, guesses, request.concrete)
+    else:
+        outcome = estimate(request.method, problems, [z for (z,) in guesses], request.concrete)
+    which = len(problems) > 1 and not outcome.problem.chart.sides.all()
+    return report(outcome, problems[which].chart.free, candidates[which], seasons, valid & sound)
+
+
 def _fit(series: Series, request: _Request) -> FitResult:
-    (clock, instants), fixed = clock_of(series), request.fixed
+    clock, instants = clock_of(series)
     seasons = seasons_for(request.terms, request.trend, instants)
     require_identified(seasons, request.terms, instants)
-    sound, kind, start, given = _family(request)
-    valid, steps = _transitions(series, request.resolution)
-    values = as_floats("values", series.values)
+    (valid, steps), values = (
+        _transitions(series, request.resolution),
+        as_floats("values", series.values),
+    )
     basis = as_floats("basis", seasons.basis(instants) if instants else np.zeros((len(values), 0)))
     smoothed, suspects = screen(values)
     calm = Steps._make((*pairs(smoothed), steps.dt, steps.resolution))
 
-    sketch, problems, starts = sketch_of(calm, basis), [], []
-    candidates = _candidates(given, sketch, request.concrete)
-    for sides in candidates:
-        free, held = hold(fixed, kind, sides, start)
-        chart = new_chart(free, held, sides, sketch.frame, kind, False, sketch.units)
-        problems.append(Problem(kind, chart, steps, calm, basis))
-        starts.append(start_for(problems[-1], sketch, start))
-    outcome = estimate(request.method, problems, starts, request.concrete)
-
-    which = len(problems) > 1 and not outcome.problem.chart.sides.all()
-    result = report(outcome, problems[which].chart.free, candidates[which], seasons, valid & sound)
+    result = _solve(request, steps, calm, basis, seasons, valid)
     resolution = _later_resolution(request.resolution, steps)
     result = replace(result, _clock=clock, _dated=series.dates is not None, _resolution=resolution)
     if not request.concrete or instants is None:
         return result
+    plain, lam = less_level(calm, result._own_level()), speeds_of(result.model).min()
     remarks = about_suspects(np.asarray(values), suspects, instants)
-    plain = outcome.problem.calmed().steps_at(outcome.search.z)
-    lam = float(result.params["lam"])
-    remarks += about_seasons(plain, lam, instants, request.terms, request.trend)
-    return with_verdict_on_speed(replace(result, _remarks=remarks + result._remarks))
+    remarks += about_seasons(
+        plain, lam, instants, request.terms, request.trend, result._filtered is None
+    )
+    return with_verdict(replace(result, _remarks=remarks + result._remarks))
 
 
 def _later_resolution(resolution: Any, steps: Steps) -> float | str:
@@ -152,7 +200,7 @@ def fit(
     seasonality: Any = (),
     trend: bool = False,
 ) -> FitResult:
-    """Fit a TSOU or OUTS model to a series, with standard errors.
+    """Fit a model of one factor or of two to a series, with standard errors.
 
     Under `jit` and `vmap` the values must be clean and oldest first, the law is bilateral unless
     you say otherwise, and `"auto"` is the likelihood.
@@ -162,7 +210,8 @@ def fit(
             skipped. Take logarithms first to model log prices.
         times: numbers or dates. Dates count in years of 365.25 days, so weekends are longer
             steps. If omitted: the index of a Series, or else 0, 1, 2, ...
-        model: `"tsou"`, `"outs"`, or a model to start from.
+        model: `"tsou"` or `"outs"`; `"gaussian+tsou"` or `"gaussian+outs"` for the sum of a
+            `GaussianOU` and that, by the likelihood; or a model to start from.
         method: `"cumulants"` matches the first eight cumulants of the steps, `"cf"` their
             characteristic function, and `"likelihood"` maximises `log_likelihood`. `"auto"` is
             the likelihood where it has a regular maximum, and otherwise `"cf"`.

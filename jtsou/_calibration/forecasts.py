@@ -1,20 +1,49 @@
 """What lies ahead of the last value of a series."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jtsou._calibration.lengths import WIDTH, Spacing, stencil_for
 from jtsou._laws.infinitely_divisible import LevyLaw
-from jtsou._plumbing.backend import is_traced
-from jtsou._plumbing.checks import as_floats
+from jtsou._laws.shifted import Shifted
+from jtsou._levy.diffusion import Diffusion, Part
+from jtsou._levy.measure import FOREVER
+from jtsou._plumbing.backend import is_traced, known_on_host, xp
+from jtsou._plumbing.checks import Flag, as_floats
+from jtsou._processes.factors import Factors, Total
 from jtsou._processes.models import Model
 from jtsou._processes.simulate import simulate
+from jtsou._variates.keys import keys_for, require_key
 
 _SPACING = Spacing(0.5, 1e3)  # even gaps, so that differences show the error
 _TOLERANCE = 1e-3  # of an interpolated quantile, in standard deviations of its law
+
+
+@known_on_host
+def _of_doubt(taus: tuple[Array, Array], doubt: Array) -> Part:
+    """An error e in the first factor is −e in the second, and each fades at its own speed."""
+    deviation = (xp.exp(-taus[0]) - xp.exp(-taus[1])) * xp.sqrt(doubt)
+    return Part(Diffusion(deviation[None]), xp.asarray(FOREVER))
+
+
+class _FromDoubt(LevyLaw):
+    """The sum of two factors, after a start of which only the sum was known."""
+
+    _fields = ("total", "doubt")
+    total: Total
+    doubt: Array
+
+    def _check(self) -> Flag:
+        return self.total._check()
+
+    def _shifted(self) -> Shifted:
+        law = self.total._shifted()
+        extra = _of_doubt(tuple(part.tau for part in law.parts), self.doubt)
+        return law._replace(parts=(*law.parts, extra))
 
 
 class Outlook(NamedTuple):
@@ -22,14 +51,23 @@ class Outlook(NamedTuple):
 
     model: Model
     state: Array  # of each factor
+    doubt: Any = None  # the variance of the first of two; their sum is known
 
     def law_after(self, dt: Array) -> LevyLaw:
         """The law of the series, less its level."""
-        return self.model.transition(dt, self.state[0])
+        if not isinstance(self.model, Factors):
+            return self.model.transition(dt, self.state[0])
+        return _FromDoubt._of(self.model.total(dt, self.state), self.doubt)
 
     def paths(self, key: Array, ahead: np.ndarray, shape: tuple[int, ...]) -> Array:
         """The values so far ahead."""
-        return simulate(key, self.model, np.append(0, ahead), self.state[0], shape)[..., 1:]
+        times = np.append(0, ahead)
+        if not isinstance(self.model, Factors):
+            return simulate(key, self.model, times, self.state[0], shape)[..., 1:]
+        start_key, key = keys_for(require_key(key), 2)
+        error = jnp.sqrt(self.doubt) * jax.random.normal(start_key, shape)
+        start = jnp.stack([self.state[0] + error, self.state[1] - error], -1)
+        return simulate(key, self.model, times, start)[..., 1:, :].sum(-1)
 
     def quantiles(self, ahead: np.ndarray, q: Array) -> Array:
         """With axes (q, ahead)."""

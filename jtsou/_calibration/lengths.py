@@ -11,6 +11,7 @@ Each step takes those, these, or their geometric mean: whichever leaves its term
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -29,10 +30,16 @@ from jtsou._approximation.cells import (
 from jtsou._approximation.elementary import lagrange_weights
 from jtsou._calibration.steps import Steps, from_origin
 from jtsou._engines.dynamics import Dynamics
+from jtsou._engines.plan import kept_tables, make_plan, require_accurate
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.one_sided import Side, side_log_density
+from jtsou._levy.builder import is_accurate
 from jtsou._plumbing.backend import each_row, is_traced, known_on_host, on_host, stop_gradient, xp
+from jtsou._plumbing.checks import Flag
 from jtsou._plumbing.compiling import runs_now
+
+MOST_LENGTHS = 64
+"""With more distinct steps than this, the log density is interpolated between a few tables."""
 
 WIDTH = 6
 """Nodes for each step."""
@@ -100,10 +107,21 @@ def stencil_for(dt: Any, most: int, spacing: Spacing = FINE) -> Stencil | None:
     return Stencil((middle * np.exp(grid[used])).astype(dt.dtype), places, weights.astype(dt.dtype))
 
 
+def tables_for(
+    valid: Flag, dynamics: Dynamics, stencil: Stencil, strict: bool = True
+) -> tuple[Flag, Table]:
+    """Those of the nodes. One that misses its tolerance is invalid, or an error if `strict`."""
+    tau = dynamics.tau(stencil.nodes)
+    plan = make_plan(valid, dynamics.levy, tau, np.arange(len(tau)), keep=True, quantiles=False)
+    tables = kept_tables(plan)
+    accurate = require_accurate(plan, tables) if strict else is_accurate(tables).all()
+    return plan.valid & accurate, tables
+
+
 def for_each_node(function: Callable[[Array], Any], nodes: np.ndarray, *used: Any) -> Any:
     """The results, stacked. Outside a trace of what is `used`, all counts share a compilation."""
     if runs_now(used):
-        return jax.tree.map(lambda *x: np.stack(x), *map(function, nodes))
+        return jax.tree.map(lambda *x: np.stack(x), *map(cache(function), nodes))
     return lax.map(function, nodes)
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jtsou._approximation.lookup import take
+from jtsou._calibration.filtering import filter_series
 from jtsou._calibration.gaussian import gaussian_log_densities
-from jtsou._calibration.lengths import exact_stencil, stencil_for
+from jtsou._calibration.lengths import MOST_LENGTHS, exact_stencil, stencil_for, tables_for
 from jtsou._calibration.series import Series, clean
 from jtsou._calibration.steps import (
     Steps,
@@ -20,8 +20,8 @@ from jtsou._calibration.steps import (
     padded,
     padded_rows,
 )
-from jtsou._engines.dynamics import Dynamics
-from jtsou._engines.plan import kept_tables, make_plan, require_accurate
+from jtsou._engines.dynamics import Dynamics, Joint
+from jtsou._engines.plan import make_plan
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.reading import log_density, rounding_error, tails
 from jtsou._laws.infinitely_divisible import require_scalar
@@ -40,9 +40,6 @@ from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.recurrence import advance
 
 _FAINT = 1e-30  # a mass that float32 can still divide
-
-MOST_LENGTHS = 64
-"""With more distinct steps than this, the log density is interpolated between a few tables."""
 
 
 def log_densities(
@@ -113,10 +110,7 @@ def step_log_densities(valid: Flag, dynamics: Dynamics, steps: Steps, strict: bo
         terms = _table_by_table(dynamics._replace(levy=plan.levy), padded(steps))
         return nan_unless(plan.valid, terms[:size])
     stencil = stencil_for(steps.dt, MOST_LENGTHS) or exact_stencil(steps.dt)
-    tau = dynamics.tau(stencil.nodes)
-    plan = make_plan(valid, dynamics.levy, tau, np.arange(len(tau)), keep=True, quantiles=False)
-    tables = kept_tables(plan)
-    valid = plan.valid & (require_accurate(plan, tables) if strict else is_accurate(tables).all())
+    valid, tables = tables_for(valid, dynamics, stencil, strict)
     each = stencil.places, stencil.weights, stencil.ratios(tables, dynamics, steps)
     terms = _from_kept_tables(tables, padded(steps), dynamics, tuple(map(padded_rows, each)))
     return nan_unless(valid, terms[:size])
@@ -127,12 +121,15 @@ def series_log_densities(
 ) -> Array:
     """The log density of each value after the first, for a model of the series less a level."""
     valid, dynamics = dynamics_of(model)
-    require_scalar(dynamics.event, "log_likelihood")
+    if not isinstance(dynamics, Joint):
+        require_scalar(dynamics.event, "log_likelihood")
     if len(series.values) < 2:
         raise ValueError(f"values must have at least 2 points, got {len(series.values)}")
     sound, steps = as_steps(series.values, series.times, resolution)
     if level is not None:
         steps = less_level(steps, level)
+    if isinstance(dynamics, Joint):
+        return filter_series(valid & sound, dynamics, steps).log_densities[1:]
     if isinstance(dynamics.levy, Diffusion):
         return nan_unless(valid & sound, gaussian_log_densities(dynamics, steps))
     return step_log_densities(valid & sound, dynamics, steps)
@@ -148,7 +145,9 @@ def log_likelihood(
     A step that the model cannot make gives −inf.
 
     Args:
-        model: a scalar model.
+        model: a scalar model; or `Factors` of one `GaussianOU` and one jump model, whose sum the
+            series is. Those are filtered from their stationary law, with the approximation that
+            the manual's page on accuracy describes.
         values: the series, in any form that `fit` takes.
         times: its times, as for `fit`.
         resolution: the unit that the values were rounded to. The density is averaged over that

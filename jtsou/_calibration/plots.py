@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jtsou._calibration.clock import Instants
-from jtsou._calibration.diagnostics import Residuals, residuals_of
+from jtsou._calibration.diagnostics import Residuals, residuals_of, speeds_of
+from jtsou._calibration.forecasts import Outlook
 
 _FAN = {98: 0.15, 90: 0.25, 50: 0.4}  # percentages, and their shades
 _FAN_STEPS = 30, 120  # the fewest and the most that a fan takes unless told
@@ -32,7 +33,7 @@ def _axis_of(axis: Any, instants: Instants) -> np.ndarray:
 
 def _fan_times(result: Any) -> Instants:
     clock, step = result._own_clock(), float(np.median(result._data().dt))
-    count = np.clip(3 / (float(np.min(result.model.lam)) * step), *_FAN_STEPS)
+    count = np.clip(3 / (speeds_of(result.model).min() * step), *_FAN_STEPS)
     times = clock.last + step * np.arange(1, count + 1)
     return clock.instants(times[result._seasons.covers(clock.instants(times))])
 
@@ -58,10 +59,20 @@ def _series_and_fan(whole: Any, recent: Any, result: Any, times: Any) -> None:
     _legend(recent, "Forecast")
 
 
+def _factors(axis: Any, result: Any) -> None:
+    x = _axis_of(axis, result._own_clock().instants(result._own_times()))
+    gaussian, jumps = (np.asarray(result.states) - np.asarray(result.model.stationary().mean())).T
+    axis.plot(x, jumps, "C3", lw=0.5, label="jumps")
+    axis.plot(x, gaussian, "C0", lw=1.2, label="Gaussian")
+    _legend(axis, "The factors, less their means")
+
+
 def _innovations(density: Any, quantiles: Any, result: Any, residuals: Residuals) -> None:
     usual = residuals.groups == np.bincount(residuals.groups).argmax()
     seen = np.sort(residuals.values[usual])
-    law = result.model.transition(np.median(residuals.dt[usual]))
+    doubt = result._filtered and np.median(result._filtered[1])
+    outlook = Outlook(result.model, 0 * result.states[-1], doubt)
+    law = outlook.law_after(np.median(residuals.dt[usual]))
     heights, edges = np.histogram(seen, min(80, len(seen) // 5 + 5), density=True)
     x, middles = np.linspace(edges[0], edges[-1], 801), (edges[1:] + edges[:-1]) / 2
     density.plot(middles, np.where(heights > 0, heights, np.nan), "k.", label="data")
@@ -93,7 +104,11 @@ def plot_fit(result: Any, times: Any) -> Any:
     except ImportError as error:
         raise ImportError("plot needs matplotlib, which jtsou's 'plot' extra installs") from error
 
-    figure, axes = plt.subplot_mosaic("AAF;BCD", figsize=(13, 7), layout="constrained")
+    rows = ["AAF", "BCD"] if result._filtered is None else ["AAF", "GGF", "BCD"]
+    size = 13, 2 + 2.5 * len(rows)
+    figure, axes = plt.subplot_mosaic(";".join(rows), figsize=size, layout="constrained")
+    if "G" in axes:
+        _factors(axes["G"], result)
     residuals = residuals_of(result)
     _series_and_fan(axes["A"], axes["F"], result, times)
     _innovations(axes["B"], axes["C"], result, residuals)

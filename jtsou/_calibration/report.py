@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.advice import TOO_FAST, TOO_SLOW, too_fast, too_slow
+from jtsou._calibration.advice import TOO_FAST, TOO_SLOW, too_fast, too_slow, why_one_factor
 from jtsou._calibration.coordinates import ALPHA, JUMP_PLACES, LAM, Sides, decode
+from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._calibration.result import FitResult, by_name
 from jtsou._calibration.seasons import Seasons
 from jtsou._calibration.strategy import Outcome, is_regular
@@ -35,9 +36,12 @@ def _where(keep: Array, x: Array) -> Array:
 
 def report(outcome: Outcome, free: Array, sides: Sides, seasons: Seasons, valid: Flag) -> FitResult:
     """`free` is what the user left free, of which the search may have held more."""
-    (method, problem, search, log_likelihood, remarks), chart = outcome, outcome.problem.chart
+    (method, problem, search, log_likelihood, remarks, filtered), chart = (
+        outcome,
+        outcome.problem.chart,
+    )
     trusted = search.converged & valid & (abs(log_likelihood) < np.inf)
-    if method == "likelihood":
+    if method == "likelihood" and not chart.has_gaussian:  # which would smooth any pole
         regular = is_regular(problem, search)
         trusted &= regular
         remarks += () if is_traced(regular) or regular else (_NEAR_A_POLE,)
@@ -50,9 +54,11 @@ def report(outcome: Outcome, free: Array, sides: Sides, seasons: Seasons, valid:
         errors = _where((places == LAM) | (places >= JUMP_PLACES), errors)
         remarks += (_NOISY_CUMULANTS,)
     parameters, limits = _where(valid, decode(search.z, chart)), at_limit(search.z, chart)
-    fields = by_name(problem.kind, sides, np.asarray(free), parameters, errors, limits)
+    fields = by_name(
+        problem.kind, sides, np.asarray(free), parameters, errors, limits, chart.has_gaussian
+    )
     named = known_on_host(dot)(contrasts, problem.seasonal(parameters))
-    held = not np.all(chart.free[JUMP_PLACES:])
+    held = not np.all(problem.seasonal(chart.free))
     for name, value, error in zip(
         seasons.names, named, errors[len(errors) - len(named) :], strict=True
     ):
@@ -64,6 +70,7 @@ def report(outcome: Outcome, free: Array, sides: Sides, seasons: Seasons, valid:
         log_likelihood=_where(valid, log_likelihood),
         _steps=problem.steps_at(search.z),
         _basis=problem.basis,
+        _filtered=filtered,
         method=method,
         _remarks=remarks,
         _explained=_NEAR_A_POLE in remarks or _NO_LIKELIHOOD in remarks,
@@ -71,8 +78,10 @@ def report(outcome: Outcome, free: Array, sides: Sides, seasons: Seasons, valid:
     )
 
 
-def with_verdict_on_speed(result: FitResult) -> FitResult:
-    """A concrete result, which is not converged if the data do not determine λ."""
+def with_verdict(result: FitResult) -> FitResult:
+    """A concrete result, which is not converged if the data do not determine its speeds."""
+    if result._filtered is not None:
+        return _with_verdict_on_factors(result)
     if "lam" not in result._free:
         return result
     facts = float(result.params["lam"]), float(result.stderr["lam"]), np.asarray(result._data().dt)
@@ -86,3 +95,20 @@ def with_verdict_on_speed(result: FitResult) -> FitResult:
         _remarks=(*result._remarks, (TOO_FAST if fast else TOO_SLOW).format("lam")),
         _explained=True,
     )
+
+
+def _with_verdict_on_factors(result: FitResult) -> FitResult:
+    steps, (params, errors) = result._data(), (result.params, result.stderr)
+    gain = result.log_likelihood - gaussian_log_likelihood(steps, np.asarray(result._basis))
+    relative = {
+        name: float(errors[name] / params[name]) for name in ("lam_gaussian", "lam_jumps", "sigma")
+    }
+    if result._at_limit["sigma"] or result._at_limit["lam_gaussian"]:
+        relative["sigma"] = np.inf
+    apart = abs(np.log(params["lam_jumps"] / params["lam_gaussian"]))
+    if reason := why_one_factor(float(gain), len(steps.dt), float(apart), relative):
+        remarks = (*result._remarks, reason)
+        return replace(result, converged=np.False_, _remarks=remarks, _explained=True)  # type: ignore[arg-type]
+    if relative["lam_gaussian"] > 1 / 2:
+        return replace(result, _remarks=(*result._remarks, TOO_SLOW.format("lam_gaussian")))
+    return result

@@ -17,12 +17,13 @@ from jtsou._calibration.likelihood import series_log_densities
 from jtsou._calibration.plots import plot_fit
 from jtsou._calibration.seasons import Seasons
 from jtsou._calibration.series import clean
-from jtsou._calibration.steps import Steps
+from jtsou._calibration.steps import Steps, values_of
 from jtsou._calibration.summary import describe
 from jtsou._laws.base import as_probabilities
 from jtsou._levy.measure import Kind
 from jtsou._plumbing.backend import dot, is_traced, known_on_host, to_device, xp
 from jtsou._plumbing.checks import as_floats, as_scalar, as_shape, require
+from jtsou._processes.factors import scalars_of
 from jtsou._processes.models import TSOU, Model
 
 _VAGUE = {"alpha": 0.35, "p": 0.35, "beta": 0.6}
@@ -43,12 +44,18 @@ class _Printed(str):
 
 
 def by_name(
-    kind: Kind, sides: Sides, free: np.ndarray, parameters: Array, errors: Array, limits: Array
+    kind: Kind,
+    sides: Sides,
+    free: np.ndarray,
+    parameters: Array,
+    errors: Array,
+    limits: Array,
+    gaussian: bool = False,
 ) -> dict[str, Any]:
     """The fields of a result that come from vectors with one place for each parameter."""
-    places, none = names_of(sides).items(), as_scalar("stderr", 0)
+    places, none = names_of(sides, gaussian).items(), as_scalar("stderr", 0)
     return {
-        "model": build_model(kind, parameters, sides),
+        "model": build_model(kind, parameters, sides, gaussian),
         "params": {name: parameters[i] for name, i in places},
         "stderr": {name: errors[i] if free[i] else none for name, i in places},
         "_at_limit": {name: limits[i] for name, i in places},
@@ -73,7 +80,8 @@ class FitResult:
     Attributes:
         model: the fitted model of the series less its `level`.
         params: its parameters by name: lam, alpha, p, c and beta, and b. Downward jumps have
-            c_neg and beta_neg, and upward ones beside them c_pos and beta_pos. The seasons follow:
+            c_neg and beta_neg, and upward ones beside them c_pos and beta_pos. Two factors have
+            lam_gaussian, sigma and lam_jumps in place of lam. The seasons follow:
             week_mon, day_00, year_cos, period_7_sin, trend and the like.
         stderr: their standard errors. A fixed parameter has 0, and one that has no honest error
             bar has NaN; `notes` then says why.
@@ -102,6 +110,7 @@ class FitResult:
     _seasons: Seasons = _static(default=Seasons())
     _resolution: float | str = _static(default="auto")
     _basis: Array | None = None
+    _filtered: tuple[Array, Array] | None = None  # the mean and variance of a Gaussian factor
 
     @property
     def aic(self) -> Array:
@@ -115,7 +124,7 @@ class FitResult:
             ndtri((1 + level) / 2) if is_traced(level) else NormalDist().inv_cdf((1 + level) / 2)
         )
         highest = 2 - float(jnp.finfo(self.loss.dtype).eps)
-        alphas = 0.0 if isinstance(self.model, TSOU) else -np.inf, highest
+        alphas = 0.0 if isinstance(scalars_of(self.model)[-1], TSOU) else -np.inf, highest
 
         def interval(name: str) -> tuple[Array, Array]:
             ends = alphas if name == "alpha" else (-np.inf, np.inf)
@@ -180,8 +189,11 @@ class FitResult:
 
     @property
     def states(self) -> Array:
-        """The factors, with axes (times, factors). They add up to the series less its `level`."""
-        return to_device(_as_states(self._data()))
+        """The factors, with axes (times, factors). They add up to the series less its `level`.
+
+        Two factors are filtered: each is its mean given the values up to that time.
+        """
+        return to_device(_as_states(self._data(), self._filtered))
 
     def level(self, times: Any) -> Array:
         """The seasons and the trend at any times. It leaves out the model's own mean."""
@@ -222,7 +234,7 @@ class FitResult:
         return np.maximum(ahead, 0), self._level_at(instants)
 
     def _outlook(self) -> Outlook:
-        return Outlook(self.model, self.states[-1])
+        return Outlook(self.model, self.states[-1], self._filtered and self._filtered[1][-1])
 
     def simulate(self, key: Array, times: Any, shape: Any = ()) -> Array:
         """Continue the series, level included. The result has the shape `shape + (len(times),)`.
@@ -269,7 +281,7 @@ class FitResult:
         return text
 
     def plot(self, times: Any = None) -> Any:
-        """A matplotlib figure: the data, a forecast fan, and three checks of the innovations.
+        """A matplotlib figure: the data, any factors, a forecast fan, and residual checks.
 
         Args:
             times: those of the fan; a few half-lives if omitted.
@@ -279,4 +291,9 @@ class FitResult:
 
 
 _combined = known_on_host(dot)
-_as_states = known_on_host(lambda steps: xp.append(steps.before[:1], steps.after)[:, None])
+
+
+@known_on_host
+def _as_states(steps: Steps, filtered: tuple[Array, Array] | None) -> Array:
+    values = values_of(steps)
+    return values[:, None] if filtered is None else xp.stack([filtered[0], values - filtered[0]], 1)

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.coordinates import ALPHA, Chart, decode
-from jtsou._calibration.lengths import COARSE, Stencil, stencil_for
-from jtsou._calibration.likelihood import MOST_LENGTHS
+from jtsou._calibration.lengths import COARSE, MOST_LENGTHS, Stencil, stencil_for
 from jtsou._calibration.moments import design_at, moment_loss
 from jtsou._calibration.optimiser import Evaluation, Goal, Search, minimise
 from jtsou._calibration.problem import Problem

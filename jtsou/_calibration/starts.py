@@ -1,12 +1,21 @@
 """A first guess from the data alone, and the edge of a one-sided law's support."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jtsou._approximation.lookup import bisect
-from jtsou._calibration.coordinates import ALPHA, LAM, B, Chart, decode, encode, from_features
+from jtsou._calibration.coordinates import (
+    ALPHA,
+    LAM,
+    B,
+    Chart,
+    decode,
+    encode,
+    from_features,
+    gaussian_units,
+)
 from jtsou._calibration.problem import Problem, less_seasons, season_steps
 from jtsou._calibration.steps import Steps
 from jtsou._plumbing.backend import assign, dot, fori_loop, known_on_host, xp
@@ -67,10 +76,11 @@ class Sketch(NamedTuple):
 
 
 @known_on_host
-def sketch_of(steps: Steps, basis: Array) -> Sketch:
-    """Estimate λ and the seasons, and the units that the data set."""
+def sketch_of(steps: Steps, basis: Array, given: Array | None = None) -> Sketch:
+    """Estimate λ, unless it is given, and the seasons, and the units that the data set."""
     sizes = basis.std(0)
     lam, seasonal = _robust_regression(steps, basis / sizes[None])
+    lam = lam if given is None else given
     steps = less_seasons(steps, basis, seasonal / sizes)
     innovations, share = _pulls(steps, lam)
     level, scale = xp.median(innovations / share), steps.after.std()
@@ -83,13 +93,24 @@ def sketch_of(steps: Steps, basis: Array) -> Sketch:
 
 
 @known_on_host
-def _first_guess(kind: str, chart: Chart, steps: Steps, lam: Array, seasonal: Array) -> Array:
-    """Coordinates that match each side's second and fourth moments, and the steps' peak."""
+def first_guess(
+    kind: str,
+    chart: Chart,
+    steps: Steps,
+    lam: Array,
+    seasonal: Array,
+    gaussian: Array | None = None,
+    alpha: Any = None,
+) -> Array:
+    """Coordinates that match each side's second and fourth moments, and the steps' peak.
+
+    `gaussian` is the λ and σ of such a factor. Without an `alpha`, the peak gives it.
+    """
     innovations, share = _pulls(steps, lam)
     x = (innovations - share * chart.centre) / chart.scale
     # A Gaussian's core is 0.67 of its deviation, and a stable law's shrinks like dt^(1/α − 1/2).
     peak = xp.log(chart.core / chart.scale / x.std() / 0.7) / xp.log(xp.minimum(share.mean(), 0.3))
-    alpha = xp.clip(1 / (0.55 + 1.3 * peak), 0.1, 1.6)
+    alpha = xp.clip(1 / (0.55 + 1.3 * peak), 0.1, 1.6) if alpha is None else alpha
     sides = xp.where(chart.sides.all(), xp.stack([xp.maximum(x, 0), xp.minimum(x, 0)]), x[None])
     order = np.array([[2.0], [4.0]])
     factors = -xp.expm1(-order * lam * steps.dt[None]).mean(1) / (
@@ -103,6 +124,8 @@ def _first_guess(kind: str, chart: Chart, steps: Steps, lam: Array, seasonal: Ar
     )
     rate, log_p = xp.log(lam * chart.duration), xp.log(1.2)
     guess = xp.stack([rate, alpha, log_p, variance[0], size[0], variance[1], size[1], 0.0])
+    if gaussian is not None:
+        guess = xp.concatenate([guess, xp.log(gaussian / gaussian_units(chart))])
     return from_features(xp.concatenate([guess, seasonal / chart.units]), chart)
 
 
@@ -113,7 +136,7 @@ def start_for(problem: Problem, sketch: Sketch, given: Array | None) -> Array:
         return encode(known_on_host(lambda *x: xp.concatenate(x))(given, sketch.seasonal), chart)
     steps = less_seasons(problem.calm, problem.basis, sketch.seasonal)
     lam = sketch.lam if chart.free[LAM] else chart.held[LAM]
-    return _first_guess(problem.kind, chart, steps, lam, sketch.seasonal)
+    return first_guess(problem.kind, chart, steps, lam, sketch.seasonal)
 
 
 @known_on_host

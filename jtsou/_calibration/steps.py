@@ -92,3 +92,9 @@ def from_origin(dynamics: Dynamics, steps: Steps) -> Array:
 def less_level(steps: Steps, level: Array) -> Steps:
     """The steps of a series from each of whose values a number is taken."""
     return steps._replace(before=steps.before - level[:-1], after=steps.after - level[1:])
+
+
+@known_on_host
+def values_of(steps: Steps) -> Array:
+    """The series itself."""
+    return xp.append(steps.before[:1], steps.after)

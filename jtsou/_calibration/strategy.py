@@ -1,7 +1,7 @@
 """Which searches lead to each estimate, and when "auto" gives up on the likelihood."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -16,7 +16,8 @@ from jtsou._calibration.coordinates import (
     dynamics_at,
     encode,
 )
-from jtsou._calibration.likelihood import MOST_LENGTHS, step_log_densities
+from jtsou._calibration.lengths import MOST_LENGTHS
+from jtsou._calibration.likelihood import step_log_densities
 from jtsou._calibration.optimiser import Search
 from jtsou._calibration.problem import Problem
 from jtsou._calibration.stages import by_likelihood, by_moments, exact_loss
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     search: Search
     log_likelihood: Array
     remarks: tuple[str, ...] = ()
+    filtered: Any = None  # the mean and variance of a Gaussian factor
 
 
 def _explore(method: str, problem: Problem, z: Array) -> Search:
@@ -104,6 +106,11 @@ def _penalty(problem: Problem) -> float:
     return np.log(len(problem.steps.dt))
 
 
+def prefers_one_side(problem: Problem, searches: list[Search]) -> bool:
+    """Whether the second of two searches is the better, with a side less than the first."""
+    return bool(searches[1].best.loss < searches[0].best.loss + _penalty(problem))
+
+
 def _beats(rival: Outcome, other: Outcome, margin: float) -> bool:
     scores = np.nan_to_num(
         [rival.log_likelihood, other.log_likelihood], nan=-np.inf, neginf=-np.inf
@@ -124,8 +131,7 @@ def estimate(method: str, problems: list[Problem], starts: list[Array], concrete
     """Choose among a bilateral problem and perhaps a one-sided one, and solve it."""
     rough = "cumulants" if method == "cumulants" else "cf"
     searches = [_explore(rough, *pair) for pair in zip(problems, starts, strict=True)]
-    losses = [search.best.loss for search in searches]
-    one_side = len(problems) > 1 and bool(losses[1] < losses[0] + _penalty(problems[0]))
+    one_side = len(problems) > 1 and prefers_one_side(problems[0], searches)
     problem, explored = problems[one_side], searches[one_side]
 
     def most_likely(least_alpha: float) -> Outcome:

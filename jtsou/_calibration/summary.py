@@ -6,11 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from jtsou._calibration.diagnostics import LAGS, residuals_of
+from jtsou._calibration.diagnostics import LAGS, residuals_of, speeds_of
 from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._processes.dates import DAYS_A_YEAR
+from jtsou._processes.factors import scalars_of
 
-_ORDER = ("lam", "alpha", "p", "c", "beta", "c_pos", "beta_pos", "c_neg", "beta_neg", "b")
+_ORDER = (
+    "lam_gaussian",
+    "sigma",
+    "lam_jumps",
+    "lam",
+    "alpha",
+    "p",
+    "c",
+    "beta",
+    "c_pos",
+    "beta_pos",
+    "c_neg",
+    "beta_neg",
+    "b",
+)
 _GAUSSIAN_PARAMETERS = 3
 
 
@@ -18,7 +33,8 @@ def _heading(result: Any) -> list[str]:
     names = result.params
     sides = "bilateral" if "c_pos" in names else "one-sided" if "c" in names else "downward"
     state = "converged" if result.converged else "not converged"
-    lines = [f"{type(result.model).__name__}, {sides}, by {result.method}: {state}"]
+    kinds = " + ".join(type(model).__name__ for model in scalars_of(result.model))
+    lines = [f"{kinds}, {sides}, by {result.method}: {state}"]
     if result._steps is not None:
         unit = "years of 365.25 days" if result._dated else "the unit of the times given"
         lines.append(f"{len(result._steps.dt) + 1} observations; time in {unit}")
@@ -40,13 +56,14 @@ def _estimates(result: Any) -> list[str]:
 
 
 def _implications(result: Any) -> list[str]:
-    half_life, law = math.log(2) / float(result.model.lam), result.model.stationary()
-    span = f"{half_life * DAYS_A_YEAR:.4g} days" if result._dated else f"{half_life:.4g}"
-    beside = ", beside the level" if result._seasons.names else ""
-    return [
-        f"Half-life: {span}",
-        f"Stationary mean: {law.mean():.5g}, standard deviation: {np.sqrt(law.var()):.5g}{beside}",
-    ]
+    lines, models = [], scalars_of(result.model)
+    for model, lam in zip(models, speeds_of(result.model), strict=True):
+        half_life, law = math.log(2) / lam, model.stationary()
+        span = f"{half_life * DAYS_A_YEAR:.4g} days" if result._dated else f"{half_life:.4g}"
+        name = f"{type(model).__name__}: half-life" if len(models) > 1 else "Half-life"
+        moments = f"stationary mean {law.mean():.5g}, deviation {np.sqrt(law.var()):.5g}"
+        lines.append(f"{name} {span}, {moments}")
+    return lines
 
 
 def _checks(result: Any) -> list[str]:

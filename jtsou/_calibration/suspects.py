@@ -11,14 +11,19 @@ _FAR = 3.0  # times the largest ordinary step: such a point is kept out of the s
 _APART = 2.5  # times every step that touches no such point: it is named in a note
 
 
+def running_median(values: Array, window: int) -> Array:
+    """Of the nearest so many values."""
+    first = np.clip(np.arange(len(values)) - window // 2, 0, len(values) - window)
+    return xp.median(values[first[:, None] + np.arange(window)[None]], axis=1)
+
+
 @known_on_host
 def screen(values: Array) -> tuple[Array, Array]:
     """The series with its far points at their neighbours' median, and which ones to name.
 
     A true jump persists, so the median follows it.
     """
-    first = np.clip(np.arange(len(values)) - _WINDOW // 2, 0, len(values) - _WINDOW)
-    median = xp.median(values[first[:, None] + np.arange(_WINDOW)[None]], axis=1)
+    median = running_median(values, _WINDOW)
     gaps, moves = xp.abs(values - median), xp.abs(xp.diff(values))
     ordinary = xp.sort(moves)[-1 - max(len(values) // _RARE, 10)]
     far = (gaps > _FAR * ordinary) & (ordinary > 0)

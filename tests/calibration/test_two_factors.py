@@ -1,0 +1,128 @@
+"""A slow Gaussian factor and a fast jump factor, of which only the sum is seen."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jtsou
+from tests.calibration import brute_force
+from tests.statistics import MOST_ERRORS, has_mean
+
+T = np.arange(1501) / 365
+MODEL = jtsou.Factors(jtsou.GaussianOU(4, 0.6), jtsou.TSOU(jtsou.rdts(0.3, 1, 0.2, 2), 80))
+TRUE = {"lam_gaussian": 4, "sigma": 0.6, "lam_jumps": 80, "alpha": 0.3}
+OPTIONS = {"model": "gaussian+tsou", "fixed": {"p": 1.0}}
+
+WEEKS = np.append(np.tile([1, 1, 1, 1, 3], 59), [1, 90, 1, 1, 3]) / 365
+UNEVEN = np.random.default_rng(0).choice(np.geomspace(0.2, 5, 70), 300) / 365
+CASES = {
+    "rare spikes": ((2, 0.5), ("outs", -1, [(1, 2)], 100), WEEKS),
+    "an atom and two sides": ((2, 0.3), ("outs", -1, [(20, 10), (10, -10)], 100), WEEKS),
+    "many small jumps": ((1, 0.1), ("tsou", 0.3, [(1, 4)], 30), WEEKS),
+    "alpha > 1": ((2, 0.5), ("tsou", 1.4, [(0.02, 2), (0.02, -3)], 100), WEEKS),
+    "uneven steps": ((2, 0.4), ("tsou", 0.7, [(0.3, 2), (0.2, -3)], 50), UNEVEN),
+}
+
+
+def model_of(slow, fast):
+    kind, alpha, sides, lam = fast
+    law = (jtsou.rdts if len(sides) == 1 else jtsou.bilateral_rdts)(
+        alpha, 1, *np.abs(sides).ravel()
+    )
+    return jtsou.Factors(jtsou.GaussianOU(*slow), getattr(jtsou, kind.upper())(law, lam))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_likelihood_against_a_brute_force_filter(name):
+    slow, fast, steps = CASES[name]
+    values, times = brute_force.simulate(steps, slow, fast), np.append(0, np.cumsum(steps))
+    expected = brute_force.log_densities(values, steps, slow, fast).mean()
+    found = jtsou.log_likelihood(model_of(slow, fast), values, times) / len(steps)
+    wrong = jtsou.log_likelihood(model_of((slow[0], 1.5 * slow[1]), fast), values, times) / len(
+        steps
+    )
+    assert abs(found - expected) < 0.005 < abs(wrong - expected)
+
+
+def test_the_order_the_levels_and_the_gradient():
+    slow, fast, steps = CASES["rare spikes"]
+    values, times = brute_force.simulate(steps, slow, fast), np.append(0, np.cumsum(steps))
+    jumps = model_of(slow, fast).models[1]
+
+    def total(x):
+        return jtsou.log_likelihood(jtsou.Factors(jumps, jtsou.GaussianOU(*x)), values + 7, times)
+
+    np.testing.assert_allclose(
+        total([*slow, 7]), jtsou.log_likelihood(model_of(slow, fast), values, times)
+    )
+    x = np.array([3.0, 0.6, 7.2])
+    differences = [(total(x + h) - total(x - h)) / 2e-3 for h in 1e-3 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(x), differences, rtol=5e-3)
+
+
+@pytest.fixture(scope="module")
+def factors():
+    return np.asarray(jtsou.simulate(jax.random.key(0), MODEL, T, "stationary"))
+
+
+@pytest.fixture(scope="module")
+def result(factors):
+    return jtsou.fit(factors.sum(1), T, **OPTIONS)
+
+
+def test_the_fit_finds_both_factors(result, factors):
+    assert result.converged and "c" in result.params and "second factor" not in str(result)
+    for name, truth in TRUE.items():
+        assert abs(result.params[name] - truth) < MOST_ERRORS * result.stderr[name]
+    assert result.stderr["sigma"] < 0.03 and result.stderr["lam_jumps"] < 8
+    assert np.corrcoef(result.states[:, 0], factors[:, 0])[0, 1] > 0.95
+    np.testing.assert_allclose(result.states.sum(1), factors.sum(1), atol=1e-12)
+    np.testing.assert_allclose(result.log_densities(factors.sum(1)).sum(), result.log_likelihood)
+    assert result.log_likelihood > jtsou.log_likelihood(MODEL, factors.sum(1), T)
+
+
+def test_a_starting_model(result, factors):
+    other = jtsou.fit(factors.sum(1), T, model=MODEL, fixed=["p"])
+    assert abs(other.log_likelihood - result.log_likelihood) < 0.1
+
+
+def test_forecasts_allow_for_what_is_not_known_of_the_factors(result, key):
+    times, q = T[-1] + np.array([1, 20]) / 365, np.array([0.02, 0.5, 0.9])
+    paths, fan = result.simulate(key, times, 400_000), result.forecast(times, q)
+    for day in range(2):
+        assert all(has_mean(paths[:, day] <= x, p) for x, p in zip(fan[:, day], q, strict=True))
+    sure = result.model.total(1 / 365, result.states[-1]).ppf(0.02)
+    assert not has_mean(paths[:, 0] <= sure, 0.02)
+
+
+def test_the_result_can_be_priced_stored_and_drawn(result):
+    assert 0 < jtsou.european(result.model, 0.1, 30, 30, y0=result.states[-1]) < 30
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).states, result.states)
+    titles = [axis.get_title("left") for axis in result.plot(T[-1] + T[1:3]).axes]
+    assert "The factors, less their means" in titles
+
+
+@pytest.mark.parametrize("alone", MODEL.models, ids=["gaussian", "jumps"])
+def test_a_note_says_when_there_is_no_second_factor(key, alone):
+    result = jtsou.fit(jtsou.simulate(key, alone, T), T, **OPTIONS, bilateral=False)
+    assert not result.converged and "no second factor" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda y: jtsou.log_likelihood(jtsou.Factors(*MODEL.models * 2), y), "2 Gaussian and 2"),
+        (lambda y: jtsou.log_likelihood(jtsou.Factors(MODEL.models[1]), y), "0 Gaussian and 1"),
+        (
+            lambda y: jtsou.log_likelihood(model_of((1, 0), CASES["rare spikes"][1]), y),
+            "sigma must",
+        ),
+        (lambda y: jtsou.fit(y, model="gaussian+outs", method="cf"), "for two factors"),
+        (lambda y: jtsou.fit(y, model="gaussian+outs", fixed={"lam": 1}), "lam_jumps"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(np.sin(np.arange(99)))
