@@ -42,6 +42,14 @@ def _names_for_examples(doctest_namespace):
 
 
 @pytest.fixture
+def unoptimised():
+    """For a test that compiles far longer than it runs: half the first, and thrice the second."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def key():
     return jax.random.key(0)
 

@@ -18,6 +18,8 @@ from jax import lax
 import jtsou
 import jtsou.numpyro
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 THETA, X = 1.5, 0.5
 TIMES = np.arange(4) / 10
 DAYS = np.arange(600) / 365

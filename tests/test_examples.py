@@ -35,6 +35,7 @@ def test_a_table_of_the_paper(key, capsys):
     assert (abs(true - estimate) < MOST_ERRORS * error).all()
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_gas_options(key):
     greeks, (mean, error) = gas_options.greeks_and_prices(gas_options.MARKET, key)
     assert abs(mean[0] - gas_options.fourier_strip()) < MOST_ERRORS * error[0] < 0.04 * mean[0]
@@ -43,6 +44,7 @@ def test_gas_options(key):
     assert gas_options.sobol_gain() > 2
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_surface_gives_back_its_parameters():
     with jax.numpy_dtype_promotion("standard"):  # which optax needs
         found = calibrate_surface.calibrate(calibrate_surface.surface(**calibrate_surface.TRUE))
@@ -64,6 +66,7 @@ def test_nuts_recovers_the_speed_of_mean_reversion(key):
     assert abs(lam.mean() - nuts.TRUE_LAM) < MOST_ERRORS * lam.std() < 4
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_trained_hedge_cuts_the_risk(key):
     with jax.numpy_dtype_promotion("standard"):  # which optax's Adam needs
         bare, hedged = hedge.train(hedge.MODEL, key, 60)

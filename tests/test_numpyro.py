@@ -61,6 +61,7 @@ def test_nuts_explores_one_sided_laws(key):
     assert has_cdf(chain.get_samples()["exponential"][::5], stats.expon.cdf)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_inside_scan_and_out_of_vmap(key):
     """Each step has its own copy of λ, and the last has another value."""
     series, lams = jnp.array([0.1, 0.3, 0.2, 0.6]), jnp.array([2.0, 2.0, 3.0])

@@ -18,6 +18,8 @@ import pytest
 import jtsou
 import jtsou.numpyro
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 RELEASED = Path(__file__).with_name("released")
 FACTS = json.loads((RELEASED / "version-1.json").read_text())
 SIGNATURES = (RELEASED / "signatures.txt").read_text().splitlines()

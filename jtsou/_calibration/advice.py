@@ -20,6 +20,9 @@ _OVERSAMPLING = 16  # of a spectrum, which finds a period to 3% of a cycle over 
 _TREND_STATISTIC = 30.0  # a random walk's trend has a far wider law than χ²
 # Dickey and Fuller's 1% points of λ/error and of λ·span, without and with a trend.
 _UNIT_ROOT = {False: (3.43, 20.7), True: (3.96, 29.5)}
+NEGLIGIBLE = 0.01
+"""The share of the other's deviation under which a factor counts as absent."""
+
 _JUMP_PARAMETERS = 3  # λ, c and β: the fewest that a jump factor adds
 _VAGUE_SIGMA = 0.25  # the relative error at which σ² is two errors from 0
 _SPEEDS_APART = 2.5  # standard errors

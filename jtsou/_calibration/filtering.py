@@ -138,10 +138,12 @@ def run_filter(
             gain = (a * (a - k) * variance + noise) / jnp.sqrt(total)
             return log_density, moments, a * mean, gain, a**2 * variance + noise - gain**2
 
-        log_densities, *rest = jax.vmap(update)(state.means, state.variances)
+        log_densities, moments, means, gains, rest = jax.vmap(update)(state.means, state.variances)
         log_densities += jnp.log(state.shares)
         log_density = logsumexp(log_densities)
-        state = _merged(jnp.exp(log_densities - log_density), *rest, _LEAST_SHARE * noise)
+        state = _merged(
+            jnp.exp(log_densities - log_density), moments, means, gains, rest, _LEAST_SHARE * noise
+        )
         mean = dot(state.shares, state.means)
         variance = dot(state.shares, state.variances + (state.means - mean) ** 2)
         return state, Filtered(log_density, mean + slow.level, variance)

@@ -136,6 +136,7 @@ def _solve(
         raise ValueError(
             f"method must be 'auto' or 'likelihood' for two factors, got {request.method!r}"
         )
+    seen: list[Any]
     sketch, *seen = sketch_of_two(calm, basis) if gaussian else (sketch_of(calm, basis),)
     candidates, problems = _candidates(family, sketch, request.concrete), []
     for sides in candidates:

@@ -5,7 +5,14 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.advice import TOO_FAST, TOO_SLOW, too_fast, too_slow, why_one_factor
+from jtsou._calibration.advice import (
+    NEGLIGIBLE,
+    TOO_FAST,
+    TOO_SLOW,
+    too_fast,
+    too_slow,
+    why_one_factor,
+)
 from jtsou._calibration.coordinates import ALPHA, JUMP_PLACES, LAM, Sides, decode
 from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._calibration.result import FitResult, by_name
@@ -103,7 +110,8 @@ def _with_verdict_on_factors(result: FitResult) -> FitResult:
     relative = {
         name: float(errors[name] / params[name]) for name in ("lam_gaussian", "lam_jumps", "sigma")
     }
-    if result._at_limit["sigma"] or result._at_limit["lam_gaussian"]:
+    gaussian, jumps = np.sqrt(result.model.stationary().var())
+    if gaussian < NEGLIGIBLE * jumps or result._at_limit["sigma"]:
         relative["sigma"] = np.inf
     apart = abs(np.log(params["lam_jumps"] / params["lam_gaussian"]))
     if reason := why_one_factor(float(gain), len(steps.dt), float(apart), relative):

@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jtsou._calibration.coordinates import ALPHA, Chart, decode
@@ -33,14 +33,14 @@ def search_for(
     start: Array | Search,
     chart: Chart,
     goal: Goal,
-    least_alpha: float = -np.inf,
+    hopeless: Callable[[Array], Any] = lambda _: False,
 ) -> Search:
-    """Minimise a loss, with a line of progress."""
+    """Minimise a loss, with a line of progress. A concrete search stops where `hopeless`."""
 
     def go_on(search: Search) -> bool:
         state = f"step {search.evaluations}, loss {search.best.loss:.3f}"
         show_progress(f"jtsou.fit: {label}, {state if search.evaluations else 'compiling'}")
-        return least_alpha == -np.inf or bool(decode(search.z, chart)[ALPHA] > least_alpha)
+        return not (search.evaluations and hopeless(decode(search.z, chart)))
 
     if chart.scale.dtype == jnp.float32:
         goal = goal._replace(gain=max(goal.gain, 0.01), slack=0.01)
@@ -68,7 +68,9 @@ def by_likelihood(
         Goal(gain, 1e-4, 100, 20, 1e-4) if stencil is None else Goal(20 * gain, 0.05, 50, 20, 1e-4)
     )
     loss = partial(likelihood_loss, problem, stencil, _slack(stencil, _SEARCH_SLACK))
-    return search_for("likelihood", loss, start, problem.chart, goal, least_alpha)
+    return search_for(
+        "likelihood", loss, start, problem.chart, goal, lambda x: x[ALPHA] <= least_alpha
+    )
 
 
 def exact_loss(problem: Problem, z: Array) -> Array:

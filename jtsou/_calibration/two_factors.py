@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtsou._calibration.advice import NEGLIGIBLE
 from jtsou._calibration.coordinates import (
     ALPHA,
     JUMP_PLACES,
@@ -144,6 +145,12 @@ def _without_rare_lengths(stencil: Stencil) -> Stencil:
     return stencil._replace(nodes=np.append(borrowed, stencil.nodes[-1]))
 
 
+def _has_vanished(chart: Chart, parameters: Array) -> Array:
+    """Beside jumps with a sharp edge, a search would shrink a needless Gaussian for ever."""
+    deviation = parameters[SIGMA] / np.sqrt(2 * parameters[LAM_GAUSSIAN])
+    return chart.free[SIGMA] & (deviation < NEGLIGIBLE / 2 * chart.scale)
+
+
 def estimate_two(problems: list[Problem], starts: list[list[Array]], concrete: bool) -> Outcome:
     """Search each problem from its best start, and finish the one that earns its sides."""
     stencil = stencil_from_start(problems[0].steps.dt, _MOST_SEARCH_LENGTHS, COARSE)
@@ -152,7 +159,8 @@ def estimate_two(problems: list[Problem], starts: list[list[Array]], concrete: b
 
     def search(problem: Problem, own: Stencil, start: Array | Search, gain: float) -> Search:
         goal = Goal(gain, 2e-3, 80, 20, 1e-4)  # the filter's cells move with the parameters
-        return search_for("two factors", partial(_loss, problem, own), start, problem.chart, goal)
+        loss, chart = partial(_loss, problem, own), problem.chart
+        return search_for("two factors", loss, start, chart, goal, partial(_has_vanished, chart))
 
     def explore(problem: Problem, guesses: list[Array]) -> Search:
         if len(guesses) > 1:

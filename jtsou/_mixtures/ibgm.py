@@ -53,7 +53,7 @@ def _chord_first_order(rate: Array) -> Proposal:
         index = locate(starts, u[0])
         left = heights[index] / areas[index]
         inside = u[1] / (left + xp.sqrt(left**2 + u[1] * (1 - 2 * left)))
-        return (index + inside) / _CHORDS, xp.zeros(inside.shape, bool)
+        return (index.astype(float) + inside) / _CHORDS, xp.zeros(inside.shape, bool)
 
     return propose
 

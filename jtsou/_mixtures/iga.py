@@ -44,7 +44,9 @@ def _m3(kernel: Kernel) -> Sampler:
     starts = xp.where(chances > 0, xp.cumsum(chances) - chances, 2)
 
     def propose(u: Array, _: None) -> tuple[Array, Array]:
-        r = truncated_exponential(u[1], b - 2 * locate(starts, u[0]), span)  # Algorithm BD
+        r = truncated_exponential(
+            u[1], b - 2 * locate(starts, u[0]).astype(float), span
+        )  # Algorithm BD
         ratio = xp.exp((gamma - 1) * log(xp.tanh(r / 2)))
         return r, u[2] > 2 * ratio / (1 + ratio)
 

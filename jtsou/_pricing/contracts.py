@@ -178,7 +178,7 @@ def swing(
         >>> every_day = jtsou.swing(model, times, 30.0, 32.0, rights=(0, 3))
         >>> strip = jtsou.european(model, times[1:], 32.0, 30.0).sum()
         >>> print(f"{every_day.value:.2f} {strip:.2f}")
-        6.89 6.89
+        7.04 7.04
     """
     grid, market = _dates_in(times), _Market(model, forwards, y0, rate, additive, points)
     volumes = swing_volumes(rights, grid.size - 1)

@@ -190,6 +190,7 @@ def test_the_summary(result, capsys):
     assert all(word in text for word in ("beta_neg", "AIC", "Gaussian OU", "Ljung-Box", *facts))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_many_series_at_once_under_jit(path):
     def estimate(values):
         result = jtsou.fit(values, TIMES, method="cf", fixed={"p": 1.5}, bilateral=True)

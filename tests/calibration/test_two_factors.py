@@ -40,12 +40,13 @@ def test_the_likelihood_against_a_brute_force_filter(name):
     values, times = brute_force.simulate(steps, slow, fast), np.append(0, np.cumsum(steps))
     expected = brute_force.log_densities(values, steps, slow, fast).mean()
     found = jtsou.log_likelihood(model_of(slow, fast), values, times) / len(steps)
-    wrong = jtsou.log_likelihood(model_of((slow[0], 1.5 * slow[1]), fast), values, times) / len(
+    wrong = jtsou.log_likelihood(model_of(slow, (*fast[:3], 1.5 * fast[3])), values, times) / len(
         steps
     )
     assert abs(found - expected) < 0.005 < abs(wrong - expected)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_order_the_levels_and_the_gradient():
     slow, fast, steps = CASES["rare spikes"]
     values, times = brute_force.simulate(steps, slow, fast), np.append(0, np.cumsum(steps))

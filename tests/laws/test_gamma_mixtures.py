@@ -67,6 +67,7 @@ def test_iga_density_is_the_paper_s():
 
 
 @pytest.mark.parametrize(("name", "method"), NAMED)
+@pytest.mark.usefixtures("unoptimised")
 def test_named_methods(key, name, method):
     make = getattr(jtsou, name)
     for parameters in [(0.9, 1, 1, 2), (0, 1, 2, 3), (0.9, 3, 1, 2), (-1, 2, 1.5, 4)]:
@@ -128,6 +129,7 @@ def test_dgga(key):
     assert has_cdf(draws, law.cdf) and not has_cdf(draws, jtsou.DGGa(0.5, 1.5, 8.0).cdf)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_ggsm_with_a_gamma_mixing_law_is_beta_prime(key):
     law, peer = jtsou.GGSM(2.0, 1.0, jtsou.GGa(9.0, 1.0, 2.0)), stats.betaprime(2, 9, scale=2)
     np.testing.assert_allclose(law.sf([0.1, 1, 20]), peer.sf([0.1, 1, 20]), rtol=1e-8)

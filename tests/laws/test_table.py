@@ -169,6 +169,7 @@ def test_tables_over_the_box(case):
 
 
 @pytest.mark.parametrize("case", [*box(30, 2), *CORNERS], ids=str)
+@pytest.mark.usefixtures("unoptimised")
 def test_the_compiled_builder_agrees_with_numpy_over_the_box(case):
     """A side of no weight makes a one-sided law, so one program for each kind serves all."""
     kind, alpha, p, atoms, weights, tau = case

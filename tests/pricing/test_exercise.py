@@ -101,6 +101,7 @@ def test_interpolated_levels_and_rates_that_depend_on_the_inventory(key):
     assert has_mean(result.cash_flows(paths).sum(1), result.value)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_hedge_and_the_sensitivities():
     def value(x):
         return swing((0, 4), kluge(*x[:3]), x[3:]).value

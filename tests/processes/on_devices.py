@@ -14,7 +14,7 @@ TIMES = np.array([0, 0.1, 0.2, 0.5])
 
 
 def weighted_sum(total, i, y):
-    return total + i * y
+    return total + i.astype(float) * y
 
 
 def close(a, b):

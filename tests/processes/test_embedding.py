@@ -75,6 +75,7 @@ def test_a_step_beyond_rounding_is_still_impossible():
     assert step.logpdf(step.ppf(0.0) * (1 - 1e-13)) == -np.inf
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_second_derivatives_of_draws_are_right_or_refused(key):
     """The mean is linear in c, and the second moment has the curvature 2·(mean/c)²."""
 

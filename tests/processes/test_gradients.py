@@ -9,6 +9,8 @@ import jtsou
 from tests import truth
 from tests.statistics import MOST_ERRORS, has_mean
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 TIMES = np.array([0, 0.1, 0.2, 0.5])
 N = 100_000
 

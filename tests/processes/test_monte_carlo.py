@@ -19,13 +19,13 @@ MODEL = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 2, b=0.1), 2)
 
 
 def weighted_sum(total, i, y):
-    return total + i * y
+    return total + i.astype(float) * y
 
 
 @pytest.mark.parametrize("chunk", [None, 333])
 def test_the_fold_sees_the_paths_of_simulate(key, chunk):
     def payoff(total):
-        return {"call": jnp.maximum(total - 5, 0), "powers": total ** jnp.arange(1, 3)}
+        return {"call": jnp.maximum(total - 5, 0), "powers": total ** jnp.arange(1.0, 3)}
 
     estimate = jtsou.monte_carlo(
         key, MODEL, TIMES, weighted_sum, 0, paths=5000, payoff=payoff, y0=1, chunk=chunk

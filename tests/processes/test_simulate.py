@@ -9,7 +9,7 @@ from scipy import stats
 import jtsou
 from jtsou._plumbing.blocks import read_block
 from jtsou._processes.grid import grid_of
-from jtsou._processes.recurrence import recur_in_stretches, run_paths
+from jtsou._processes.recurrence import recur, recur_in_stretches, run_paths
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
 
@@ -72,7 +72,10 @@ def test_blocks_of_paths_have_the_derivatives_of_one_plain_scan():
     inputs = rng.normal(size=65), rng.exponential(0.3, 2100), rng.normal(size=(2100, 65))
 
     def ours(start, tau, shocks):
-        paths = run_paths(start, tau, len(tau), lambda first, n: read_block(shocks, first, n, 1))
+        def values_of(first, begin):
+            return recur(begin, tau, read_block(shocks, first, len(begin), 1))
+
+        paths = run_paths(start, len(tau), values_of)
         return jnp.sin(paths[:, 1:]).sum()
 
     def plain(start, tau, shocks):
@@ -87,6 +90,7 @@ def test_blocks_of_paths_have_the_derivatives_of_one_plain_scan():
 
 
 @pytest.mark.parametrize("method", ["auto", "decomposition"])
+@pytest.mark.usefixtures("unoptimised")
 def test_traced_parameters_compile_once_and_fail_lane_by_lane(key, method):
     traces = []
 
@@ -113,6 +117,7 @@ def test_traced_parameters_compile_once_and_fail_lane_by_lane(key, method):
     assert len(traces) == 1
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_every_kind_of_key():
     keys = [jax.random.PRNGKey(1), jax.random.key(1), jax.random.key(1, impl="rbg")]
     paths = [jtsou.simulate(key, MODEL, TIMES, 1.5, N, method="decomposition") for key in keys]
