@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.compiling import inside_jit
 from jtsou._plumbing.sharding import any_sharding
 
 
@@ -42,3 +44,19 @@ def on_each_device(
         return jax.reshard(x, sharding.update(spec=whole)) if any(sharding.spec) else x
 
     return lambda argument: mapped(jax.tree.map(copied, argument))
+
+
+def run_on(mesh: Mesh | None, program: Callable[[Any, Any], Any], inputs: Any) -> Any:
+    """`program(mesh, inputs)`, with its results on the user's mesh.
+
+    Outside `jit` and `jax.set_mesh`, JAX cannot differentiate what lies on explicit axes. There the
+    program runs with the axes automatic, and a result that is not traced is then moved to them.
+    """
+    arrays = (x for x in jax.tree.leaves(inputs) if isinstance(x, Array))
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+    if mesh is None or inside_jit() or any(each.explicit_axes for each in meshes):
+        return program(mesh, inputs)
+    result = program(Mesh(mesh.devices, mesh.axis_names), inputs)
+    if is_traced(result):
+        return result
+    return jax.tree.map(lambda x: jax.device_put(x, NamedSharding(mesh, x.sharding.spec)), result)

@@ -13,7 +13,7 @@ from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._plumbing.checks import as_count, nan_unless
 from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.loops import scan
-from jtsou._processes.devices import as_mesh, device_number, on_each_device
+from jtsou._processes.devices import as_mesh, device_number, on_each_device, run_on
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.paths import walk_keys
 from jtsou._processes.sampler import known_grid
@@ -156,4 +156,5 @@ def monte_carlo(
     walk = walk_of(valid, dynamics, grid, start.values is None)
     initial = jax.tree.map(lambda x: jnp.asarray(x, float if type(x) is int else None), initial)
     inputs = require_key(key), walk, start.values, initial
-    return _estimate(quantile_for(walk.rough), job, inputs)
+    program = partial(_estimate, quantile_for(walk.rough))
+    return run_on(job.mesh, lambda own, inputs: program(job._replace(mesh=own), inputs), inputs)

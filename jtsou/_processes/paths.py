@@ -1,6 +1,7 @@
 """The programs that turn a walk and a key into paths."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jtsou._engines.sources import reading_innovations
 from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._processes.devices import device_number, on_each_device
+from jtsou._processes.devices import device_number, on_each_device, run_on
 from jtsou._processes.recurrence import run_paths
 from jtsou._processes.starts import Start
 from jtsou._processes.walk import AnyWalk
@@ -52,7 +53,8 @@ def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs
 
 def paths_of(walk: AnyWalk, source: Array, start: Start, mesh: Mesh | None = None) -> Array:
     """Paths from the user's key, or from uniforms with the last axes (steps,) or (steps, rays)."""
-    return _paths(quantile_for(walk.rough), start.shape, mesh, (walk, source, start.values))
+    program = partial(_paths, quantile_for(walk.rough), start.shape)
+    return run_on(mesh, program, (walk, source, start.values))
 
 
 @jax.jit(static_argnums=0)

@@ -31,6 +31,7 @@ def check_the_given_mesh(key, sampler, mesh):
     assert not any(w in program for w in ("all-reduce", "all-gather", "collective", "all-to-all"))
     twos = jax.device_put(np.full((8, 5, 4), 2.0), NamedSharding(mesh, P(("a", "b"))))
     close(sharded(key) * twos, 2 * expected)
+    close(paths(key) * twos, 2 * expected)
     with jax.set_mesh(mesh):
         close(paths(key) * twos, 2 * expected)
 
@@ -66,8 +67,7 @@ def check_the_user_s_sharding(key, model, sampler, mesh):
     keys, x = jax.random.split(key, 4), np.linspace(0.1, 0.9, 32).reshape(4, 8)
     both = P(("a", "b"))
     sharded_keys, rows, flat = jax.device_put((keys, x, x[0]), NamedSharding(mesh, both))
-    for number, (name, call) in enumerate(calls(model, sampler).items()):
-        print(name, file=sys.stderr)
+    for number, call in enumerate(calls(model, sampler).values()):
         in_shard_map = jax.shard_map(
             lambda key, x, call=call: call(key[0], x[0])[None], mesh=mesh, out_specs=both
         )
