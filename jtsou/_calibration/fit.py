@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.advice import about_seasons, about_suspects
+from jtsou._calibration.advice import about_suspects
 from jtsou._calibration.clock import clock_of
 from jtsou._calibration.coordinates import (
     BOTH,
@@ -24,6 +24,7 @@ from jtsou._calibration.coordinates import (
 )
 from jtsou._calibration.diagnostics import speeds_of
 from jtsou._calibration.filtering import gaussian_and_jumps
+from jtsou._calibration.left_out import about_seasons
 from jtsou._calibration.problem import Problem
 from jtsou._calibration.report import report, with_verdict
 from jtsou._calibration.result import FitResult
@@ -159,10 +160,8 @@ def _fit(series: Series, request: _Request) -> FitResult:
     clock, instants = clock_of(series)
     seasons = seasons_for(request.terms, request.trend, instants)
     require_identified(seasons, request.terms, instants)
-    (valid, steps), values = (
-        _transitions(series, request.resolution),
-        as_floats("values", series.values),
-    )
+    valid, steps = _transitions(series, request.resolution)
+    values = as_floats("values", series.values)
     basis = as_floats("basis", seasons.basis(instants) if instants else np.zeros((len(values), 0)))
     smoothed, suspects = screen(values)
     calm = Steps._make((*pairs(smoothed), steps.dt, steps.resolution))

@@ -43,10 +43,8 @@ def _where(keep: Array, x: Array) -> Array:
 
 def report(outcome: Outcome, free: Array, sides: Sides, seasons: Seasons, valid: Flag) -> FitResult:
     """`free` is what the user left free, of which the search may have held more."""
-    (method, problem, search, log_likelihood, remarks, filtered), chart = (
-        outcome,
-        outcome.problem.chart,
-    )
+    method, problem, search, log_likelihood, remarks, filtered = outcome
+    chart = problem.chart
     trusted = search.converged & valid & (abs(log_likelihood) < np.inf)
     if method == "likelihood" and not chart.has_gaussian:  # which would smooth any pole
         regular = is_regular(problem, search)
