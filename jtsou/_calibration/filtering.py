@@ -28,7 +28,7 @@ from jtsou._calibration.smoothing import masses_of, smoothed
 from jtsou._calibration.steps import Steps
 from jtsou._engines.dynamics import Dynamics, Joint
 from jtsou._inversion.assembly import Table
-from jtsou._levy.builder import left_out_mean
+from jtsou._levy.builder import CENTRED_FROM, left_out_mean
 from jtsou._levy.diffusion import Diffusion
 from jtsou._plumbing.backend import dot, is_traced, logsumexp
 from jtsou._plumbing.checks import Flag, nan_unless, require
@@ -99,6 +99,19 @@ def _merged(
     return Mixture(total / total.sum(), centre + mean, variance)
 
 
+def _tables_zero(fast: Dynamics, dt: Array, stencil: Stencil) -> Array:
+    """The innovation that each step's tables take as 0, if they were made for other lengths.
+
+    Rare jumps keep their spike in its place, and many small ones keep their mean. Going from one
+    to the other by degrees keeps the likelihood continuous where the tables become centred.
+    """
+    levy, tau = fast.levy, fast.tau(dt)
+    of_tables = levy.jump_mean(fast.tau(stencil.nodes))[stencil.places]
+    missed = levy.jump_mean(tau) - jnp.sum(stencil.weights * of_tables, 0)
+    share = jnp.where(levy.alpha < CENTRED_FROM, jnp.maximum(levy.alpha, 0) / CENTRED_FROM, 0) ** 4
+    return left_out_mean(levy, tau) + share * missed
+
+
 def run_filter(
     tables: Table, slow: Dynamics, fast: Dynamics, steps: Steps, stencil: Stencil, split: bool
 ) -> Filtered:
@@ -125,7 +138,7 @@ def run_filter(
     r = centred - advance(jnp.append(0, centred[:-1]), tau, -jnp.expm1(-tau) * fast.level)
     medians = masses.median[stencil.places]
     shifts = medians - jnp.sum(stencil.weights * medians, 0)[None]  # which line the nodes' laws up
-    r = (r - left_out_mean(fast.levy, tau))[None] + shifts
+    r = (r - _tables_zero(fast, dt, stencil))[None] + shifts
 
     def step(state: Mixture, inputs: tuple) -> tuple[Mixture, Filtered]:
         (a, k, noise), rounding, r, rows, weights = inputs

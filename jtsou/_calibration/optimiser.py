@@ -133,9 +133,13 @@ def _begin(z: Array) -> Search:
 @jax.jit
 def _resume(search: Search) -> Search:
     """Begin again, with the curvature that L-BFGS has learnt."""
-    kept = {name: getattr(search, name) for name in ("damping", "whitening", "lbfgs")}
-    position = search.lbfgs.params
-    return _begin(search.z)._replace(age=jnp.ones_like(search.age), position=position, **kept)
+    return _begin(search.z)._replace(
+        damping=jnp.minimum(search.damping, 1),  # or a search that was stuck would end this one too
+        age=jnp.ones_like(search.age),
+        whitening=search.whitening,
+        position=search.lbfgs.params,
+        lbfgs=search.lbfgs,
+    )
 
 
 def minimise(

@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 
 import jtsou
+from jtsou._calibration.filtering import run_filter, stencil_from_start
+from jtsou._calibration.lengths import tables_for
+from jtsou._calibration.steps import as_steps
+from jtsou._levy.builder import CENTRED_FROM
 from tests.calibration import brute_force
 from tests.statistics import MOST_ERRORS, has_mean
 
@@ -127,3 +131,26 @@ def test_a_note_says_when_there_is_no_second_factor(key, alone):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.sin(np.arange(99)))
+
+
+def test_a_traced_fit(factors):
+    def states(values):
+        return jtsou.fit(values, T, **OPTIONS).states
+
+    assert jax.eval_shape(states, factors.sum(1)).shape == factors.shape
+
+
+def test_borrowed_tables_leave_no_step_where_tables_become_centred():
+    slow, _, dt = CASES["rare spikes"]
+    values = np.random.default_rng(0).normal(0, 0.03, len(dt) + 1).cumsum()
+    steps = as_steps(values, np.append(0, np.cumsum(dt)), 0)[1]
+    stencil = stencil_from_start(dt, 64)
+    stencil = stencil._replace(nodes=np.minimum(stencil.nodes, 1 / 365))
+
+    def total(alpha):
+        gaussian, jumps = model_of(slow, ("tsou", alpha, [(0.05, 9)], 80))._dynamics().factors
+        jumps = jumps._replace(level=-jumps.levy.jump_mean(np.float64(np.inf)))
+        tables = tables_for(True, jumps, stencil)[1]
+        return run_filter(tables, gaussian, jumps, steps, stencil, False).log_densities[1:].sum()
+
+    np.testing.assert_allclose(total(CENTRED_FROM - 1e-7), total(CENTRED_FROM), atol=0.02)
