@@ -35,7 +35,7 @@ _NAMES = {
 }
 _LAWS: dict[Sides, Any] = {BOTH: bilateral_rdts, UP: rdts, DOWN: downward_rdts}
 LAM, ALPHA, P, C_POS, BETA_POS, C_NEG, BETA_NEG, B = range(JUMP_PLACES)
-INTENSITIES, RATES = np.array([C_POS, C_NEG]), np.array([BETA_POS, BETA_NEG])
+INTENSITIES, RATES = slice(C_POS, B, 2), slice(BETA_POS, B, 2)  # of both sides
 MODELS: dict[Kind, type[JumpModel]] = {"tsou": TSOU, "outs": OUTS}
 
 _NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
@@ -134,7 +134,7 @@ def _small_jump_mean(parameters: Array, chart: Chart) -> Array:
     low = xp.log(chart.core / xp.abs(levy.atoms))
     width = xp.maximum(xp.log(80 + 3 * xp.abs(levy.alpha) / levy.p) / levy.p - low, 0)
     t = low[:, None] + width[:, None] * _NODES[None]
-    large = width * dot(xp.exp((1 - levy.alpha) * t - xp.exp(levy.p * t)), _WEIGHTS)
+    large = width * dot(xp.exp((1 - levy.alpha) * t - xp.exp(levy.p * t)), _WEIGHTS.astype(t.dtype))
     return levy.jump_mean(xp.ones(())) - levy.combine(levy.atoms * large)
 
 

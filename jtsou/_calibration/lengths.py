@@ -162,7 +162,7 @@ def _keeping_probability(tables: Table, places: Array, weights: Array, d: Array)
 def _ratios(tables: Table, places: Array, weights: Array, x: Array) -> Array:
     tables, d = stop_gradient((tables, x * tables.sign[0]))
     full = _keeping_probability(tables, places, weights, d)
-    candidates = xp.exp(xp.multiply.outer(xp.asarray(_STRENGTHS), full))
+    candidates = xp.exp(_STRENGTHS[:, None, None] * full[None])
     distance = candidates * d[None, None] - tables.axis.centre[places][None]
     values = side_log_density(Side(tables.axis, tables.panels, None), distance, places[None])  # type: ignore[arg-type]
     roughness = sum(xp.abs(xp.diff(values, order, axis=1)).mean(1) for order in (4, 5))

@@ -60,9 +60,10 @@ def _spectral_guess(values: Array, duration: Array) -> tuple[Array, Array, Array
     def fit_pair(tau: Array) -> tuple[Array, Array]:
         decay = xp.exp(-tau)[:, None]
         shapes = 1 / (1 + decay**2 - 2 * decay * cosines[None])
-        spectra = _SHARES[:, None] * shapes[:1] + (1 - _SHARES[:, None]) * shapes[1:]
+        shares = _SHARES.astype(shapes.dtype)
+        spectra = shares[:, None] * shapes[:1] + (1 - shares[:, None]) * shapes[1:]
         variance = xp.mean(power[None] / spectra, 1)
-        return xp.log(variance) + xp.log(spectra).mean(1), variance * _SHARES
+        return xp.log(variance) + xp.log(spectra).mean(1), variance * shares
 
     losses, noises = map_rows(fit_pair, xp.asarray(taus))
     best = xp.argmin(losses.ravel())

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jtsou
 from jtsou._calibration import optimiser, strategy
+from jtsou._calibration.coordinates import BOTH, decode, encode, hold, new_chart
 from jtsou._calibration.gaussian import gaussian_log_likelihood
 from jtsou._calibration.steps import as_steps
 from tests.statistics import MOST_ERRORS
@@ -163,6 +164,18 @@ def test_float32_callers_get_the_same_fit(path, result, float32):
     other = jtsou.fit(path, TIMES)
     assert other.model.lam.dtype == jnp.float32
     np.testing.assert_allclose(other.params["alpha"], float(result.params["alpha"]), 1e-6)
+
+
+def test_the_search_can_be_traced_in_one_precision_after_the_other():
+    def lowered():
+        free, held = hold(None, "tsou", BOTH, None)
+        chart = new_chart(free, held, BOTH, (jnp.ones(()),) * 4, "tsou", False)
+        return jax.jit(lambda z: encode(decode(z, chart), chart)).trace(held)
+
+    in_float64 = lowered()
+    with jax.enable_x64(False):
+        assert "f64" not in lowered().lower().as_text()
+    assert "f32" not in in_float64.lower().as_text()
 
 
 def test_gaussian_peer_is_least_squares(path):
