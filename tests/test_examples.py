@@ -35,7 +35,6 @@ def test_a_table_of_the_paper(key, capsys):
     assert (abs(true - estimate) < MOST_ERRORS * error).all()
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_gas_options(key):
     greeks, (mean, error) = gas_options.greeks_and_prices(gas_options.MARKET, key)
     assert abs(mean[0] - gas_options.fourier_strip()) < MOST_ERRORS * error[0] < 0.04 * mean[0]
