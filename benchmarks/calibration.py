@@ -138,7 +138,7 @@ def real(*files: str) -> None:
         two = jtsou.fit(train, model="gaussian+tsou", fixed={"p": 1.0})
         whole, part = (jtsou.log_likelihood(two.model, x, resolution=0) for x in (series, train))
         scores.append(float(whole - part))
-        print(two)
+        print(file, *two.notes, sep="\n")
         found = ", ".join(f"{float(fits[1].params[name]):.2f}" for name in SHOWN)
         rows.append(
             [Path(file).stem, len(train), *(f"{x:.1f}" for x in peers + scores), found, elapsed]
@@ -165,9 +165,9 @@ def speed() -> None:
     times = race(*(partial(jtsou.fit, *pair) for pair in zip(series, grids, strict=True)), rounds=1)
     cold = in_fresh_process(f"y = np.array({series[0].round(8).tolist()})", "jtsou.fit(y).loss")[0]
     gaps = np.cumsum(np.random.default_rng(0).exponential(1 / 365, 2000)), np.arange(2000) / 365
-    keys = jax.random.split(KEY, 3)
+    keys = jax.random.split(KEY, 4)  # the first is the warm-up
     fits = (partial(jtsou.fit, jtsou.simulate(key, model, x), x) for key in keys for x in gaps)
-    uneven, even = np.reshape([seconds(fit) for fit in fits], (3, 2)).mean(0)
+    uneven, even = np.reshape([seconds(fit) for fit in fits], (4, 2))[1:].mean(0)
     header = ["7,000 points, cold", "compiled", "on business days", "70,000 ÷ 7,000"]
     row = [cold, times[0], times[1], times[2] / times[0], uneven, uneven / even]
     table("Seconds for a fit", [*header, "2,000 at exponential gaps", "÷ even"], [row])

@@ -50,9 +50,7 @@ def greeks_and_prices(market: dict, key: Array) -> tuple[dict, jtsou.Estimate]:
 def finite_difference(name: str, key: Array) -> np.ndarray:
     step = 1e-4 * MARKET[name]
     up, down = ({**MARKET, name: MARKET[name] + h} for h in (step, -step))
-    return np.asarray(greeks_and_prices(up, key)[1].mean - greeks_and_prices(down, key)[1].mean) / (
-        2 * step
-    )
+    return np.asarray(prices(up, key).mean - prices(down, key).mean) / (2 * step)
 
 
 def fourier_strip() -> float:

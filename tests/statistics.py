@@ -1,5 +1,7 @@
 """Statistical checks. Each fails on a right sampler with a chance of about one in 100,000."""
 
+from itertools import accumulate
+
 import numpy as np
 from scipy import stats
 
@@ -18,7 +20,10 @@ def has_mean(values, truth):
 
 
 def has_cdf(draws, cdf):
-    return stats.kstest(np.asarray(cdf(np.asarray(draws, float))), "uniform").pvalue > LEVEL
+    """Kolmogorov's limit law with its term in 1/√n, as the exact one takes seconds to evaluate."""
+    u = np.asarray(cdf(np.asarray(draws, float)))
+    distance, root = stats.kstest(u, "uniform", method="asymp").statistic, np.sqrt(u.size)
+    return stats.kstwobign.sf(root * distance + 1 / (6 * root)) > LEVEL
 
 
 def same_law(a, b):
@@ -30,7 +35,7 @@ def has_cumulants(draws, cumulants):
     k1, k2, k3, k4 = (*map(float, cumulants), 0, 0)[:4]
     centred = np.asarray(draws, float) - k1
     truths = [0, k2, k3, k4 + 3 * k2**2][: len(cumulants)]
-    return all(has_mean(centred ** (n + 1), truth) for n, truth in enumerate(truths))
+    return all(map(has_mean, accumulate([centred] * len(truths), np.multiply), truths))
 
 
 def has_cf(draws, cf, frequencies):

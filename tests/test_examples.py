@@ -35,6 +35,7 @@ def test_a_table_of_the_paper(key, capsys):
     assert (abs(true - estimate) < MOST_ERRORS * error).all()
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_gas_options(key):
     greeks, (mean, error) = gas_options.greeks_and_prices(gas_options.MARKET, key)
     assert abs(mean[0] - gas_options.fourier_strip()) < MOST_ERRORS * error[0] < 0.04 * mean[0]
@@ -43,7 +44,6 @@ def test_gas_options(key):
     assert gas_options.sobol_gain() > 2
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_surface_gives_back_its_parameters():
     with jax.numpy_dtype_promotion("standard"):  # which optax needs
         found = calibrate_surface.calibrate(calibrate_surface.surface(**calibrate_surface.TRUE))

@@ -1,5 +1,7 @@
 """Reference values that share no code, and no method, with jtsou."""
 
+from functools import cache
+
 import mpmath as mp
 import numpy as np
 from scipy import integrate, special
@@ -31,11 +33,14 @@ def _unit_exponent(z, alpha, p):
     low = -40 / min(p, 1) - np.log(max(np.abs(z).max(), 1))
     t = np.arange(low, np.log(400) / p, step) + 1j * np.pi / (3.5 * max(p, 1))
     x = np.where(z.imag < 0, z.conj(), z)[..., None] * np.exp(t)
-    small = np.where(np.abs(x) < 0.1, x, 0)
-    series = np.polyval(1 / special.factorial(np.arange(11, 1, -1)), small) * small**2
-    terms = np.where(np.abs(x) < 0.1, series, np.exp(x) - 1 - x) * np.exp(
-        -alpha * t - np.exp(p * t)
-    )
+    terms, small = np.empty_like(x), np.abs(x) < 0.1
+    near, far = x[small], x[~small]
+    series = np.zeros_like(near)
+    for power in range(11, 1, -1):
+        series *= near
+        series += 1 / special.factorial(power)
+    terms[small], terms[~small] = series * near * near, np.exp(far) - 1 - far
+    terms *= np.exp(-alpha * t - np.exp(p * t))
     total = step * (terms.sum(-1) + terms[..., 0] / np.expm1((2 - alpha) * step))
     return np.where(z.imag < 0, total.conj(), total)
 
@@ -155,6 +160,7 @@ def mixture_mean(function, name, *parameters):
     return float(integral(function) / integral(lambda _: 1))
 
 
+@cache
 def mixture_moment(k, name, beta, gamma, p, eta):
     shape = gamma - beta / p
     return float(mp.rf(shape, k / p)) * mixture_mean(lambda t: t**-k, name, beta, gamma, p, eta)

@@ -147,10 +147,13 @@ def test_borrowed_tables_leave_no_step_where_tables_become_centred():
     stencil = stencil_from_start(dt, 64)
     stencil = stencil._replace(nodes=np.minimum(stencil.nodes, 1 / 365))
 
+    @jax.jit
+    def filtered(*pieces):
+        return run_filter(*pieces, steps, stencil, False).log_densities[1:].sum()
+
     def total(alpha):
         gaussian, jumps = model_of(slow, ("tsou", alpha, [(0.05, 9)], 80))._dynamics().factors
         jumps = jumps._replace(level=-jumps.levy.jump_mean(np.float64(np.inf)))
-        tables = tables_for(True, jumps, stencil)[1]
-        return run_filter(tables, gaussian, jumps, steps, stencil, False).log_densities[1:].sum()
+        return filtered(tables_for(True, jumps, stencil)[1], gaussian, jumps)
 
     np.testing.assert_allclose(total(CENTRED_FROM - 1e-7), total(CENTRED_FROM), atol=0.02)

@@ -67,7 +67,6 @@ def test_iga_density_is_the_paper_s():
 
 
 @pytest.mark.parametrize(("name", "method"), NAMED)
-@pytest.mark.usefixtures("unoptimised")
 def test_named_methods(key, name, method):
     make = getattr(jtsou, name)
     for parameters in [(0.9, 1, 1, 2), (0, 1, 2, 3), (0.9, 3, 1, 2), (-1, 2, 1.5, 4)]:

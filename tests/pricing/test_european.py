@@ -103,7 +103,6 @@ def surface(x):
     return jtsou.european(model, x[7] * np.array([[0.01], [1.0]]), STRIKES[1:8], 1.0)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_the_derivatives_in_every_parameter():
     slopes = jax.jit(jax.jacfwd(surface))
     for alpha, sigma in ((-1.0, 1e-3), (0.0, 0.3), (0.95, 1e-3), (1.0, 0.3), (1.7, 1e-3)):

@@ -1,5 +1,6 @@
 """Run by test_monte_carlo.py, alone or as one of two processes. It prints an estimate."""
 
+import gc
 import sys
 
 import jax
@@ -86,6 +87,8 @@ def check_the_user_s_sharding(key, model, sampler, mesh):
 
 
 def main(address=None, process=None):
+    gc.disable()  # the process is short, and spends it tracing
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if address else 4)
     if address:

@@ -64,31 +64,33 @@ def test_gradients_of_paths_are_unbiased(key, make, indices):
         assert unbiased(per_path, expected) and not unbiased(per_path, 1.05 * expected)
 
 
+def for_many_keys(gradient, x, key):
+    return jax.jit(jax.vmap(gradient, (None, 0)))(x, jax.random.split(key, 30))
+
+
 def test_auto_in_reverse_mode_with_traced_times(key):
-    @jax.jit
     @jax.grad
     def gradient(arguments, key):
         x, times = arguments
         return jnp.mean(jtsou.simulate(key, one_sided(x), times, x[6], 5000)[:, -1] ** 2)
 
     x = jnp.array([0.5, 1.5, 1.3, 2.0, 0.1, 2.0, 0.4])
-    batches = [np.concatenate(gradient((x, TIMES), key)) for key in jax.random.split(key, 30)]
+    batches = np.concatenate(for_many_keys(gradient, (x, TIMES), key), axis=1)
     expected = np.concatenate(closed_form(one_sided)(x, TIMES), axis=1)[1:]
-    assert unbiased(np.array(batches)[None], expected)
-    assert not unbiased(np.array(batches)[None], 1.05 * expected)
+    assert unbiased(batches[None], expected)
+    assert not unbiased(batches[None], 1.05 * expected)
 
 
 def test_reverse_mode_in_float32(key, float32):
     """In float64, the test of the gas options checks the same against finite differences."""
 
-    @jax.jit
     @jax.grad
     def gradient(x, key):
         paths = jtsou.simulate(key, one_sided(x), TIMES[:3], x[6], 5000, method="inversion")
         return jnp.mean(paths[:, -1] ** 2)
 
     x = jnp.array([0.5, 1.5, 1.3, 2.0, 0.1, 2.0, 0.4])
-    batches = np.array([gradient(x, key) for key in jax.random.split(key, 30)])[None]
+    batches = for_many_keys(gradient, x, key)[None]
     expected = closed_form(one_sided)(x, TIMES[:3])[0][1:]
     assert unbiased(batches, expected) and not unbiased(batches, 1.05 * expected)
 

@@ -11,8 +11,6 @@ from jtsou._engines import work
 from jtsou._levy import builder
 from tests.statistics import has_cdf
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 TIMES = np.array([0, 0.1, 0.2, 0.5])
 MODEL = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 2)
 NEEDS_TABLES = jtsou.OUTS(jtsou.rdts(1.4, 0.8, 1, 1), 2)
