@@ -58,10 +58,13 @@ def swings() -> None:
 
         first, values = seconds(ours), []
         peer = seconds(lambda r=rights, values=values: values.append(quantlib_swing(r, 200)))
-        exact, warm = float(ours(256)), race(ours, rounds=3)[0]
-        errors = abs(float(ours()) / exact - 1), abs(values[0] / exact - 1)
-        rows.append([rights, f"{exact:.4f}", *errors, first, warm, peer / warm])
-    header = ["rights", "value", "our error", "QuantLib's", "first call, s", "later, s"]
+        exact = float(ours(256))
+        for points in (None, 24):
+            warm = race(partial(ours, points), rounds=3)[0]
+            errors = abs(float(ours(points)) / exact - 1), abs(values[0] / exact - 1)
+            cold = "" if points else first
+            rows.append([rights, points or "default", *errors, cold, warm, peer / warm])
+    header = ["rights", "points", "our error", "QuantLib's", "first call, s", "later, s"]
     table("Swing options", [*header, "QuantLib ÷ ours"], rows)
 
 
