@@ -1,6 +1,6 @@
 """The density of a jump innovation plus a Gaussian of any variance, from the innovation's table.
 
-f(r) = ∫ φ(r − y) dF(y) has a bump at y = r, and may have a spike or an atom at the table's centre.
+f(r) = ∫ φ(r − y) dF(y) has a bump at y = r, and may have a spike or an atom at one centre.
 A smooth partition of unity parts them. Near the centre, F is integrated over cells that shrink
 towards it. Away from it, the density is summed at even nodes under the bump.
 """
@@ -8,9 +8,11 @@ towards it. Away from it, the density is summed at even nodes under the bump.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jtsou._approximation.cells import CELLS, FROM_LEFT, UP_FROM_ZERO
 from jtsou._approximation.lookup import first_true, take
@@ -27,6 +29,9 @@ _SMALL = 1.0  # jumps under this size leave the Gaussian nearly known
 _REACH = 9.0  # of the cells; their share has fallen to 1e-5 there
 _BUMP = np.linspace(-7, 7, 29)
 _NEAR_SPIKE = 0.2, 1e-6  # so much mass within this share of the median's distance marks a spike
+_PEAK_SEARCH = np.array([0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99])  # quantiles
+_NARROW = 0.25  # the even nodes are too far apart for a peak of about this deviation, or less
+_LEAST_PEAK = 0.02  # of excess mass; a whole Gaussian law of four times that width has 0.012
 _NOTHING = -1e30  # the logarithm of no mass: finite, so that differences and derivatives are too
 
 
@@ -39,28 +44,44 @@ class Masses(NamedTuple):
     log_masses: Array
 
 
-def _median(table: Table) -> Array:
+def _rough_quantile(table: Table, level: ArrayLike) -> Array:
     cells = table.cells
     lower = (
         cells.sums[FROM_LEFT]
         + cells.sums[UP_FROM_ZERO]
         + (cells.edges > 0).astype(float) * cells.lump
     )
-    xi = cells.edges[jnp.minimum(first_true(lower >= 0.5), CELLS)]
+    xi = cells.edges[jnp.minimum(first_true(lower >= level), CELLS)]
     return table.sign * (table.axis.centre + table.axis.distance(xi))
+
+
+def _centre(table: Table, median: Array, deviation: Array) -> Array:
+    """A spike at the origin, or else the median; unless a narrow peak stands away from it.
+
+    Very many tiny jumps make such a peak. With M(h) the mass within h of a place, the excess
+    2·M(h) − M(2h) is a narrow peak's mass, and nearly 0 where the density is smooth.
+    """
+
+    def cdf(x: Array) -> Array:
+        return tails(table, table.origin + x, jnp.zeros(()))[0]
+
+    around = cdf(_NEAR_SPIKE[0] * jnp.abs(median) * np.array([-1, 1], median.dtype))
+    spike = (table.axis.centre == 0) & (around[1] - around[0] > _NEAR_SPIKE[1])
+    usual, width = jnp.where(spike, 0, median), _NARROW * deviation
+    levels = _PEAK_SEARCH.astype(median.dtype)
+    places = jnp.append(usual, jax.vmap(_rough_quantile, (None, 0))(table, levels))
+    below = cdf(places[None] + width * np.array([[-2], [-1], [1], [2]], median.dtype))
+    excess = 2 * (below[2] - below[1]) - (below[3] - below[0])
+    best = first_true(excess == excess.max())
+    apart = (excess[best] > _LEAST_PEAK) & (jnp.abs(places[best] - usual) > 2 * width)
+    return jnp.where(apart, places[best], usual)
 
 
 def masses_of(table: Table, least: Array, most: Array) -> Masses:
     """For Gaussians with a deviation between these two."""
     fixed, least, most = lax.stop_gradient((table, least, most))
-    median, exact = _median(fixed), jnp.zeros(())
-    around = tails(
-        fixed,
-        fixed.origin + _NEAR_SPIKE[0] * jnp.abs(median) * np.array([-1, 1], median.dtype),
-        exact,
-    )[0]
-    spike = (fixed.axis.centre == 0) & (around[1] - around[0] > _NEAR_SPIKE[1])
-    centre = jnp.where(spike, 0, median)
+    median, exact = _rough_quantile(fixed, 0.5), jnp.zeros(())
+    centre = _centre(fixed, median, least)
     step = jnp.arcsinh(_REACH * most / (_CORE * least)) / _CELLS
     places = _CORE * least * jnp.sinh(step * jnp.arange(-_CELLS - 1.5, _CELLS + 2, 0.5))
     lower, upper = tails(table, table.origin + centre + places[::2], exact)

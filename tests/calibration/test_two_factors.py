@@ -26,6 +26,7 @@ CASES = {
     "an atom and two sides": ((2, 0.3), ("outs", -1, [(20, 10), (10, -10)], 100), WEEKS),
     "many small jumps": ((1, 0.1), ("tsou", 0.3, [(1, 4)], 30), WEEKS),
     "alpha > 1": ((2, 0.5), ("tsou", 1.4, [(0.02, 2), (0.02, -3)], 100), WEEKS),
+    "a narrow peak far from 0": ((2, 0.5), ("outs", -1, [(1, 3), (2.4e7, -8000)], 100), WEEKS),
     "uneven steps": ((2, 0.4), ("tsou", 0.7, [(0.3, 2), (0.2, -3)], 50), UNEVEN),
 }
 
