@@ -20,7 +20,7 @@ from numpy.polynomial import legendre
 
 from jtsou._levy.diffusion import Part, variance_of
 from jtsou._levy.transforms import from_its_origin
-from jtsou._plumbing.backend import row_of, stop_gradient, xp
+from jtsou._plumbing.backend import host_version, row_of, stop_gradient, xp
 from jtsou._plumbing.control import in_batches
 
 # In units of 1/size. Heavy tails need the first panels, and the bulk and the jumps' own shape the
@@ -46,15 +46,15 @@ _AT_ONCE = 128  # strikes
 
 
 class Spectrum(NamedTuple):
-    """Of a scalar X, measured from where a spike of it would be. A last axis of 2 is complex."""
+    """Of a scalar X, measured from where a spike of it would be."""
 
     size: Array  # the unit of length
     mean: Array
     deviation: Array
     growth: Array  # log E[exp(X)]
     slopes: Array  # of each panel's phase
-    terms: Array  # weighted values of the integrand, but for the strike's wave
-    ends: Array  # the amplitude's derivatives at both ends of each panel
+    terms: Array  # the weighted integrand but for the strike's wave: (panel, part, node)
+    ends: Array  # the amplitude's derivatives at the panels' ends: (order, part, end, panel)
     errors: Array  # of each panel
 
 
@@ -95,15 +95,14 @@ def _exponent(parts: tuple[Part, ...], size: Array, exponential: bool) -> tuple[
 
 
 def _two_parts(z: Array) -> Array:
-    return xp.stack([z.real, z.imag], -1)
+    """On the second axis, since NumPy is slow when the last one is short."""
+    return xp.stack([z.real, z.imag], 1)
 
 
 def spectrum_of(parts: tuple[Part, ...], exponential: bool) -> Spectrum:
     """Of a sum of parts. It needs float64."""
     variance, fourth = stop_gradient((variance_of(parts), variance_of(parts, 4)))
-    square = xp.maximum(
-        variance, fourth / xp.maximum(variance, 1e-300)
-    )  # of the bulk, or of a jump
+    square = xp.maximum(variance, fourth / xp.maximum(variance, 1e-300))  # of the bulk, or a jump
     size = on_ladder(xp.sqrt(xp.where((square == 0) | exponential & (square < 1), 1, square)))
     u = _FREQUENCIES / size
     exponent, misses, mean, growth = _exponent(parts, size, exponential)
@@ -123,33 +122,55 @@ def spectrum_of(parts: tuple[Part, ...], exponential: bool) -> Spectrum:
     fixed = stop_gradient(exponent)
     slopes = (fixed.imag[:, -1] - fixed.imag[:, 0]) / (_OFFSETS[:, -1] - _OFFSETS[:, 0])
     series = (integrand * xp.exp(-1j * slopes[:, None] * _OFFSETS)) @ _TO_LEGENDRE
-    turns = xp.exp(1j * xp.outer(slopes * _HALVES, np.array([-1, 1])))
-    ends = xp.einsum("pn,emn->pem", series, _END_DERIVATIVES) * turns[:, :, None]
+    turns = xp.exp(1j * xp.outer(np.array([-1, 1]), slopes * _HALVES))
+    ends = xp.einsum("pn,emn->mep", series, _END_DERIVATIVES) * turns[None]
     noise = misses * xp.abs(xp.exp(fixed) * kernel) @ _WEIGHTS * _HALVES
     errors = xp.abs(stop_gradient(series[:, -2:])).sum(1) / 4 + noise
     terms = _two_parts(integrand * _WEIGHTS[None])
     return Spectrum(size, mean, xp.sqrt(variance), growth, slopes, terms, _two_parts(ends), errors)
 
 
-def _integral(spectra: Spectrum, k: Array) -> tuple[Array, Array]:
-    """With one spectrum for each k, which is in units of its size."""
-    edges, halves, u = (x.astype(k.dtype)[None] for x in (_EDGES, _HALVES, _FREQUENCIES))
-    turn = (spectra.slopes - k[:, None]) * halves
-    fast = xp.abs(turn) > _FAST
-    phase = xp.where(fast[..., None], 0, k[:, None, None] * u)
-    slow = xp.sum(spectra.terms[..., 0] * xp.cos(phase) + spectra.terms[..., 1] * xp.sin(phase), -1)
+def _wave_sums(terms: Array, phase: Array) -> Array:
+    return xp.sum(terms[..., 0, :] * xp.cos(phase) + terms[..., 1, :] * xp.sin(phase), -1)
 
-    # ∫ P·exp(iθx) dx = [exp(iθx)·Σ P⁽ᵐ⁾·(i/θ)ᵐ/(iθ)]. Neighbours share the wave at their
-    # common edge, so its rounding cancels.
-    inverse = (1 / xp.where(fast, turn, 1))[..., None]
-    real = imaginary = xp.zeros_like(spectra.ends[..., 0, 0])
-    for order in reversed(range(len(_NODES))):
-        term = spectra.ends[..., order, :]
-        real, imaginary = term[..., 0] - inverse * imaginary, term[..., 1] + inverse * real
-    phase = k[:, None] * edges
-    cosine, sine = (xp.stack([x[:, :-1], x[:, 1:]], -1) for x in (xp.cos(phase), xp.sin(phase)))
+
+def _by_nodes_on_host(terms: np.ndarray, k: np.ndarray, fast: np.ndarray) -> np.ndarray:
+    """Only where it is needed, which is under half of the panels."""
+    (strikes, panels), sums = np.nonzero(~fast), np.zeros(fast.shape)
+    own = terms[strikes if len(terms) > 1 else 0, panels]
+    sums[strikes, panels] = _wave_sums(own, k[strikes, None] * _FREQUENCIES[panels])  # type: ignore[arg-type]
+    return sums
+
+
+@host_version(_by_nodes_on_host)
+def _by_nodes(terms: Array, k: Array, fast: Array) -> Array:
+    """Gauss's rule on each panel that is not `fast`."""
+    phase = k[:, None, None] * _FREQUENCIES.astype(k.dtype)[None]
+    return _wave_sums(terms, xp.where(fast[..., None], 0, phase))
+
+
+def _by_parts(ends: Array, k: Array, turn: Array) -> Array:
+    """∫ P·exp(iθx) dx = [exp(iθx)·Σ P⁽ᵐ⁾·(i/θ)ᵐ/(iθ)] on each panel, where θ is its `turn`.
+
+    Neighbours share the wave at their common edge, so its rounding cancels.
+    """
+    inverse = 1 / turn[:, None]
+    real, imaginary = ends[:, -1, 0], ends[:, -1, 1]
+    for order in reversed(range(len(_NODES) - 1)):
+        term = ends[:, order]
+        real, imaginary = term[:, 0] - inverse * imaginary, term[:, 1] + inverse * real
+    phase = k[:, None] * _EDGES.astype(k.dtype)[None]
+    cosine, sine = (xp.stack([x[:, :-1], x[:, 1:]], 1) for x in (xp.cos(phase), xp.sin(phase)))
     at_ends = inverse * (imaginary * cosine - real * sine)
-    total = xp.where(fast, at_ends[..., 1] - at_ends[..., 0], slow).sum(1)
+    return at_ends[:, 1] - at_ends[:, 0]
+
+
+def _integral(spectra: Spectrum, k: Array) -> tuple[Array, Array]:
+    """With one spectrum for each k, or one for all. Each k is in units of its size."""
+    turn = (spectra.slopes - k[:, None]) * _HALVES.astype(k.dtype)[None]
+    fast = xp.abs(turn) > _FAST
+    by_parts = _by_parts(spectra.ends, k, xp.where(fast, turn, 1))
+    total = xp.where(fast, by_parts, _by_nodes(spectra.terms, k, fast)).sum(1)
     return total, xp.sum(spectra.errors * _FAST / xp.maximum(xp.abs(turn), _FAST), 1)
 
 
@@ -157,7 +178,7 @@ def expectations(spectra: Spectrum, rows: Any, k: Array, exponential: bool) -> t
     """One of the two expectations above and its error, at each k, for that row of a stack."""
 
     def of_batch(batch: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = row_of(spectra, batch[0])
+        own = row_of(spectra, batch[0]) if len(spectra.size) > 1 else spectra
         integral, error = _integral(own, batch[1] / own.size)
         beyond = (stop_gradient(own.mean) - batch[1]) / own.size
         if exponential:
