@@ -6,10 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 Function = Callable[[Any, Any, Any], Any]
+
+_MOST_IN_TURN = 2
+"""So few columns are taken one by one. That repeats the value's work, but needs no `vmap`, which
+would double the time to trace."""
 
 
 def with_rank_of(x: Array, other: Array) -> Array:
@@ -21,6 +27,25 @@ def _moving(tangents: Any) -> dict[int, Array]:
     """The tangents that are not known to be zero, by the index of their leaf."""
     leaves = enumerate(jax.tree.leaves(tangents))
     return {index: leaf for index, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+
+
+def _value_and_columns(function: Callable[[Any], Any], origin: dict[int, Array]) -> tuple[Any, Any]:
+    """The value, and for each of its leaves the derivatives in each array of `origin`."""
+    flat, unravel = ravel_pytree(origin)
+    if not 0 < flat.size <= _MOST_IN_TURN:
+        return jax.jacfwd(lambda steps: (function(steps),) * 2, has_aux=True)(origin)[::-1]
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        return jax.jvp(function, (origin,), (unravel(direction),))
+
+    values, columns = lax.map(along, jnp.eye(flat.size, dtype=flat.dtype))
+
+    def by_array(x: Array) -> dict[int, Array]:
+        ends = np.cumsum([step.size for step in origin.values()])[:-1]
+        pieces = zip(origin.items(), jnp.split(jnp.moveaxis(x, 0, -1), ends, -1), strict=True)
+        return {i: piece.reshape(x.shape[1:] + step.shape) for (i, step), piece in pieces}
+
+    return jax.tree.map(lambda x: x[0], values), jax.tree.map(by_array, columns)
 
 
 def by_jacobian(function: Function, wrap: Callable[[Function], Function] = lambda f: f) -> Function:
@@ -52,11 +77,7 @@ def by_jacobian(function: Function, wrap: Callable[[Function], Function] = lambd
                 return function(*jax.tree.unflatten(structure, shifted), fixed)  # type: ignore[call-arg]
 
             origin = {i: jnp.zeros(shape, leaves[i].dtype) for i, shape in shapes.items()}
-            if list(shapes.values()) != [()]:
-                return jax.jacfwd(lambda steps: (moved(steps),) * 2, has_aux=True)(origin)[::-1]
-            # One column needs no vmap, which is a third of the time to trace.
-            result, column = jax.jvp(moved, (origin,), (jax.tree.map(jnp.ones_like, origin),))
-            return result, jax.tree.map(lambda x: dict.fromkeys(shapes, x), column)
+            return _value_and_columns(moved, origin)
 
         def push(value: Array, columns: dict[int, Array]) -> Array:
             total = jnp.zeros_like(value)

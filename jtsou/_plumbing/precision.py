@@ -20,7 +20,10 @@ def _island(function: Function) -> Function:
     @jax.custom_batching.custom_vmap
     def run(arguments: Any) -> Any:
         dtype = float_dtype()
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        # JAX's caches tell no mesh from the empty one that its derivative rules set, and would
+        # trace the function once for its value and again for its Jacobian.
+        same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), same_mesh:
             return _cast(function(*_cast(arguments, jnp.float64)), dtype)
 
     @run.def_vmap

@@ -1,5 +1,7 @@
 """Who builds the tables, and how often the builder is compiled."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jax.extend.core import jaxprs_in_params
 import jtsou
 from jtsou._engines import work
 from jtsou._levy import builder
+from jtsou._levy.diffusion import Part
 from tests.statistics import has_cdf
 
 TIMES = np.array([0, 0.1, 0.2, 0.5])
@@ -48,6 +51,18 @@ CALLS = {
 def test_known_parameters_compile_no_builder_and_traced_ones_one(key, name):
     assert builders_in(lambda key: CALLS[name](NEEDS_TABLES, key), key) == 0
     assert builders_in(CALLS[name], NEEDS_TABLES, key) == 1
+
+
+def test_a_gradient_traces_the_builder_once(monkeypatch):
+    traces, original = [], builder.tabulate_sides
+    monkeypatch.setattr(builder, "tabulate_sides", lambda *x: traces.append(1) or original(*x))
+    monkeypatch.setattr(
+        builder, "_traced_once", jax.jit(partial(builder._build), static_argnums=(2, 3))
+    )
+    levy = MODEL._dynamics().levy
+    table = jax.jit(lambda tau: builder._compiled.__wrapped__((Part(levy, tau),), 1.0, False))
+    jax.eval_shape(jax.grad(lambda tau: table(tau).cells.sums.sum()), 0.1)
+    assert len(traces) == 1
 
 
 def test_a_traced_level_leaves_the_tables_known(key):
