@@ -1,8 +1,8 @@
 """The losses "cumulants" and "cf": generalised methods of moments.
 
-Both compare functions of each step's
-innovation with what the model expects of them, and the first of these also times the value before
-the step, which identifies λ. One more condition for each seasonal term identifies that.
+Both compare functions of each step's innovation with what the model expects of them, and the first
+of these also times the value before the step, which identifies λ. One more condition for each
+seasonal term identifies that.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtsou._approximation.elementary import cos_sin
 from jtsou._calibration.coordinates import JUMP_PLACES, LAM, Chart, decode
 from jtsou._calibration.lengths import COARSE, exact_stencil, for_each_node, stencil_for
 from jtsou._calibration.linear import Linear, linear_dynamics, push, side_by_side
@@ -23,8 +24,9 @@ from jtsou._engines.dynamics import Dynamics
 from jtsou._laws.infinitely_divisible import moments_from
 from jtsou._levy.measure import FOREVER
 from jtsou._levy.transforms import log_cf
-from jtsou._plumbing.backend import dot, eigh, is_traced, known_on_host, xp
+from jtsou._plumbing.backend import dot, eigh, host_version, is_traced, known_on_host, xp
 from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.control import unfused
 from jtsou._plumbing.distinct import add_by_distinct
 
 _ORDERS = 8
@@ -49,14 +51,26 @@ def _innovations(dynamics: Dynamics, steps: Steps, design: Design) -> tuple[Arra
     return residuals(steps, tau, design.offset), shift
 
 
-def _waves(size: Array | float, phase: Array) -> Array:
-    return xp.concatenate([size * xp.sin(phase), size * xp.cos(phase)], axis=1)
+def _plain_waves(log_size: Array, phase: Array) -> Array:
+    return xp.tile(xp.exp(log_size), 2) * xp.concatenate(cos_sin(phase)[::-1], axis=1)
+
+
+def _waves_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Written out, or XLA would compute the waves again for each column of slopes."""
+    waves = unfused(lambda: _plain_waves(*primals))
+    (sine, cosine), (growth, turn) = jnp.split(waves, 2, axis=1), tangents
+    return waves, jnp.hstack([sine * growth + cosine * turn, cosine * growth - sine * turn])
+
+
+_traced_waves = jax.custom_jvp(_plain_waves)
+_traced_waves.defjvp(_waves_jvp)
+_waves = host_version(_plain_waves)(_traced_waves)
 
 
 def _seen(method: str, x: Array, design: Design) -> Array:
     """The functions of each innovation whose means are matched."""
     if method == "cf":
-        return _waves(1.0, xp.outer(x, design.frequencies))
+        return _waves(xp.zeros((1, _FREQUENCIES), x.dtype), xp.outer(x, design.frequencies))
     return xp.stack([(x / design.spread) ** k for k in range(1, _ORDERS + 1)], 1)
 
 
@@ -69,10 +83,22 @@ def _expected_powers(dynamics: Dynamics, dt: Array, shift: Array, design: Design
     return jnp.stack(moments_from(cumulants), 1)
 
 
+def _odd(method: str, gaps: Array) -> Array:
+    """Those which a shift of the step moves."""
+    return gaps[:, : _FREQUENCIES if method == "cf" else 1]
+
+
 def _instrumented(method: str, gaps: Array, design: Design) -> Array:
-    odd = gaps[:, : _FREQUENCIES if method == "cf" else 1]  # which a shift of the step moves
+    odd = _odd(method, gaps)
     seasonal = design.seasons * odd.mean(1, keepdims=True)
     return xp.concatenate([gaps, design.level[:, None] * odd, seasonal], axis=1)
+
+
+def _summed(method: str, gaps: Array, design: Design) -> Array:
+    """The sum of `_instrumented` over the steps, as one product."""
+    sums = dot(jnp.vstack([jnp.ones_like(design.level), design.level, design.seasons.T]), gaps)
+    odd = _odd(method, sums)
+    return jnp.concatenate([sums[0], odd[1], odd[2:].mean(1)])
 
 
 @known_on_host
@@ -133,23 +159,26 @@ def _exponents(model: Linear, dt: Array, u: Array) -> Array:
 def _hansen(
     method: str, model: Linear, exponents: Any, steps: Steps, design: Design, seasonal: Array
 ) -> Evaluation:
-    def gaps(moving: tuple[Dynamics, Any, Array]) -> Array:
+    def gaps(dynamics: Dynamics, exponent: Any, nudge: Array | float = 0.0) -> Array:
         """For each step, terms of mean 0 under the model."""
-        (dynamics, exponent, nudge), u = moving, design.frequencies
-        x, shift = _innovations(dynamics, steps, design)
+        (x, shift), u = _innovations(dynamics, steps, design), design.frequencies
         if method == "cf":
             exponent *= -jnp.expm1(-dynamics.tau(steps.dt))[:, None, None]
-            expected = _waves(jnp.exp(exponent[..., 0]), exponent[..., 1] + jnp.outer(shift, u))
+            expected = _waves(exponent[..., 0], exponent[..., 1] + jnp.outer(shift, u))
         else:
             expected = _expected_powers(dynamics, steps.dt, shift, design)
-        return _instrumented(method, _seen(method, x + nudge, design) - expected, design)
+        return _seen(method, x + nudge, design) - expected
 
-    # One more column of slopes nudges every innovation, which is all that the seasons do.
     parts = (None, None) if exponents is None else (exponents[..., 0], exponents[..., 1:])
-    wider = jax.tree.map(lambda x: jnp.append(x, 0 * x[..., :1], -1), (model.slope, parts[1]))
-    start = Linear((model.value, parts[0], jnp.zeros(())), (*wider, jnp.eye(JUMP_PLACES + 1)[-1]))
-    terms, slopes = push(gaps, start)
-    slopes = jnp.append(slopes[..., :-1].sum(0), dot(slopes[..., -1].T, seasonal), 1)
+    moving = Linear((model.value, parts[0]), (model.slope, parts[1]))
+    by_model = push(lambda x: _summed(method, gaps(*x), design), moving).slope
+    # The seasons only nudge each innovation.
+    terms, nudged = jax.jvp(
+        lambda nudge: _instrumented(method, gaps(model.value, parts[0], nudge), design),
+        (0.0,),
+        (1.0,),
+    )
+    slopes = jnp.append(by_model, dot(nudged.T, seasonal), 1)
     terms, jacobian = dot(terms, design.whitening), dot(design.whitening.T, slopes)
     total, noise = terms.sum(0), long_run_covariance(dot(terms, jacobian))
     return Evaluation(dot(total, total) / 2, dot(total, jacobian), dot(jacobian.T, jacobian), noise)
