@@ -286,3 +286,60 @@ def test_contract(name, key):
         assert [g.shape for g in jax.eval_shape(lambda: (*in_both(THETA, x), in_data(x)))] == [
             ()
         ] * 3
+
+
+def one_step(theta):
+    return jtsou.OUTS(jtsou.bilateral_rdts(*theta, 1, 1, 1, 1), 1.0)
+
+
+def read_from_a_table(theta):
+    """All share one table, and so one compilation."""
+    table = one_step(theta).transition(0.3).table()
+    return jnp.stack([table.logpdf(0.4), table.cdf(0.4), table.ppf(0.9)])
+
+
+def drawn(theta):
+    model = jtsou.TSOU(jtsou.rdts(theta[0], theta[1], theta[2], 2.0), 2.0)
+    return jtsou.simulate(jax.random.key(0), model, [0, 0.1, 0.3], 0.5, 4, method="inversion")[
+        :, -1
+    ]
+
+
+def second_differences(function, theta, h=2e-3):
+    """Of values with known parameters, which pass through no derivative rule."""
+
+    def mixed(a, b):
+        corners = [i * j * function(theta + i * a + j * b) for i in (1, -1) for j in (1, -1)]
+        return sum(corners) / (4 * h**2)
+
+    steps = h * np.eye(len(theta))
+    return np.moveaxis([[mixed(a, b) for a in steps] for b in steps], -1, 0)
+
+
+@pytest.mark.parametrize(
+    ("function", "points"),
+    [
+        (read_from_a_table, [(-0.5, 1.5), (0.8, 1.5), (1.4, 0.8)]),
+        (drawn, [(0.5, 1.5, 1.0), (1.4, 0.8, 1.0)]),
+    ],
+)
+def test_second_derivatives(function, points):
+    """With two columns of the Jacobian and with more; with an atom, uncentred and centred."""
+    hessian = jax.jit(jax.hessian(function))
+    for theta in map(np.array, points):
+        expected = second_differences(function, theta)
+        assert np.isfinite(expected).all()
+        np.testing.assert_allclose(hessian(theta), expected, rtol=2e-3, atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m: m.transition(0.3).logpdf(0.4),
+        lambda m: jtsou.log_likelihood(m, [0.0, 0.4, 0.1], [0, 0.3, 0.6]),
+        lambda m: jtsou.simulate(jax.random.key(0), m, [0, 0.3], shape=2).sum(),
+    ],
+)
+def test_second_derivatives_can_be_traced(call):
+    hessian = jax.hessian(lambda theta: call(one_step(theta)))
+    assert jax.eval_shape(hessian, np.array([0.8, 1.5])).shape == (2, 2)

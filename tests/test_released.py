@@ -1,4 +1,4 @@
-"""Programs and pickles of the release at 4a18337 keep working."""
+"""Programs and pickles of the releases at 4a18337 and cd9b53f keep working."""
 
 import copy
 import inspect
@@ -21,8 +21,10 @@ import jtsou.numpyro
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 RELEASED = Path(__file__).with_name("released")
-FACTS = json.loads((RELEASED / "version-1.json").read_text())
-SIGNATURES = (RELEASED / "signatures.txt").read_text().splitlines()
+FACTS = {n: json.loads((RELEASED / f"version-{n}.json").read_text()) for n in (1, 2)}
+SIGNATURES = [
+    line for n in FACTS for line in (RELEASED / f"signatures-{n}.txt").read_text().splitlines()
+]
 
 
 def accepts_the_calls_of(function, arguments):
@@ -51,10 +53,12 @@ def test_a_changed_signature_is_noticed():
         assert not accepts_the_calls_of(changed, "a, b=1")
 
 
-@pytest.mark.parametrize("name", FACTS)
+@pytest.mark.parametrize(("version", "name"), [(n, name) for n in FACTS for name in FACTS[n]])
 @pytest.mark.parametrize("stored_again", [False, True])
-def test_version_1_opens_whole(precision, name, stored_again):
-    value, facts = pickle.loads((RELEASED / "version-1.pickle").read_bytes())[name], FACTS[name]
+def test_a_pickle_opens_whole(precision, version, name, stored_again):
+    value = pickle.loads((RELEASED / f"version-{version}.pickle").read_bytes())[name]
+    facts = FACTS[version][name]
+    rounding = 1e-6 if (version, precision) == (2, "float32") else 0  # of what float64 stored
     if stored_again:
         stored = pickle.dumps(value)
         words = [word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)]
@@ -63,16 +67,28 @@ def test_version_1_opens_whole(precision, name, stored_again):
     assert type(value).__name__ == facts["type"]
     if "leaves" in facts:
         sums = [np.sum(np.asarray(x, float)) for x in jax.tree.leaves(value)]
-        np.testing.assert_array_equal(sums, facts["leaves"])
+        np.testing.assert_allclose(sums, facts["leaves"], rounding)
     if "var" in facts:
         np.testing.assert_allclose(value.var(), facts["var"], rtol=1e-5)
     if "log_prob" in facts:
         np.testing.assert_allclose(value.log_prob(1.5), facts["log_prob"], rtol=1e-5)
     if "params" in facts:
-        assert {k: float(x) for k, x in value.params.items()} == facts["params"]
-        assert {k: str(float(x)) for k, x in value.stderr.items()} == facts["stderr"]
-        assert [value.loss, value.method] == [facts["loss"], facts["method"]]
-        assert value.converged == facts["converged"] and "estimate" in str(value)
+        for field in ("params", "stderr"):
+            found = {k: float(x) for k, x in getattr(value, field).items()}
+            expected = {k: float(x) for k, x in facts[field].items()}
+            assert found == pytest.approx(expected, rel=rounding, abs=0, nan_ok=True)
+        np.testing.assert_allclose(value.loss, facts["loss"], rounding)
+        assert [value.method, value.converged] == [facts["method"], facts["converged"]]
+        assert "estimate" in str(value)
+    if "notes" in facts:
+        assert list(value.notes) == facts["notes"]
+    if "times" in facts and precision == "float64":
+        times = facts["times"]
+        np.testing.assert_allclose(value.level(times), facts["level"], 1e-9)
+        np.testing.assert_allclose(value.states[-1], facts["state"], 1e-9)
+        np.testing.assert_allclose(value.forecast(times), facts["forecast"], 1e-6)
+        densities = value.log_densities([0.1, 0.2], times)
+        np.testing.assert_allclose(densities, facts["log_densities"], 1e-6)
 
 
 def test_a_pickle_opens_before_jtsou_is_imported():

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtsou._approximation.smooth_law import TOLERANCE
 from jtsou._inversion.assembly import Table, as_point_mass, finish, tabulate_sides
@@ -159,7 +159,8 @@ def table_of_sum(parts: tuple[Part, ...]) -> Table:
 
 @jax.jit(static_argnums=2)
 def _in_a_loop(levy: Levy, tau: Array, quantiles: bool) -> Table:
-    return lax.map(lambda row: compiled_table(row[0], row[1], quantiles), (levy, tau))
+    """`in_float64` runs the lanes in turn. A `lax.map` here would drop its derivative rule."""
+    return jax.vmap(partial(compiled_table, quantiles=quantiles))(levy, tau)
 
 
 def stacked_tables(levy: Levy, tau: Array, by_numpy: bool, quantiles: bool = True) -> Table:

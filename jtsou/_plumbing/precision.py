@@ -16,12 +16,12 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return cast_floats(tree, dtype, jnp.asarray)
 
 
-def _island(function: Function) -> Function:
+def _float64_scope(function: Function) -> Function:
     @jax.custom_batching.custom_vmap
     def run(arguments: Any) -> Any:
         dtype = float_dtype()
-        # JAX's caches tell no mesh from the empty one that its derivative rules set, and would
-        # trace the function once for its value and again for its Jacobian.
+        # JAX's caches take no mesh and the empty mesh of its derivative rules for two settings,
+        # and would trace the function once for its value and again for its Jacobian.
         same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
         with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), same_mesh:
             return _cast(function(*_cast(arguments, jnp.float64)), dtype)
@@ -49,7 +49,7 @@ def in_float64(function: Function) -> Function:
     its own number of iterations. For the same reason the function must avoid `argmax` and
     `argmin`, which JAX traces anew when it lowers them.
     """
-    return by_jacobian(function, _island)
+    return by_jacobian(function, _float64_scope)
 
 
 def as_words(tree: Any) -> Any:

@@ -54,8 +54,8 @@ def _of_step(function: OfParts, exponential: bool, factors: tuple[Dynamics, ...]
 
 @quick_jit(0, 1)
 def _compiled(function: OfParts, exponential: bool, factors: tuple, steps: Array) -> Any:
-    island = in_float64(lambda parts, *_: function(parts, exponential))
-    of_step = partial(_of_step, lambda parts, _: island(parts, None, None), exponential, factors)
+    in_scope = in_float64(lambda parts, *_: function(parts, exponential))
+    of_step = partial(_of_step, lambda parts, _: in_scope(parts, None, None), exponential, factors)
     return lax.map(of_step, steps)
 
 
