@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 import tempfile
 from importlib.metadata import version
 
@@ -34,10 +33,9 @@ gc.set_threshold(100_000, 50, 100)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A worker takes a whole file, and one takes all that needs a fit, which it traces once."""
+    """A worker takes a whole file, whose tests share their compilations."""
     for item in items:
-        fits = re.search(r"calibration|README|contract\[(fit\]|FitResult)", item.nodeid)
-        item.add_marker(pytest.mark.xdist_group("fits" if fits else item.path.stem))
+        item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(autouse=True)

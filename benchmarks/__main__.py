@@ -29,6 +29,7 @@ GROUPS = {
     "scaling": scaling.main,
     "pricing": pricing.main,
     "fit": calibration.speed,
+    "refits": calibration.many_refits,
     "two-factor-fit": two_factors.speed,
     "two-factor-study": two_factors.study,
     "recovery": calibration.recovery,
@@ -51,6 +52,7 @@ def main(arguments: list[str]) -> None:
         GROUPS[name]()
         jax.clear_caches()
     for file in (file for file in files if "power" in file):
+        power.refits(file)
         power.main(file)
     if others := [file for file in files if "power" not in file]:
         calibration.real(*others)

@@ -162,7 +162,7 @@ def speed() -> None:
     days = np.busday_offset("2000-01-03", range(7000)).astype(int) / 365.25
     grids = [np.arange(7000) / 365, days, np.arange(70_000) / 365]
     series = [np.asarray(jtsou.simulate(KEY, model, times, method="inversion")) for times in grids]
-    times = race(*(partial(jtsou.fit, *pair) for pair in zip(series, grids, strict=True)), rounds=1)
+    times = race(*(partial(jtsou.fit, *pair) for pair in zip(series, grids, strict=True)), rounds=3)
     cold = in_fresh_process(f"y = np.array({series[0].round(8).tolist()})", "jtsou.fit(y).loss")[0]
     gaps = np.cumsum(np.random.default_rng(0).exponential(1 / 365, 2000)), np.arange(2000) / 365
     keys = jax.random.split(KEY, 4)  # the first is the warm-up
@@ -171,3 +171,21 @@ def speed() -> None:
     header = ["7,000 points, cold", "compiled", "on business days", "70,000 ÷ 7,000"]
     row = [cold, times[0], times[1], times[2] / times[0], uneven, uneven / even]
     table("Seconds for a fit", [*header, "2,000 at exponential gaps", "÷ even"], [row])
+
+
+def many_refits() -> None:
+    """Each of another length, beside what the process held after the first ten."""
+    rows = []
+    for model, count in (("tsou", 500), ("gaussian+outs", 100)):
+        set_up = f"""
+from benchmarks.two_factors import true_model
+times = np.arange(1000) / 365
+y = np.asarray(jtsou.simulate(key, true_model(), times)).sum(1)
+def refit(sizes):
+    for n in sizes:
+        jtsou.fit(y[:n], times[:n], model={model!r}, fixed={{"p": 1.0}}, bilateral=True)
+    print(len(open("/proc/self/maps").readlines()))
+refit(range(490, 500))"""
+        before, after, _, added, _ = in_fresh_process(set_up, f"refit(range(500, 500 + {count}))")
+        rows.append([model, count, int(after - before), added / 1e6])
+    table("Many refits", ["model", "fits", "memory maps added", "MB added"], rows)

@@ -4,13 +4,14 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 from arch import arch_model
 from scipy import stats
 
 import jtsou
-from benchmarks.timing import table
+from benchmarks.timing import seconds, table
 
 HORIZONS, DAYS, DRAWS = (1, 7, 30), 365, 2000
 SEASONS = ("week", "year")
@@ -56,9 +57,9 @@ def rival(prices: pd.Series, lags: int, vol: str, dist: str) -> list[float]:
 
 def ours(prices: pd.Series, model: str) -> list[float]:
     """Longer horizons need the filter's state in 2019, which no public function gives."""
-    from jtsou._calibration.filtering import filter_series
-    from jtsou._calibration.forecasts import Outlook
-    from jtsou._calibration.steps import as_steps
+    from jtsou._calibration.data.steps import as_steps
+    from jtsou._calibration.likelihood.filter import filter_series
+    from jtsou._calibration.result.forecast import ForecastState
 
     start = time.perf_counter()
     result = jtsou.fit(prices[:-DAYS], model=model, seasonality=SEASONS)
@@ -66,18 +67,18 @@ def ours(prices: pd.Series, model: str) -> list[float]:
         time.perf_counter() - start,
         prices.to_numpy() - np.asarray(result.level(prices.index)),
     )
-    states, doubt = y[:, None], None
+    states, variance = y[:, None], None
     if "+" in model:
         _, means, variances = filter_series(
             True, result.model._dynamics(), as_steps(y, prices.index, 0)[1]
         )
-        states, doubt = np.stack([means, y - means], 1), np.median(variances[-DAYS:])
+        states, variance = np.stack([means, y - means], 1), np.median(variances[-DAYS:])
     speeds = np.array([factor.lam for factor in result.model._dynamics().factors])
 
     def ahead(horizon: int) -> tuple:
         dt = horizon / 365.25
         rest = y[-DAYS:] - states[-DAYS - horizon : -horizon] @ np.exp(-speeds * dt)
-        return Outlook(result.model, 0 * states[0], doubt).law_after(dt).table(), rest
+        return ForecastState(result.model, 0 * states[0], variance).law_after(dt).table(), rest
 
     scores = [result.log_densities(prices)[-DAYS:].mean()]
     scores += [law.logpdf(rest).mean() for law, rest in map(ahead, HORIZONS[1:])]
@@ -112,3 +113,21 @@ def main(file: str) -> None:
         rows.append([name, *scores, *covered, each[1:, -1].max()])
     header = ["model", *markets, "mean", "7 days", "30 days", "% covered, daily", "from 2018"]
     table("Power prices in 2019", [*header, "fit, s"], rows)
+
+
+def refits(file: str) -> None:
+    """Twelve fits on a window that grows from 1,300 days, with whatever they compile."""
+    markets, rows = pd.read_csv(file, index_col=0, parse_dates=True), []
+
+    def by_arch(prices: pd.Series) -> None:
+        model = arch_model(less_seasons(prices), mean="AR", lags=7, dist="t", rescale=False)
+        model.fit(disp="off")
+
+    fits = [by_arch]
+    fits += [partial(jtsou.fit, model=x, seasonality=SEASONS) for x in ("tsou", "gaussian+outs")]
+    for market in markets:
+        windows = [markets[market].iloc[: 1300 + 30 * month] for month in range(12)]
+        jax.clear_caches()
+        peer, *own = np.sum([[seconds(partial(fit, x)) for fit in fits] for x in windows], 0)
+        rows.append([market, peer, *(x / peer for x in own)])
+    table("Twelve refits", ["market", "`arch`, s", "one factor ÷", "two factors ÷"], rows)

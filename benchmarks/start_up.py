@@ -22,6 +22,9 @@ def paths(key, alpha=0.5, **options):
     return jtsou.simulate(key, one_sided(alpha), times, shape=16_384, **options)
 bilateral = jtsou.TSOU(jtsou.bilateral_rdts(0.7, 1.5, 2, 2, 1.5, 3, b=0.1), 20)
 days = np.arange(3000) / 365
+def two_factor_fit():
+    from benchmarks.two_factors import fit_of
+    return fit_of(1500)()
 """
 JOBS = {
     "`simulate`, 16,384 × 365": "paths(key)",
@@ -30,8 +33,9 @@ JOBS = {
     "by the decomposition": "paths(key, method='decomposition')",
     "`jit(grad)` in α": "jax.jit(jax.grad(lambda alpha: paths(key, alpha).var()))(0.5)",
     "`fit` of 3,000 points": "jtsou.fit(jtsou.simulate(key, bilateral, days), days).loss",
+    "`fit` of two factors, 1,500 points": "two_factor_fit().loss",
 }
-_SLOW = list(JOBS)[-2:]
+_SLOW = [name for name in JOBS if "grad" in name]
 
 
 def _seconds(code: str, cache: str | None = None) -> float:

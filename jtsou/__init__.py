@@ -1,10 +1,10 @@
 """Simulate, differentiate and calibrate p-tempered α-stable Ornstein-Uhlenbeck processes."""
 
 from jtsou import pickles as pickles
-from jtsou._calibration.cumulants import fit_cumulants
 from jtsou._calibration.fit import fit
-from jtsou._calibration.likelihood import log_likelihood
-from jtsou._calibration.result import FitResult
+from jtsou._calibration.fit_cumulants import fit_cumulants
+from jtsou._calibration.likelihood.density import log_likelihood
+from jtsou._calibration.result.result import FitResult
 from jtsou._files.read_series import read_series
 from jtsou._laws.quantile_table import QuantileTable
 from jtsou._laws.rosinski import Discretised, discretise

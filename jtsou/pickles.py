@@ -12,10 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtsou._calibration.clock import Clock
-from jtsou._calibration.result import FitResult
-from jtsou._calibration.seasons import Seasons
-from jtsou._calibration.steps import Steps
+from jtsou._calibration.data.clock import MICROSECONDS_A_YEAR, Clock
+from jtsou._calibration.data.seasons import Seasons
+from jtsou._calibration.data.steps import Steps
+from jtsou._calibration.result.notes import Remarks
+from jtsou._calibration.result.result import FitResult
 from jtsou._laws.rosinski import Discretised
 from jtsou._laws.tempered_stable import TemperedStable
 from jtsou._mixtures.gga import DGGa, GGa
@@ -29,7 +30,7 @@ from jtsou._processes.monte_carlo import Estimate
 
 __all__ = ["restore"]
 
-_VERSION = 2
+_VERSION = 3
 
 _CLASSES: dict[str, Any] = {
     "Clock": Clock,
@@ -44,6 +45,7 @@ _CLASSES: dict[str, Any] = {
     "IBGM": IBGM,
     "IGa": IGa,
     "OUTS": OUTS,
+    "Remarks": Remarks,
     "Seasons": Seasons,
     "Static": _Static,
     "Stationary": Stationary,
@@ -61,6 +63,21 @@ _MOVED_SINCE_VERSION_1 = {
     f"jtsou._laws.{name}": f"jtsou._mixtures.{name}" for name in ("gga", "ggsm", "ibgm", "iga")
 }
 """Version 1 named each class by its module. The tests load one of each from where it was."""
+
+_NOW_IN_A_FOLDER = {"jtsou._calibration.result": FitResult, "jtsou._calibration.likelihood": Steps}
+
+
+def _from_version_2(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """A clock held Python's numbers, and a trend its own start. `FitResult` upgrades itself."""
+    if name == "Seasons":
+        start = fields.pop("start")
+        return fields | {"trend": start is not None}
+    if name != "Clock":
+        return fields
+    first, last, origin = (fields.pop(key) for key in ("first", "last", "origin"))
+    if origin is not None:
+        first, last = origin, origin + round(last * MICROSECONDS_A_YEAR)
+    return vars(Clock.between(first, last, dated=origin is not None, **fields))
 
 
 def _is_stored(value: Any) -> bool:
@@ -85,12 +102,13 @@ def restore(version: int, name: str, fields: dict[str, Any]) -> Any:
             f"this one reads versions up to {_VERSION}, so upgrade it"
         )
     cls = _CLASSES[name]
+    fields = _from_version_2(name, dict(fields)) if version == 2 else fields
     if cls is not _Static:
         fields = fields if is_traced(fields) else to_device(cast_floats(fields, float_dtype()))
     if issubclass(cls, tuple):
         return cls(**fields)
     value = object.__new__(cls)
-    vars(value).update(fields)
+    (value.__setstate__ if cls is FitResult else vars(value).update)(fields)
     return value
 
 
@@ -98,3 +116,5 @@ for _cls in _NAMES:
     copyreg.pickle(_cls, _reduce)
 for _old, _new in _MOVED_SINCE_VERSION_1.items():
     sys.modules[_old] = importlib.import_module(_new)
+for _old, _cls in _NOW_IN_A_FOLDER.items():
+    setattr(sys.modules[_old], _cls.__name__, _cls)

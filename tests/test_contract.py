@@ -143,8 +143,8 @@ ROWS = {
     "Estimate": Row(lambda t: jtsou.Estimate(t, t), lambda e, key, x: x * e.mean),
     "forward_drift": Row(model, lambda m, key, x: jtsou.forward_drift(m, TIMES, x)),
     "log_likelihood": Row(model, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4))),
-    "fit_cumulants": Row(model, lambda *a: matched(*a).params["c"], False, 1e-7),
-    "fit": Row(series, lambda y, key, x: jtsou.fit(x * y).params["lam"], False, 0.02),
+    "fit_cumulants": Row(model, lambda *a: matched(*a).params["c"], True, 1e-7),
+    "fit": Row(series, lambda y, key, x: jtsou.fit(x * y).params["lam"], True, 0.02),
     "numpyro.Law": Row(law, lambda law, key, x: jtsou.numpyro.Law(law).log_prob(x)),
     "numpyro.Transition": Row(
         model, lambda m, key, x: jtsou.numpyro.Transition(m, 0.1, x).sample(key)

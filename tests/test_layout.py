@@ -23,7 +23,7 @@ LAYERS = [
 
 def test_imports_run_one_way():
     for depth, layer in enumerate(LAYERS):
-        for file in (Path(jtsou.__file__).parent / layer).glob("*.py"):
+        for file in (Path(jtsou.__file__).parent / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(file.read_text("utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("jtsou"):
                     assert node.module.split(".")[1] in LAYERS[: depth + 1], file

@@ -1,52 +1,54 @@
-"""Fit a model to a series: check the input, set up the problem, and report the result."""
+"""Fit a model to a series: check the input, choose an estimator, and report its result."""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.advice import about_suspects
-from jtsou._calibration.clock import clock_of
-from jtsou._calibration.coordinates import (
+from jtsou._calibration.data.clock import clock_of
+from jtsou._calibration.data.seasons import Seasons, as_terms, require_identified, seasons_for
+from jtsou._calibration.data.series import Series, clean
+from jtsou._calibration.data.steps import Steps, as_steps
+from jtsou._calibration.estimators.base import Outcome, Sample, show_progress
+from jtsou._calibration.estimators.implicit import traced_solution
+from jtsou._calibration.estimators.selection import Candidate, estimate
+from jtsou._calibration.likelihood.filter import gaussian_and_jumps, require_known_times
+from jtsou._calibration.parameters.initial import initial_estimates, starting_points
+from jtsou._calibration.parameters.transform import (
     BOTH,
     DOWN,
     MODELS,
     UP,
     B,
+    Family,
     Sides,
-    hold,
-    names_of,
-    new_chart,
+    Transform,
     parameters_of,
 )
-from jtsou._calibration.diagnostics import speeds_of
-from jtsou._calibration.filtering import gaussian_and_jumps
-from jtsou._calibration.left_out import about_seasons
-from jtsou._calibration.problem import Problem
-from jtsou._calibration.report import report, with_verdict
-from jtsou._calibration.result import FitResult
-from jtsou._calibration.seasons import Seasons, as_terms, require_identified, seasons_for
-from jtsou._calibration.series import Series, clean
-from jtsou._calibration.stages import show_progress
-from jtsou._calibration.starts import Sketch, sketch_of, start_for
-from jtsou._calibration.steps import Steps, as_steps, less_level, pairs
-from jtsou._calibration.strategy import estimate
-from jtsou._calibration.suspects import screen
-from jtsou._calibration.two_factors import estimate_two, first_guesses, sketch_of_two
-from jtsou._levy.measure import Kind
-from jtsou._plumbing.backend import cast_floats, float_dtype, is_float64, is_traced, to_device
+from jtsou._calibration.result.report import report, with_checks
+from jtsou._calibration.result.result import FitResult
+from jtsou._plumbing.backend import (
+    cast_floats,
+    float_dtype,
+    is_float64,
+    is_traced,
+    on_host,
+    to_device,
+    xp,
+)
 from jtsou._plumbing.checks import (
     Flag,
     as_choice,
     as_floats,
+    as_scalar,
     confirm,
     replace_unless,
     require_positive,
 )
-from jtsou._plumbing.compiling import runs_now
 from jtsou._processes.factors import Factors
 from jtsou._processes.models import JumpModel, Model
 
@@ -57,16 +59,14 @@ _THINNEST_REACH = 6.0
 
 
 class _Request(NamedTuple):
-    """The arguments of `fit`, beside the series."""
+    """What the arguments say of the model."""
 
-    model: Any
-    method: str
-    fixed: Any
-    bilateral: bool | None
-    resolution: Any
-    terms: tuple
-    trend: bool
-    concrete: bool
+    valid: Flag
+    family: Family
+    chooses_sides: bool
+    free: np.ndarray
+    held: Array
+    start: Array | None
 
 
 def _given_sides(bilateral: bool | None, fixed: Any) -> Sides | None:
@@ -76,46 +76,36 @@ def _given_sides(bilateral: bool | None, fixed: Any) -> Sides | None:
     if bilateral is not None:
         return BOTH if bilateral else UP
     for sides, other in ((BOTH, UP), (UP, BOTH)) if isinstance(fixed, Mapping) else ():
-        if set(fixed) & set(names_of(sides)) - set(names_of(other)):
+        if set(fixed) & Family("tsou", sides).places.keys() - Family("tsou", other).places.keys():
             return sides
     return None
 
 
-class _Family(NamedTuple):
-    """The models to choose from."""
-
-    valid: Flag  # whether a starting model is
-    kind: Kind
-    gaussian: bool  # whether there is such a factor too
-    sides: Sides | None
-    start: Array | None = None
-
-
-def _family(request: _Request) -> _Family:
-    model, bilateral = request.model, request.bilateral
-    if not isinstance(model, JumpModel | Factors):
-        name = as_choice("model", model, (*MODELS, *(f"gaussian+{kind}" for kind in MODELS)))
-        kind = name.removeprefix("gaussian+")
-        return _Family(True, kind, kind != name, _given_sides(bilateral, request.fixed))
+def _starting_model(model: Any, bilateral: bool | None) -> tuple[Flag, Family, Array]:
     valid, jumps, gaussian = model._check(), model, []
     if isinstance(model, Factors):
         place = gaussian_and_jumps(model._dynamics())[2]
         slow: Any = model.models[place]
-        jumps, gaussian = model.models[1 - place], [slow.lam, slow.sigma]  # type: ignore[assignment]
+        jumps, gaussian = model.models[1 - place], [slow.lam, slow.sigma]
         valid &= require_positive("sigma", slow.sigma)
-    start, sides = parameters_of(jumps)  # type: ignore[arg-type]
+    start, sides = parameters_of(jumps)
     if bilateral not in (None, sides == BOTH):
         raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
     if gaussian:  # whose level the jump factor takes over
         start = as_floats("model", [*start[:B], start[B] + slow.b, *gaussian])
-    return _Family(valid, jumps._kind, bool(gaussian), sides, start)  # type: ignore[union-attr]
+    return valid, Family(jumps._kind, sides, bool(gaussian)), start
 
 
-def _candidates(family: _Family, sketch: Sketch, concrete: bool) -> list[Sides]:
-    """Two sides, and also one if the other tail is thin."""
-    if family.sides is not None or not concrete or sketch.reach.min() >= _THINNEST_REACH:
-        return [family.sides or BOTH]
-    return [BOTH, UP if sketch.reach[0] >= sketch.reach[1] else DOWN]
+def _request(model: Any, bilateral: bool | None, fixed: Any) -> _Request:
+    if isinstance(model, JumpModel | Factors):
+        (valid, family, start), chooses = _starting_model(model, bilateral), False
+    else:
+        name = as_choice("model", model, (*MODELS, *(f"gaussian+{kind}" for kind in MODELS)))
+        kind, sides = name.removeprefix("gaussian+"), _given_sides(bilateral, fixed)
+        valid, family, start = True, Family(kind, sides or BOTH, kind != name), None
+        chooses = sides is None
+    sound, free, held = family.hold(fixed, start)
+    return _Request(valid & sound, family, chooses, free, held, start)
 
 
 def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
@@ -129,63 +119,51 @@ def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
     return valid, steps
 
 
-def _solve(
-    request: _Request, steps: Steps, calm: Steps, basis: Array, seasons: Seasons, valid: Flag
+def _solve(method: str, request: _Request, sample: Sample, held: Array, start: Any) -> Outcome:
+    """Try two sides; and also one, if the other tail is thin and the input is concrete."""
+    families = [request.family]
+    initial = initial_estimates(*sample, request.family.gaussian)
+    reach = initial.reach
+    if request.chooses_sides and not is_traced(reach) and reach.min() < _THINNEST_REACH:
+        families.append(request.family._replace(sides=UP if reach[0] >= reach[1] else DOWN))
+
+    def candidate(family: Family) -> Candidate:
+        free = request.free & np.isin(np.arange(family.size), list(family.places.values()))
+        transform = Transform.of(family, free, held, initial.units)
+        if start is None:
+            return Candidate(transform, starting_points(initial, transform))
+        return Candidate(transform, [xp.concatenate([start, initial.seasonal])])
+
+    return estimate(method, list(map(candidate, families)), sample)
+
+
+def _fit(
+    valid: Flag, method: str, request: _Request, sample: Sample, seasons: Seasons
 ) -> FitResult:
-    (sound, kind, gaussian, _, start) = family = _family(request)
-    if gaussian and request.method not in ("auto", "likelihood"):
-        raise ValueError(
-            f"method must be 'auto' or 'likelihood' for two factors, got {request.method!r}"
-        )
-    seen: list[Any]
-    sketch, *seen = sketch_of_two(calm, basis) if gaussian else (sketch_of(calm, basis),)
-    candidates, problems = _candidates(family, sketch, request.concrete), []
-    for sides in candidates:
-        free, held = hold(request.fixed, kind, sides, start, gaussian)
-        chart = new_chart(free, held, sides, sketch.frame, kind, False, sketch.units)
-        problems.append(Problem(kind, chart, steps, calm, basis))
-    if gaussian and start is None:
-        guesses = [first_guesses(problem, sketch, *seen) for problem in problems]
+    family, solve = request.family, partial(_solve, method, request)
+    inputs, remarks = (sample, request.held, request.start), ()
+    if family.gaussian:
+        require_known_times(sample.steps.dt)
+        if method not in ("auto", "likelihood"):
+            raise ValueError(
+                f"method must be 'auto' or 'likelihood' for two factors, got {method!r}"
+            )
+    if is_traced(inputs):
+        solution, method = traced_solution(solve, *inputs), method.replace("auto", "likelihood")
     else:
-        guesses = [[start_for(problem, sketch, start)] for problem in problems]
-    if gaussian:
-        outcome = estimate_two(problems, guesses, request.concrete)
-    else:
-        outcome = estimate(request.method, problems, [z for (z,) in guesses], request.concrete)
-    which = len(problems) > 1 and not outcome.problem.chart.sides.all()
-    return report(outcome, problems[which].chart.free, candidates[which], seasons, valid & sound)
+        estimator, _, solution, remarks = on_host(solve, *inputs, rounded=False)
+        method, family = estimator.name, estimator.transform.family
+    valid &= request.valid
+    return report(valid, solution, method, family, request.free, sample, seasons, remarks)
 
 
-def _fit(series: Series, request: _Request) -> FitResult:
-    clock, instants = clock_of(series)
-    seasons = seasons_for(request.terms, request.trend, instants)
-    require_identified(seasons, request.terms, instants)
-    valid, steps = _transitions(series, request.resolution)
-    values = as_floats("values", series.values)
-    basis = as_floats("basis", seasons.basis(instants) if instants else np.zeros((len(values), 0)))
-    smoothed, suspects = screen(values)
-    calm = Steps._make((*pairs(smoothed), steps.dt, steps.resolution))
-
-    result = _solve(request, steps, calm, basis, seasons, valid)
-    resolution = _later_resolution(request.resolution, steps)
-    result = replace(result, _clock=clock, _dated=series.dates is not None, _resolution=resolution)
-    if not request.concrete or instants is None:
-        return result
-    plain, lam = less_level(calm, result._own_level()), speeds_of(result.model).min()
-    remarks = about_suspects(np.asarray(values), suspects, instants)
-    remarks += about_seasons(
-        plain, lam, instants, request.terms, request.trend, result._filtered is None
+def _later_resolution(resolution: Any, steps: Steps) -> Array:
+    """What to assume of other values from the same source, with −1 for "auto"."""
+    if not is_traced(steps.resolution) and not np.any(steps.resolution):
+        resolution = 0.0
+    return as_scalar(
+        "resolution", -1 if isinstance(resolution, str) or np.ndim(resolution) else resolution
     )
-    return with_verdict(replace(result, _remarks=remarks + result._remarks))
-
-
-def _later_resolution(resolution: Any, steps: Steps) -> float | str:
-    """What to assume of other values from the same source."""
-    if is_traced(steps.resolution):
-        return "auto"
-    if not np.any(steps.resolution):
-        return 0.0
-    return "auto" if isinstance(resolution, str) or np.ndim(resolution) else float(resolution)
 
 
 def fit(
@@ -202,8 +180,8 @@ def fit(
 ) -> FitResult:
     """Fit a model of one factor or of two to a series, with standard errors.
 
-    Under `jit` and `vmap` the values must be clean and oldest first, the law is bilateral unless
-    you say otherwise, and `"auto"` is the likelihood.
+    Traced values must be clean and oldest first. With any traced input the law is bilateral unless
+    you say otherwise, and `"auto"` is the likelihood, whose estimates have implicit gradients.
 
     Args:
         values: a list, an array or a pandas Series, in any order of time. Missing values are
@@ -232,18 +210,26 @@ def fit(
     """
     method = as_choice("method", method, _METHODS)
     series, terms = clean(values, times), as_terms(seasonality)
-    if len(series.values) < _FEWEST_POINTS:
-        raise ValueError(
-            f"values must have at least {_FEWEST_POINTS} points, got {len(series.values)}"
-        )
-    concrete = runs_now(series.values, series.times, model, fixed, resolution)
-    # A concrete search runs in float64, whatever precision the result is to have. It may try a
-    # point where the loss is NaN, and step back.
+    if (size := len(series.values)) < _FEWEST_POINTS:
+        raise ValueError(f"values must have at least {_FEWEST_POINTS} points, got {size}")
+    clock = clock_of(series)
+    instants = None if clock is None else clock.of_series(series)
+    seasons = seasons_for(terms, trend, instants)
+    require_identified(seasons, terms, instants)
+    concrete = not is_traced(series.values, series.times, model, fixed, resolution)
+    # A concrete fit is made in float64, whatever precision the result is to have. A search may try
+    # a point where the loss is NaN, and step back.
     with jax.enable_x64(concrete or is_float64()), jax.debug_nans(False):
+        valid, steps = _transitions(series, resolution)
         model = model if is_traced(model) else cast_floats(model, float_dtype())
-        request = _Request(model, method, fixed, bilateral, resolution, terms, trend, concrete)
+        basis = as_floats("basis", seasons.basis(instants) if instants else np.zeros((size, 0)))
         try:
-            result = _fit(series, request)
+            request = _request(model, bilateral, fixed)
+            result = _fit(valid, method, request, Sample(steps, basis), seasons)
         finally:
             show_progress("")
-    return result if is_traced(result) else to_device(cast_floats(result, float_dtype()))
+        later = _later_resolution(resolution, steps)
+        result = replace(result, _clock=clock, _dated=series.dates is not None, _resolution=later)
+        if concrete and instants:
+            result = with_checks(result, steps, instants, terms)
+    return to_device(cast_floats(result, float_dtype()) if concrete else result)

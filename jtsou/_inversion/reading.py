@@ -19,7 +19,7 @@ from jtsou._approximation.panels import evaluate
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.axis import Axis
 from jtsou._inversion.polynomials import look_up
-from jtsou._plumbing.backend import cond, is_traced
+from jtsou._plumbing.backend import cond, float_dtype, is_traced, stop_gradient, xp
 from jtsou._plumbing.control import any_lane
 
 Quantile = Callable[..., Array]
@@ -41,19 +41,19 @@ class _Frame(NamedTuple):
 
 def rounding_error(magnitude: Array) -> Array:
     """How far rounding may move a value that is a sum of terms of this total size."""
-    return _ROUNDINGS * float(jnp.finfo(magnitude.dtype).eps) * lax.stop_gradient(magnitude)
+    return _ROUNDINGS * float(jnp.finfo(float_dtype()).eps) * stop_gradient(magnitude)
 
 
 def _locate(table: Table, x: Array, rounding: Array, row: Array | int) -> tuple[_Frame, Array]:
     """The frame, and d. It is held finite, and is at an atom if it is within rounding of one."""
-    fixed = lax.stop_gradient(table.axis)
+    fixed = stop_gradient(table.axis)
     frame = _Frame(
         table.origin, table.sign, fixed, table.edge, table.log_atom, table.panels.edges[..., 0]
     )
     frame = jax.tree.map(lambda field: take(field.ravel(), row), frame)
-    most = jnp.finfo(x.dtype).max / 8
-    d = frame.sign * (jnp.clip(x, -most, most) - frame.origin)
-    return frame, jnp.where((jnp.abs(d) <= rounding) & (frame.log_atom > -jnp.inf), 0, d)
+    most = xp.finfo(x.dtype).max / 8
+    d = frame.sign * (xp.clip(x, -most, most) - frame.origin)
+    return frame, xp.where((xp.abs(d) <= rounding) & (frame.log_atom > -xp.inf), 0, d)
 
 
 def log_density(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> Array:
@@ -64,22 +64,20 @@ def log_density(table: Table, x: Array, rounding: Array, row: Array | int = 0) -
     """
     frame, d = _locate(table, x, rounding, row)
     axis, one_sided = frame.axis, frame.first == 0
-    at_atom = (d == 0) & (frame.log_atom > -jnp.inf)
+    at_atom = (d == 0) & (frame.log_atom > -xp.inf)
     in_lump = take(table.cells.lump.ravel(), row) > 0  # whose draws are exactly 0
-    rounding = lax.stop_gradient(
-        jnp.maximum(rounding, jnp.where(in_lump, jnp.exp(axis.log_start), 0))
-    )
-    d = jnp.where(jnp.abs(d - frame.edge) <= rounding, frame.edge + rounding, d)
+    rounding = stop_gradient(xp.maximum(rounding, xp.where(in_lump, xp.exp(axis.log_start), 0)))
+    d = xp.where(xp.abs(d - frame.edge) <= rounding, frame.edge + rounding, d)
     distance = d - axis.centre
-    outside = (d <= frame.edge) | jnp.isinf(x) | (frame.log_atom == 0)
-    distance = jnp.where(outside, 1, distance)
+    outside = (d <= frame.edge) | xp.isinf(x) | (frame.log_atom == 0)
+    distance = xp.where(outside, 1, distance)
     xi, log_size = axis.stretch(distance)
     # Within the lump, a two-sided density keeps the value at the lump's edge.
-    xi = jnp.where((xi == 0) & (distance < 0), _JUST_BELOW_ZERO, xi)
-    xi = jnp.where(one_sided, log_size - axis.log_start, xi)
-    log_size = jnp.where(one_sided, log_size, jnp.abs(xi) + axis.log_start)
-    value = jnp.where(outside, -jnp.inf, evaluate(table.panels, xi, row) - log_size)
-    return jnp.where(at_atom, frame.log_atom, value)
+    xi = xp.where((xi == 0) & (distance < 0), _JUST_BELOW_ZERO, xi)
+    xi = xp.where(one_sided, log_size - axis.log_start, xi)
+    log_size = xp.where(one_sided, log_size, xp.abs(xi) + axis.log_start)
+    value = xp.where(outside, -xp.inf, evaluate(table.panels, xi, row) - log_size)
+    return xp.where(at_atom, frame.log_atom, value)
 
 
 def tails(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> tuple[Array, Array]:
@@ -89,12 +87,12 @@ def tails(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> tupl
     xi = frame.axis.stretch(distance)[0]
     # A mirrored table is asked for P(d' < d), which leaves out the lump at d itself.
     below = (distance < 0) | (distance == 0) & (frame.sign < 0)
-    xi = jnp.where((xi == 0) & below, _JUST_BELOW_ZERO, xi)
+    xi = xp.where((xi == 0) & below, _JUST_BELOW_ZERO, xi)
     lower, upper = tail_probabilities(table.panels, table.cells, xi, row)
     outside = (d < frame.edge) | (frame.first == 0) & (xi < 0)
-    lower = jnp.where(outside, 0, jnp.where(frame.log_atom == 0, 1, lower))
-    upper = jnp.where(outside, 1, jnp.where(frame.log_atom == 0, 0, upper))
-    return jnp.where(frame.sign > 0, lower, upper), jnp.where(frame.sign > 0, upper, lower)
+    lower = xp.where(outside, 0, xp.where(frame.log_atom == 0, 1, lower))
+    upper = xp.where(outside, 1, xp.where(frame.log_atom == 0, 0, upper))
+    return xp.where(frame.sign > 0, lower, upper), xp.where(frame.sign > 0, upper, lower)
 
 
 def _nearest_end(table: Table, lower: Array, upper: Array, row: Array | int) -> tuple[Array, Array]:

@@ -53,6 +53,10 @@ class Levy:
             return xp.ones_like(tau)
         return -xp.expm1(-order * tau) / (order if self.kind == "outs" else 1)
 
+    def time_factor_slope(self, tau: Array, order: Array) -> Array:
+        """The derivative of `time_factor` in τ."""
+        return xp.exp(-order * tau) * {"law": 0, "tsou": order, "outs": 1}[self.kind]
+
     def log_unit_moment(self, order: Array | float) -> Array:
         """log ∫ v^order·n(v) dv, for order > α."""
         return gammaln((order - self.alpha) / self.p) - xp.log(self.p)

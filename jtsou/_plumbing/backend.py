@@ -6,7 +6,8 @@ Code that is written with `xp` and the functions below is plain JAX, unless it r
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from typing import Any
@@ -91,6 +92,17 @@ def on_host(function: _Function, *arguments: Any, rounded: bool = True) -> Any:
     finally:
         _ON_HOST.reset(token)
     return cast_floats(result, float_dtype()) if rounded else result
+
+
+@contextmanager
+def off_host() -> Iterator[None]:
+    """Let code on the host call a jitted function, which runs at once even inside a `jit`."""
+    token = _ON_HOST.set(False)
+    try:
+        with jax.core.eval_context():
+            yield
+    finally:
+        _ON_HOST.reset(token)
 
 
 def known_on_host(function: _Function) -> _Function:
@@ -193,6 +205,21 @@ def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 eigh = host_version(_eigh)(jnp.linalg.eigh)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """W with W·Wᵀ the inverse of a positive definite matrix, however unlike its rows' scales."""
+    scale = 1 / xp.sqrt(xp.diag(matrix))
+    values, vectors = eigh(matrix * xp.outer(scale, scale))
+    return scale[:, None] * vectors / xp.sqrt(xp.maximum(values, xp.finfo(values.dtype).eps))[None]
+
+
+def solve_symmetric(matrix: Array, target: Array) -> Array:
+    """Solve a positive definite system."""
+    root = inverse_root(matrix)
+    return root @ (root.T @ target)
+
+
 while_loop = host_version(_while_loop)(loops.while_loop)
 fori_loop = host_version(python_loop)(loops.fori_loop)
 map_rows = host_version(_map)(lax.map)

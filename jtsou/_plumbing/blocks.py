@@ -7,15 +7,19 @@ and a scatter do not, but the slices are faster, so they serve the values and th
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jtsou._plumbing.backend import fori_loop
+from jtsou._plumbing.backend import fori_loop, is_traced, off_host, row_of
 from jtsou._plumbing.control import even_split
+from jtsou._plumbing.loops import scan
 
 _ROW = 256  # any length from 64 to 4096 does as well
+_SCAN_BLOCK = 256  # steps: enough to hide the cost of a call, and little to waste at the end
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
@@ -73,3 +77,25 @@ def in_rows(function: Callable[[Array], Array], first: Array | int, count: int) 
     numbers = jnp.arange(-(-count // width) * width, dtype=jnp.int32).reshape(-1, width)
     values = function(jnp.int32(first) + numbers)
     return values.reshape(numbers.size, *values.shape[2:])[:count]
+
+
+@jax.jit(static_argnums=0)
+def _scan(step: Callable[..., Any], shared: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
+    return scan(jax.checkpoint(partial(step, shared)), state, inputs)
+
+
+def scan_in_blocks(step: Callable[..., Any], shared: Any, state: Any, inputs: Any) -> Any:
+    """The outputs of a scan of `step(shared, state, row)`.
+
+    Known inputs are fed to it in blocks of one size, so that every length shares one compilation.
+    """
+    if is_traced(shared, state, inputs):
+        return _scan(step, shared, state, inputs)[1]
+    size, blocks = len(jax.tree.leaves(inputs)[0]), []
+    with off_host():
+        shared, state = jax.device_put((shared, state))
+        for first in range(0, size, _SCAN_BLOCK):
+            rows = np.minimum(first + np.arange(_SCAN_BLOCK), size - 1)
+            state, outputs = _scan(step, shared, state, row_of(inputs, rows))
+            blocks.append(outputs)
+    return jax.tree.map(lambda *x: np.concatenate(x)[:size], *blocks)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
 
 Function = Callable[[Any, Any, Any], Any]
 
@@ -131,3 +133,26 @@ def not_differentiable(method: str, remedy: str) -> Callable[[Array, Any], Array
         )
 
     return refuse
+
+
+def _unknown(tangent: Array, what: str) -> Array:
+    return tangent * jnp.nan
+
+
+def _refuse_transpose(cotangent: Any, _: Any, what: str) -> list[None]:
+    if isinstance(cotangent, ad.Zero):
+        return [None]
+    raise ValueError(f"{what} cannot be differentiated; apply jax.lax.stop_gradient to them")
+
+
+_no_derivative = Primitive("no_derivative")
+_no_derivative.def_impl(_unknown)
+_no_derivative.def_abstract_eval(lambda tangent, what: tangent)
+ad.primitive_transposes[_no_derivative] = _refuse_transpose
+batching.defvectorized(_no_derivative)
+mlir.register_lowering(_no_derivative, mlir.lower_fun(_unknown, multiple_results=False))
+
+
+def no_derivative(any_tangent: Array, value: Array, what: str) -> Array:
+    """A tangent for a value that has none. It is NaN, and reverse mode raises if it is used."""
+    return _no_derivative.bind(jnp.broadcast_to(any_tangent, value.shape), what=what)

@@ -1,5 +1,6 @@
 """Run set-up work in float64, whichever precision JAX is set to."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +17,9 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return cast_floats(tree, dtype, jnp.asarray)
 
 
-def _float64_scope(function: Function) -> Function:
+def float64_scope(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`in_float64` without its derivatives, for a function that has a rule of its own."""
+
     @jax.custom_batching.custom_vmap
     def run(arguments: Any) -> Any:
         dtype = float_dtype()
@@ -49,7 +52,7 @@ def in_float64(function: Function) -> Function:
     its own number of iterations. For the same reason the function must avoid `argmax` and
     `argmin`, which JAX traces anew when it lowers them.
     """
-    return by_jacobian(function, _float64_scope)
+    return by_jacobian(function, float64_scope)
 
 
 def as_words(tree: Any) -> Any:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jtsou
-from jtsou._calibration.optimiser import Evaluation, Goal, minimise
 from tests import truth
 
 HELD = ["c", "beta", "b"]
@@ -55,17 +54,31 @@ def test_bad_targets():
         jtsou.fit_cumulants([1, -1, 1], 0.1, START)
 
 
-def test_the_optimiser_survives_nan():
-    """The stated curvature is far too low, so the first steps land where the loss is NaN."""
-    seen = []
+@pytest.mark.usefixtures("unoptimised")
+def test_gradients_are_those_of_the_optimum():
+    """The targets are out of reach, so the Hessian is not Gauss and Newton's."""
+    wanted = targets(0.5, 1, 3)
 
-    def evaluate(z):
-        loss = jnp.where(z[0] > 0.4, jnp.nan, 50 * jnp.sum((z - 0.3) ** 2))
-        seen.append(loss)
-        return Evaluation(loss, 100 * (z - 0.3), jnp.eye(8), jnp.eye(8))
+    def outputs(x):
+        moved = wanted | {4: wanted[4] * x[0]}
+        result = jtsou.fit_cumulants(moved, x[1], START, {"c": x[2], "beta": 2, "b": 0})
+        return jnp.stack([result.params["alpha"], result.model.lam, result.loss])
 
-    search = minimise(
-        evaluate, jnp.zeros(8), jnp.ones(8, bool), jnp.ones(8), Goal(1e-12, 0, 99, 6, 1e-4)
-    )
-    assert np.isnan(seen).any() and search.converged
-    np.testing.assert_allclose(search.z, 0.3, atol=1e-7)
+    x = np.array([1.002, 0.1, 1.0])
+    differences = [(outputs(x + h) - outputs(x - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
+    assert np.isfinite(differences).all() and abs(differences[0][0]) > 0.1
+    np.testing.assert_allclose(jax.jacrev(outputs)(x).T, differences, rtol=1e-3, atol=1e-6)
+    with pytest.raises(ValueError, match="first derivatives only"):
+        jax.eval_shape(jax.hessian(outputs), x)
+
+
+def test_a_float32_program_can_be_traced_after_a_float64_one():
+    def alpha(x):
+        return jtsou.fit_cumulants(x, 0.1, START, ["c", "beta", "b", "p"]).params["alpha"]
+
+    step = jtsou.OUTS(jtsou.rdts(0.3, 1.5, 1, 2), 4).transition(0.1)
+    x = np.array([step.cumulant(k) for k in (1, 2, 3)])
+    jax.eval_shape(alpha, x)
+    with jax.enable_x64(False):
+        found = jax.jit(alpha)(x.astype(np.float32))
+    assert found.dtype == np.float32 and abs(float(found) - 0.3) < 1e-4

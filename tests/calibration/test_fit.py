@@ -8,10 +8,9 @@ from arch.data import vix
 from scipy import stats
 
 import jtsou
-from jtsou._calibration import optimiser, strategy
-from jtsou._calibration.coordinates import BOTH, decode, encode, hold, new_chart
-from jtsou._calibration.gaussian import gaussian_log_likelihood
-from jtsou._calibration.steps import as_steps
+from jtsou._calibration.data.steps import as_steps
+from jtsou._calibration.estimators import mle, selection
+from jtsou._calibration.likelihood.gaussian import gaussian_log_likelihood
 from tests.statistics import MOST_ERRORS
 
 TIMES = np.arange(3001) / 365
@@ -133,17 +132,39 @@ def test_the_likelihood_climbs_a_moving_edge_to_its_optimum():
 
 
 def test_auto_leaves_the_likelihood_where_it_turns_irregular(path, monkeypatch):
-    searches, search = [], strategy.by_likelihood
-    monkeypatch.setattr(
-        strategy, "by_likelihood", lambda *a: searches.append(search(*a)) or searches[-1]
-    )
+    outcomes, run = [], selection.run
+    monkeypatch.setattr(selection, "run", lambda *a: outcomes.append(run(*a)) or outcomes[-1])
     # With the bound above the true α, a search from above it must cross it.
-    monkeypatch.setattr(strategy, "_LEAST_REGULAR_ALPHA", 1.0)
-    start = model_of({**TRUE, "alpha": 1.4}.values())
-    monkeypatch.setattr(strategy, "_explore", lambda _, __, z: optimiser._begin(z))
-    result = jtsou.fit(path, TIMES, model=start)
-    assert len(searches) == 1 and not searches[0].converged
+    monkeypatch.setattr(mle, "_LEAST_REGULAR_ALPHA", 1.0)
+    monkeypatch.setattr(mle, "_HIGH_FREQUENCY", 0)
+    result = jtsou.fit(path, TIMES, model=model_of({**TRUE, "alpha": 1.4}.values()))
+    likely = [x.solution for x in outcomes if x.estimator.name == "likelihood"]
+    assert len(likely) == 1 and not likely[0].converged
     assert result.method == "cf" and "no regular maximum" in result.notes[0]
+
+
+def test_many_jumps_leave_alpha_zero_regular():
+    result = jtsou.fit(path_of([20, 0, 1, 300, 9, 200, 9, 0]), TIMES, fixed={"p": 1, "alpha": 0})
+    assert result.method == "likelihood" and result.converged and near(result, {"c_pos": 300})
+
+
+def test_p_is_at_its_limit_only_if_the_data_press_on_it():
+    assert (level := jtsou.fit(np.log(vix.load()["vix"]), fixed={"alpha": 0.5})).converged
+    assert level.params["p"] == pytest.approx(0.4) and level.stderr["p"] > 0
+    pressed = jtsou.fit(path_of([20, 0.7, 0.25, 2, 300, 2, 300, 0]), TIMES, fixed={"alpha": 0.7})
+    assert not pressed.converged and "p ran to the end" in " ".join(pressed.notes)
+
+
+def test_nothing_left_to_fit(path):
+    result = jtsou.fit(path, TIMES, fixed=TRUE)
+    assert result.converged
+    assert result.log_likelihood == jtsou.log_likelihood(model_of(TRUE.values()), path, TIMES)
+
+
+def test_a_new_length_compiles_nothing(path, result, caplog):
+    with jax.log_compiles():
+        str(jtsou.fit(path[:1234], TIMES[:1234], seasonality=1.0))
+    assert "Compiling" not in caplog.text
 
 
 def test_the_likelihood_finds_a_second_side_that_the_cf_misses():
@@ -164,18 +185,6 @@ def test_float32_callers_get_the_same_fit(path, result, float32):
     other = jtsou.fit(path, TIMES)
     assert other.model.lam.dtype == jnp.float32
     np.testing.assert_allclose(other.params["alpha"], float(result.params["alpha"]), 1e-6)
-
-
-def test_the_search_can_be_traced_in_one_precision_after_the_other():
-    def lowered():
-        free, held = hold(None, "tsou", BOTH, None)
-        chart = new_chart(free, held, BOTH, (jnp.ones(()),) * 4, "tsou", False)
-        return jax.jit(lambda z: encode(decode(z, chart), chart)).trace(held)
-
-    in_float64 = lowered()
-    with jax.enable_x64(False):
-        assert "f64" not in lowered().lower().as_text()
-    assert "f32" not in in_float64.lower().as_text()
 
 
 def test_gaussian_peer_is_least_squares(path):
@@ -211,3 +220,34 @@ def test_many_series_at_once_under_jit(path):
 
     alphas = jax.jit(jax.vmap(estimate))(jnp.stack([path, -path, path * np.nan]))
     np.testing.assert_allclose(alphas, [estimate(path), estimate(path), np.nan], rtol=1e-3)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_profile_likelihood_and_implicit_gradients(path):
+    """In a held parameter, and along a direction in the data."""
+    values, times = path[:600], TIMES[:600]
+    wiggle = 0.01 * np.sin(np.arange(600))
+
+    def outputs(x):
+        result = jtsou.fit(values + x[1] * wiggle, times, fixed={"p": x[0]}, bilateral=True)
+        return jnp.stack([result.params["lam"], result.params["alpha"], result.model.law.var()])
+
+    points = np.array([[1.0, 0.0], [1.5, 0.0], [-1.0, 0.0]])
+    found, slopes = jax.vmap(jax.jacrev(lambda x: (outputs(x),) * 2, has_aux=True))(points)[::-1]
+    for x, value, slope in zip(points[:2], found, slopes, strict=False):
+        np.testing.assert_allclose(value, outputs(x), rtol=1e-4)
+        differences = [(outputs(x + h) - outputs(x - h)) / 0.1 for h in 0.05 * np.eye(2)]
+        np.testing.assert_allclose(slope.T, differences, rtol=0.03, atol=2e-3)
+    assert np.isnan(found[2]).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "field", "message"),
+    [("cf", "params", "use method='likelihood'"), ("auto", "stderr", "standard errors of a fit")],
+)
+def test_what_has_no_derivative_is_refused(path, method, field, message):
+    def lam(values):
+        return getattr(jtsou.fit(values, TIMES[:600], method=method), field)["lam"]
+
+    with pytest.raises(ValueError, match=message):
+        jax.eval_shape(jax.grad(lam), path[:600])

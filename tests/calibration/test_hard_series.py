@@ -1,13 +1,15 @@
 """Series on which a fit must not be confidently wrong."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 
 import jtsou
-from jtsou._calibration.likelihood import step_log_densities
-from jtsou._calibration.steps import as_steps
-from jtsou._calibration.suspects import screen
+from jtsou._calibration.data.steps import Steps, as_steps, filter_outliers
+from jtsou._calibration.likelihood import density
+from jtsou._calibration.likelihood.density import step_log_densities
 from tests.statistics import MOST_ERRORS
 
 T = np.arange(1501) / 365
@@ -32,12 +34,16 @@ def test_a_bad_tick_is_named_and_leaves_the_speed_alone(seed):
     assert "Possible data error: 50 at 1.9178" in result.notes[0]
 
 
+def outliers(values):
+    return filter_outliers(as_steps(values, T, 0)[1])[1]
+
+
 def test_which_points_look_like_errors():
     for seed in range(20):
-        assert not screen(path(seed))[1].any() and not screen(path(seed, T, ONE_SIDED))[1].any()
+        assert not outliers(path(seed)).any() and not outliers(path(seed, T, ONE_SIDED)).any()
     z, places = path(0), [0, 400, 401, 900, 1500]
     z[places] = [30, -40, -45, 1e6, 25]
-    assert np.flatnonzero(screen(z)[1]).tolist() == places
+    assert np.flatnonzero(outliers(z)).tolist() == places
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -55,8 +61,13 @@ def test_a_speed_that_the_data_do_not_determine(seed, form, cause):
     notes = " ".join(result.notes)
     assert not result.converged and "do not determine lam" in notes and cause in notes
     assert "fix p" not in notes
-    low, high = result.confidence_intervals()["alpha"]
-    assert not (low < 0 or high >= 2)
+
+
+def test_the_interval_of_alpha_is_cut_at_its_range():
+    result = jtsou.fit(path(0), T)
+    vague = replace(result, stderr=result.stderr | {"alpha": np.float64(5)})
+    low, high = vague.confidence_intervals()["alpha"]
+    assert low == 0 and 1.99 < high < 2
 
 
 def test_downward_jumps_mirror_upward_ones():
@@ -116,8 +127,11 @@ def test_exponential_gaps():
         jtsou.OUTS(jtsou.TemperedStable(0.97, 0.6, [-1], [1]), 100),
     ],
 )
-def test_the_error_of_interpolating_across_step_lengths(model):
+@pytest.mark.parametrize("by_tables", [False, True])
+def test_the_error_of_interpolating_across_step_lengths(model, by_tables, monkeypatch):
     """Every step has one of five lengths, but for enough others to force the interpolation."""
+    if by_tables:  # as traced parameters do
+        monkeypatch.setattr(density, "_INTERPOLATED_AGREEMENT", 0)
     rng = np.random.default_rng(0)
     checked = np.repeat([0.03, 0.2, 0.7, 1.3, 3.1], 100) / 365
     times = np.cumsum([0, *checked, *rng.exponential(1 / 365, 1000)])
@@ -129,3 +143,33 @@ def test_the_error_of_interpolating_across_step_lengths(model):
     )
     errors = np.abs(found - exact)
     assert 0 < errors.mean() < 1e-3 and errors.max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_log_densities_are_a_table_s_from_tail_to_tail(seed, monkeypatch):
+    """Over the whole box. The FFTs serve the middle of a smooth law, and a table the rest."""
+    rng, served = np.random.default_rng(seed), []
+    alpha, p, c = rng.uniform(-1, 1.95), 0.4 * 12.5 ** rng.random(), 10 ** rng.uniform(-1, 2)
+    law = jtsou.bilateral_rdts(alpha, p, c, 1, c / 2, 3) if seed % 2 else jtsou.rdts(alpha, p, c, 2)
+    model, tails = (jtsou.TSOU if alpha > 0.7 else jtsou.OUTS)(law, 0.1), 0.1 ** np.arange(1, 16)
+    table = model.transition(1.0).table()
+    x = np.asarray(table.ppf([*tails, 0.5, *1 - tails]))
+    from_tables = density._from_tables
+    monkeypatch.setattr(
+        density, "_from_tables", lambda *a: served.append(len(a[2].dt)) or from_tables(*a)
+    )
+    found = step_log_densities(True, model._dynamics(), Steps(0 * x, x, 1 + 0 * x, 0 * x))
+    assert np.isfinite(found).all() and 0 < served[0] < len(x)
+    np.testing.assert_allclose(found, table.logpdf(x), atol=1e-6, rtol=0)
+
+
+def test_a_search_sees_a_far_tail():
+    """With p held, the tick lies far beyond the FFTs' reach, and still sets the optimum."""
+    z = path(0)
+    z[700] = 15
+    result = jtsou.fit(z, T, fixed={"p": 1.5, "alpha": 0.7, "beta_neg": 1})
+    assert result.converged and result.log_densities(z).min() < -40
+    for name in ("lam", "c_neg", "beta_pos"):
+        for factor in (0.9, 1.1):
+            moved = result.params | {name: factor * result.params[name]}
+            assert jtsou.fit(z, T, fixed=moved).log_likelihood < result.log_likelihood + 0.1

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jtsou
-from jtsou._calibration.diagnostics import Residuals
+from jtsou._calibration.result.diagnostics import Residuals
 from tests.statistics import MOST_ERRORS, has_mean
 
 HOURS = pd.date_range("2024-03-01", periods=1501 + 400, freq="h", tz="Europe/Berlin")
@@ -106,3 +106,17 @@ def test_the_autocorrelation_test_has_its_level_and_some_power():
 
     assert stats.kstest(chances(noise[:, 1:]), "uniform").pvalue > 1e-5
     assert max(chances(noise[:, 1:] + 0.3 * noise[:, :-1])) < 0.01
+
+
+def test_fits_of_rolling_windows_stack_and_come_apart(prices):
+    prices = prices.where(prices.index != HOURS[700], 99.0)  # so that their notes differ
+    options = {"fixed": {"p": 1.5}, "bilateral": True, "trend": True}
+    fits = [jtsou.fit(prices[first : first + 600], **options) for first in (0, 300)]
+    stacked = jax.tree.map(lambda *x: np.stack(x), *fits)
+    assert stacked.params["lam"].shape == (2,) and fits[0].notes != fits[1].notes
+    for index, alone in enumerate(fits):
+        again = jax.tree.map(lambda x, index=index: x[index], stacked)
+        assert again.notes == alone.notes
+        np.testing.assert_array_equal(again.forecast(FUTURE[0]), alone.forecast(FUTURE[0]))
+    levels = jax.vmap(lambda result: result.level(FUTURE[:3]))(stacked)
+    np.testing.assert_allclose(levels, [alone.level(FUTURE[:3]) for alone in fits], 1e-12)

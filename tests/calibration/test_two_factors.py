@@ -7,10 +7,7 @@ import numpy as np
 import pytest
 
 import jtsou
-from jtsou._calibration.filtering import run_filter, stencil_from_start
-from jtsou._calibration.lengths import tables_for
-from jtsou._calibration.steps import as_steps
-from jtsou._levy.builder import CENTRED_FROM
+from jtsou._calibration.estimators import selection
 from tests.calibration import brute_force
 from tests.statistics import MOST_ERRORS, has_mean
 
@@ -141,20 +138,28 @@ def test_a_traced_fit(factors):
     assert jax.eval_shape(states, factors.sum(1)).shape == factors.shape
 
 
-def test_borrowed_tables_leave_no_step_where_tables_become_centred():
-    slow, _, dt = CASES["rare spikes"]
-    values = np.random.default_rng(0).normal(0, 0.03, len(dt) + 1).cumsum()
-    steps = as_steps(values, np.append(0, np.cumsum(dt)), 0)[1]
-    stencil = stencil_from_start(dt, 64)
-    stencil = stencil._replace(nodes=np.minimum(stencil.nodes, 1 / 365))
+@pytest.mark.parametrize("name", ["rare spikes", "alpha > 1", "uneven steps"])
+def test_the_search_s_filter_against_a_brute_force_one(name, monkeypatch):
+    slow, fast, steps = CASES[name]
+    values, times = brute_force.simulate(steps, slow, fast), np.append(0, np.cumsum(steps))
+    outcomes, run = [], selection.run
+    monkeypatch.setattr(selection, "run", lambda *a: outcomes.append(run(*a)) or outcomes[-1])
+    sides = ["c", "beta"] if len(fast[2]) == 1 else ["c_pos", "beta_pos", "c_neg", "beta_neg"]
+    names = ["lam_gaussian", "sigma", "lam_jumps", "alpha", "p", "b", *sides]
+    jtsou.fit(values, times, model=model_of(slow, fast), fixed=names)
+    expected = brute_force.log_densities(values, steps, slow, fast).mean()
+    assert abs(outcomes[0].solution.loss / len(steps) + expected) < 0.005
 
-    @jax.jit
-    def filtered(*pieces):
-        return run_filter(*pieces, steps, stencil, False).log_densities[1:].sum()
 
-    def total(alpha):
-        gaussian, jumps = model_of(slow, ("tsou", alpha, [(0.05, 9)], 80))._dynamics().factors
-        jumps = jumps._replace(level=-jumps.levy.jump_mean(np.float64(np.inf)))
-        return filtered(tables_for(True, jumps, stencil)[1], gaussian, jumps)
+def test_a_series_that_runs_away_ends_at_an_optimum(factors):
+    """Its likelihood rises for ever as the slow factor turns into a random walk with a drift."""
+    result = jtsou.fit(factors.sum(1) + 0.4 * T**2, T, **OPTIONS)
+    notes = " ".join(result.notes)
+    assert "do not determine lam_gaussian" in notes and "did not end" not in notes
+    assert "second factor" not in notes and abs(result.params["lam_jumps"] - 80) < 20
 
-    np.testing.assert_allclose(total(CENTRED_FROM - 1e-7), total(CENTRED_FROM), atol=0.02)
+
+def test_a_new_length_compiles_nothing(result, factors, caplog):
+    with jax.log_compiles():
+        jtsou.fit(factors.sum(1)[:777], T[:777], **OPTIONS)
+    assert "Compiling" not in caplog.text

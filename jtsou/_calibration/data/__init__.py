@@ -1,0 +1,1 @@
+"""A series, its transitions, its clock and its seasons."""

@@ -1,0 +1,98 @@
+"""Turn a series, as people have it, into clean values at increasing times."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jtsou._plumbing.backend import (
+    is_traced,
+)
+from jtsou._plumbing.checks import as_floats
+from jtsou._processes.dates import (
+    Dates,
+    as_column,
+    as_times,
+    dates_of,
+    in_words,
+    in_years,
+    is_missing,
+)
+
+
+def _numbers(name: str, data: Any) -> NDArray[np.float64]:
+    """A column of floats, with NaN for what is missing."""
+    array = np.ma.asarray(np.asarray(data) if hasattr(data, "iloc") else data)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        remedy = "use jax.vmap for many"
+        if hasattr(data, "columns"):
+            remedy = f"pick a column from {', '.join(map(repr, data.columns[:10]))}"
+        raise ValueError(f"{name} must be one series, got shape {array.shape}; {remedy}")
+    if array.dtype.kind not in "iuf":
+        items = np.array(data, object).ravel()
+        for index, item in enumerate(items):
+            if not is_missing(item) and (
+                isinstance(item, str | bytes | bool) or not hasattr(item, "__float__")
+            ):
+                kind = "text" if isinstance(item, str) else type(item).__name__
+                raise ValueError(
+                    f"{name} must hold numbers, got the {kind} {name}[{index}] = {item!r}"
+                )
+        array = np.ma.asarray([np.nan if is_missing(item) else float(item) for item in items])
+    return np.ma.filled(array.astype(float), np.nan)
+
+
+class Series(NamedTuple):
+    """The values that are present, oldest first."""
+
+    values: Any
+    times: Any  # numbers; for dates, years since the first
+    dates: Dates | None
+
+
+def clean(values: Any, times: Any) -> Series:
+    """Sort a series, and drop what is missing. Traced input must be clean already."""
+    if times is None and hasattr(values, "iloc"):
+        times = values.index
+    if is_traced(values, times):
+        values = as_floats("values", values)
+        times = np.arange(values.size) if times is None else times
+        dates, times = dates_of(times), as_times(times)
+        if values.ndim != 1 or as_floats("times", times).shape != values.shape:
+            raise ValueError(
+                f"values and times must be one series of one length, got {values.shape}"
+            )
+        return Series(values, times, dates)
+
+    values = _numbers("values", values)
+    times = np.arange(len(values)) if times is None else in_years("times", as_column(times))
+    dates = dates_of(times) if np.ndim(times) == 1 else None
+    labels: Any = _numbers("times", times) if dates is None else dates.elapsed
+    if np.asarray(times).dtype == np.float32:  # which tells how coarsely they were rounded
+        labels = labels.astype(np.float32)
+    if labels.shape != values.shape:
+        raise ValueError(
+            f"times must have one entry for each of {len(values)} values, got {len(labels)}"
+        )
+    if np.isinf(values).any():
+        index = int(np.argmax(np.isinf(values)))
+        raise ValueError(f"values must be finite or missing, got values[{index}] = {values[index]}")
+    present = np.flatnonzero(~np.isnan(values))
+    if not np.isfinite(labels[present]).all():
+        index = present[np.argmin(np.isfinite(labels[present]))]
+        raise ValueError(
+            f"times must be finite where there is a value, got times[{index}] = {labels[index]}"
+        )
+    order = present[np.argsort(labels[present], kind="stable")]
+    values, labels = values[order], labels[order]
+    repeated = labels[1:][labels[1:] == labels[:-1]]
+    if repeated.size:
+        naive = dates is not None and not dates.whole_days and dates.zone is None
+        remedy = ", or give the times their time zone if the clocks changed" if naive else ""
+        raise ValueError(
+            f"times must all differ, got {in_words(repeated[0])} repeated; keep one value for "
+            f"each{remedy}"
+        )
+    return Series(values, as_times(labels), dates and dates.take(order))

@@ -1,0 +1,1 @@
+"""The estimators, the solver that runs them, and the choice among them."""

@@ -1,0 +1,94 @@
+"""Maximum likelihood, with the outer product of the scores as the curvature (BHHH)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.data.steps import residuals
+from jtsou._calibration.estimators.base import NUDGE, Estimator, Sample, long_run_covariance
+from jtsou._calibration.estimators.optimise import Evaluation
+from jtsou._calibration.likelihood.interpolation import COARSE, Stencil, stencil_for
+from jtsou._calibration.likelihood.spectral import SEARCH_GRID, exponent_at, step_laws
+from jtsou._calibration.parameters.initial import into_support
+from jtsou._calibration.parameters.transform import ALPHA, B
+from jtsou._engines.dynamics import Dynamics
+from jtsou._plumbing.backend import xp
+
+_ORDINARY_DEPTH = 20  # how far under the median log density a step of a sound series may lie
+_MOST_LENGTHS = 12  # with more distinct steps, interpolating between a few is quicker
+_LEAST_REGULAR_ALPHA = 0.05
+_HIGH_FREQUENCY = int(np.searchsorted(SEARCH_GRID.log_u, 9.0))  # which only a spike outlasts
+
+
+@dataclass(frozen=True)
+class Likelihood(Estimator):
+    """A subclass says how likely each step is."""
+
+    data: Sample
+    name = "likelihood"
+
+    def log_densities(self, variations: Array) -> Array:
+        """With the axes (variations, steps)."""
+        raise NotImplementedError
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        """The lengths of step whose laws are computed."""
+        return stencil_for(self.data.steps.dt, _MOST_LENGTHS, COARSE)
+
+    def jumps_of(self, variations: Array) -> Dynamics:
+        """The jump factor, in those first variations in which the law of its jumps changes."""
+        return self.transform.family.jumps(variations[: 1 + self.transform.free[:B].sum()])
+
+    def loss(self, z: Array) -> Array:
+        return -self.log_densities(self.transform.decode(z[None])).sum()
+
+    def evaluate(self, z: Array) -> Evaluation:
+        """A point at a depth D in an exponential tail has the curvature score²/D.
+
+        Its whole outer product would let each step of a search gain only about 1 of that D.
+        """
+        terms = self.log_densities(self.variations(z))
+        scores = (terms[1:] - terms[0]) / NUDGE
+        weights = 1 / xp.maximum(xp.median(terms[0]) - terms[0] - _ORDINARY_DEPTH, 1)
+        curvature, noise = scores * weights @ scores.T, long_run_covariance(scores.T)
+        return Evaluation(-terms[0].sum(), -scores.sum(1), curvature, noise)
+
+
+def level_of(variations: Array, jumps: Dynamics, level: Array) -> tuple[Array, np.ndarray]:
+    """Each variation's level, given that of its jumps; and the variation of the jumps in it."""
+    own = np.arange(len(variations))
+    own = np.where(own < len(jumps.lam), own, 0)
+    return level[own] + (variations[:, B] - jumps.level[own]), own
+
+
+@dataclass(frozen=True)
+class OneFactor(Likelihood):
+    """The steps are independent."""
+
+    stops_at_a_pole: bool = False
+
+    def start(self, parameters: Array) -> Array:
+        return into_support(parameters, self.transform, self.data.less_seasons(parameters))[1]
+
+    def is_regular(self, parameters: Array) -> Array:
+        """Near α = 0 and below, the density has a pole or an atom, which defeats the likelihood.
+
+        That does no harm if the jumps are so many that not one of the steps is expected in it.
+        """
+        jumps, dt = self.transform.family.jumps(parameters[None]), self.data.steps.dt
+        psi = exponent_at(jumps, xp.median(dt)[None], SEARCH_GRID).psi[0, 0, _HIGH_FREQUENCY]
+        return (parameters[ALPHA] > _LEAST_REGULAR_ALPHA) | (psi.real < -np.log(len(dt)))
+
+    def is_hopeless(self, parameters: Array) -> bool:
+        near = self.stops_at_a_pole and parameters[ALPHA] <= _LEAST_REGULAR_ALPHA
+        return bool(near and not self.is_regular(parameters))
+
+    def log_densities(self, variations: Array) -> Array:
+        jumps, steps = self.jumps_of(variations), self.data.less_seasons(variations)
+        laws = step_laws(jumps, steps.dt, self.stencil, SEARCH_GRID)
+        level, own = level_of(variations, jumps, laws.level)
+        x = residuals(steps, jumps.lam[own, None] * steps.dt, level[:, None])
+        return laws.log_densities(x, steps.resolution, own)

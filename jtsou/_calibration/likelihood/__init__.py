@@ -1,0 +1,1 @@
+"""The log density of each step, for one factor and for two."""

@@ -1,0 +1,1 @@
+"""The coordinates that a search moves in, and where it starts."""

@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, notes, forecasts and pictures."""

@@ -1,0 +1,126 @@
+"""From a solution to a result: its likelihood, its standard errors, and whether to trust it."""
+
+from dataclasses import replace
+
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.data.clock import Instants
+from jtsou._calibration.data.seasons import Seasons
+from jtsou._calibration.data.steps import Steps, filter_outliers, less_level, values_of
+from jtsou._calibration.estimators.base import Sample, Solution
+from jtsou._calibration.likelihood.density import step_log_densities
+from jtsou._calibration.likelihood.filter import filter_series
+from jtsou._calibration.parameters.transform import ALPHA, LAM, B, Family
+from jtsou._calibration.result.diagnostics import speeds_of
+from jtsou._calibration.result.notes import Remarks, about_outliers, verdict_on_speeds
+from jtsou._calibration.result.omitted import about_seasons
+from jtsou._calibration.result.result import FitResult, by_name
+from jtsou._engines.dynamics import Joint
+from jtsou._plumbing.backend import dot, is_traced, known_on_host, row_of, xp
+from jtsou._plumbing.checks import Flag, as_floats, as_scalar
+from jtsou._processes.models import GaussianOU
+
+_NOISY_CUMULANTS = (
+    "Sample cumulants are too noisy to find alpha, and error bars that rest on it would be false; "
+    "fix alpha, or use method='cf'."
+)
+_NO_LIKELIHOOD = (
+    "This estimate rules out some of the data, or lies where no table meets its tolerance, so it "
+    "has no likelihood; do not use it. Fix alpha and p, or pass bilateral=True."
+)
+_NEAR_A_POLE = (
+    "alpha is near 0 or below, where the density has a pole or an atom and the likelihood no "
+    "regular maximum, so there are no error bars; method='cf' gives some."
+)
+
+
+@known_on_host
+def _where(keep: Array, x: Array) -> Array:
+    return xp.where(keep, x, np.nan)
+
+
+@known_on_host
+def _named(solution: Solution, size: int, contrasts: Array) -> tuple[Array, Array]:
+    """The parameters and their standard errors, with the seasons' named coefficients at the end."""
+    parameters, root = (
+        xp.concatenate([x[:size], dot(contrasts, x[size:])])
+        for x in (solution.parameters, solution.covariance_root)
+    )
+    return parameters, xp.sqrt(xp.sum(root**2, 1))
+
+
+def _likelihood(valid: Flag, family: Family, parameters: Array, steps: Steps) -> tuple:
+    """By `log_likelihood`'s own way, whatever the search ran on; and a filter's states."""
+    if not is_traced(parameters) and not np.isfinite(parameters).all():
+        raise ValueError(
+            "the search found no model with a finite loss; check the values, or give a model to "
+            "start from"
+        )
+    valid = valid if not is_traced(parameters) else valid & (abs(parameters) < np.inf).all()
+    jumps = known_on_host(lambda x: family.jumps(x[None]))(parameters)
+    jumps = row_of(jumps, 0)
+    if not family.gaussian:
+        return step_log_densities(valid, jumps, steps, strict=False).sum(), None
+    slow = GaussianOU._of(*parameters[B + 1 : family.size], as_scalar("b", 0))._dynamics()
+    filtered = filter_series(valid, Joint((slow, jumps)), steps, strict=False)
+    return filtered.log_densities[1:].sum(), filtered[1:]
+
+
+def report(
+    valid: Flag,
+    solution: Solution,
+    method: str,
+    family: Family,
+    free: np.ndarray,
+    sample: Sample,
+    seasons: Seasons,
+    remarks: tuple[str, ...],
+) -> FitResult:
+    """`free` is what the user left free, of which the search may have held more."""
+    steps = known_on_host(Sample.less_seasons)(sample, solution.parameters)
+    log_likelihood, filtered = _likelihood(valid, family, solution.parameters, steps)
+    finite = abs(log_likelihood) < np.inf
+    trusted = valid & solution.converged & solution.regular & finite
+    if not is_traced(solution):
+        remarks += (_NEAR_A_POLE,) if not solution.regular else () if finite else (_NO_LIKELIHOOD,)
+    parameters, errors = _named(solution, family.size, as_floats("seasons", seasons.contrasts))
+    parameters, errors = _where(valid, parameters), _where(trusted, errors)
+    if method == "cumulants" and free[ALPHA]:
+        places = np.arange(len(errors))
+        errors = _where((places == LAM) | (places > B), errors)
+        remarks += (_NOISY_CUMULANTS,)
+    fields = by_name(family, free, parameters, errors, solution.at_limit)
+    for place, name in enumerate(seasons.names, family.size):
+        fields["params"][name], fields["stderr"][name] = parameters[place], errors[place]
+    return FitResult(
+        **fields,
+        converged=trusted & ~solution.at_limit.any(),
+        loss=_where(valid, -log_likelihood if method == "likelihood" else solution.loss),
+        log_likelihood=_where(valid, log_likelihood),
+        method=method,
+        _steps=steps,
+        _basis=sample.basis,
+        _filtered=filtered,
+        _remarks=Remarks.of(remarks, _NEAR_A_POLE in remarks or _NO_LIKELIHOOD in remarks),
+        _seasons=seasons,
+    )
+
+
+def with_checks(result: FitResult, steps: Steps, instants: Instants, terms: tuple) -> FitResult:
+    """A concrete result, with notes on outliers, on omitted seasons, and on its speeds."""
+    filtered, outliers = filter_outliers(steps)
+    rest, lam = less_level(filtered, result._own_level()), speeds_of(result.model).min()
+    one_factor, verdict = result._filtered is None, verdict_on_speeds(result)
+    remarks = [
+        *about_outliers(np.asarray(values_of(steps)), outliers, instants),
+        *about_seasons(rest, lam, instants, terms, result._seasons.trend, one_factor),
+        *result._remarks.lines,
+        *verdict.remarks,
+    ]
+    return replace(
+        result,
+        converged=result.converged & (not verdict.fails),
+        stderr=result.stderr | dict.fromkeys(verdict.no_error_bar, as_scalar("stderr", np.nan)),
+        _remarks=Remarks.of(remarks, bool(result._remarks.complete) or verdict.fails),
+    )
