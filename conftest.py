@@ -3,6 +3,7 @@
 import gc
 import os
 import tempfile
+from functools import partial
 from importlib.metadata import version
 
 import pytest
@@ -10,6 +11,7 @@ import pytest
 if version("jaxlib").startswith("0.10."):  # halves the compile time, which is most of the suite's
     _flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     _flags += " --xla_backend_optimization_level=1"
+    os.environ.setdefault("USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
     os.environ["XLA_FLAGS"] = f"{_flags} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # whose idle threads would spin on the other worker's core
@@ -21,6 +23,7 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jtsou
 
@@ -29,6 +32,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Tracing makes millions of objects, and a traceback for each equation. These spare a fifth of it.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
+# NumPy takes NaN for equal to NaN, so that a check could not fail. A test that expects NaN says so.
+np.testing.assert_allclose = partial(np.testing.assert_allclose, equal_nan=False)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -21,6 +21,9 @@ def one_sided(alpha):
 def paths(key, alpha=0.5, **options):
     return jtsou.simulate(key, one_sided(alpha), times, shape=16_384, **options)
 bilateral = jtsou.TSOU(jtsou.bilateral_rdts(0.7, 1.5, 2, 2, 1.5, 3, b=0.1), 20)
+from benchmarks.warm import FIVE, of_five
+def variance(x):
+    return jtsou.simulate(key, of_five(x), times, shape=16_384).var()
 days = np.arange(3000) / 365
 def two_factor_fit():
     from benchmarks.two_factors import fit_of
@@ -32,6 +35,7 @@ JOBS = {
     "first `cdf` of a bilateral step": "bilateral.transition(1 / 365).cdf(0.1)",
     "by the decomposition": "paths(key, method='decomposition')",
     "`jit(grad)` in α": "jax.jit(jax.grad(lambda alpha: paths(key, alpha).var()))(0.5)",
+    "`jit(grad)` in five parameters, bilateral": "jax.jit(jax.grad(variance))(FIVE)",
     "`fit` of 3,000 points": "jtsou.fit(jtsou.simulate(key, bilateral, days), days).loss",
     "`fit` of two factors, 1,500 points": "two_factor_fit().loss",
 }

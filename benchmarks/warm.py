@@ -25,6 +25,32 @@ def paths(model: jtsou.TSOU | jtsou.OUTS) -> jax.Array:
     return jtsou.simulate(KEY, model, TIMES, shape=PATHS)
 
 
+FIVE = np.array([0.5, 1.5, 1.0, 1.0, LAM])
+
+
+def of_five(x: jax.Array) -> jtsou.TSOU:
+    return jtsou.TSOU(jtsou.bilateral_rdts(x[0], x[1], x[2], x[3], 1.0, 1.5), x[4])
+
+
+@jax.jit
+@jax.grad
+def asian_gradient(x: jax.Array) -> jax.Array:
+    return jnp.maximum(jnp.exp(paths(of_five(x))).mean(1) - 1, 0).mean()
+
+
+@jax.jit
+def many_models(xs: jax.Array) -> jax.Array:
+    def of_one(key: jax.Array, x: jax.Array) -> jax.Array:
+        return jtsou.simulate(key, of_five(x), TIMES, shape=PATHS // len(xs), method="inversion")
+
+    return jax.vmap(of_one)(jax.random.split(KEY, len(xs)), xs)
+
+
+@jax.jit
+def many_steps(x: jax.Array) -> jax.Array:
+    return jtsou.simulate(KEY, of_five(x), TIMES**1.1, shape=PATHS, method="inversion")
+
+
 def gaussian_step(key: jax.Array, _: jax.Array, y: jax.Array) -> jax.Array:
     return 0.97 * y + 0.2 * jax.random.normal(key, y.shape)
 
@@ -44,6 +70,11 @@ def main() -> None:
         "a traced model, its table built in the call": partial(jax.jit(paths), model),
         "a new one-sided model in each call": lambda: paths(new_model(1)),
         "a new bilateral model in each call": lambda: paths(new_model(2)),
+        "gradient of an Asian payoff in five parameters": partial(asian_gradient, FIVE),
+        "`vmap` over 256 models of 64 paths": partial(
+            many_models, np.linspace(FIVE, 1.5 * FIVE, 256)
+        ),
+        "a traced model on 365 steps that all differ": partial(many_steps, FIVE),
     }
     scan, *times = race(gaussian, *jobs.values())
     rows = [[name, time / scan] for name, time in zip(jobs, times, strict=True)]

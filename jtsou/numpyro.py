@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions.util import validate_sample
 
 from jtsou._laws.infinitely_divisible import LevyLaw, require_scalar
 from jtsou._laws.shifted import Shifted, reaches
@@ -156,6 +157,7 @@ class Law(Distribution):
             return self.icdf(uniforms(as_threefry(key), (*sample_shape, *self._offset.shape)))
         return _moved(self.law, self._offset).sample(key, sample_shape)
 
+    @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         return self._read(_LOGPDF, value)
 

@@ -216,7 +216,7 @@ ROWS |= {
     **{f"numpyro.Law.{n}": Row(distribution, at_x(n)) for n in ("log_prob", "cdf", "icdf")},
     **{f"numpyro.Law.{n}": Row(distribution, attribute(n)) for n in ("mean", "variance")},
     "FitResult": Row(result, attribute("loss")),
-    "FitResult.aic": Row(result, attribute("aic")),
+    "FitResult.aic": Row(fitted, attribute("aic")),
     "FitResult.confidence_intervals": Row(result, intervals),
 }
 

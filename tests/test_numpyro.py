@@ -98,3 +98,10 @@ def test_predictive(key):
     last = Predictive(model, num_samples=3000)(key)["y"][:, -1]
     assert has_cdf(last, MODEL.transition(0.3, 1.0).cdf)
     assert not has_cdf(last, MODEL.transition(0.1, 1.0).cdf)
+
+
+def test_values_are_validated_if_asked():
+    law = jtsou.rdts(0.5, 1, 1, 1)
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert Law(law, validate_args=True).log_prob(-1.0) == -np.inf
+    assert Law(law, validate_args=False).log_prob(-1.0) == -np.inf

@@ -182,14 +182,12 @@ def point_at(cells: Cells, end: Array, mass: Array, row: Array | int = 0) -> Arr
     return low + (high - low) * (t + 1) / 2
 
 
-def nearest_end(
-    cells: Cells, lower: Array, upper: Array, row: Array | int = 0
-) -> tuple[Array, Array]:
+def nearest_end(masses: list[Array], lower: Array, upper: Array) -> tuple[Array, Array]:
     """The end nearest to a quantile, and the mass from there: negative within the lump.
 
     The quantile is given by the probabilities below and above it, as only the smaller is precise.
     """
-    below, above, lump = (take(x.ravel(), row) for x in (*half_masses(cells), cells.lump))
+    below, above, lump = masses
     low = lower < 0.5
     past_left = xp.where(low, lower - below, (above + lump) - upper)
     past_lump = xp.where(low, lower - (below + lump), above - upper)

@@ -5,20 +5,22 @@ depends on the call alone, never on what is in a cache:
 
     parameters and steps    tables    built by                and then
     known                   few       NumPy                   kept
-    traced, known steps     few       the compiled builder    kept
-    any                     many      the compiled builder    used one at a time
-    traced steps            unknown   the compiled builder    used one at a time
+    known                   many      the compiled builder    used one at a time
+    traced, known steps     few       FFTs                    kept
+    traced                  many      FFTs                    used one at a time
+
+The FFTs' tables can only draw. For a density, traced parameters take the compiled builder.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jtsou._approximation.smooth_law import TOLERANCE
 from jtsou._engines.decomposition import Stable, stable_samplers, tabulated_parts
 from jtsou._engines.work import (
+    MOST_KEPT_FFT_TABLES,
     MOST_KEPT_TABLES,
     Work,
     decomposition_work,
@@ -28,13 +30,16 @@ from jtsou._engines.work import (
     require_feasible,
     require_few_tables,
 )
-from jtsou._inversion.assembly import Table
+from jtsou._inversion.reading import AnyTable
 from jtsou._levy.builder import is_accurate, refusal_message, stacked_tables
+from jtsou._levy.fft_table import fft_tables
 from jtsou._levy.measure import Levy
 from jtsou._levy.rays import Rays, split_into_rays
 from jtsou._plumbing.backend import is_traced, known_on_host, on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, replace_unless
 from jtsou._plumbing.distinct import count_distinct
+
+Purpose = Literal["draws", "densities", "both"]
 
 METHODS = ("auto", "decomposition", "inversion")
 
@@ -53,7 +58,8 @@ class Plan(NamedTuple):
     stable: Stable = "any"  # the samplers that it must compile
     by_numpy: bool = False
     keeps: bool = False  # whether inversion holds all its tables at once
-    quantiles: bool = True  # whether its tables can draw, or only evaluate
+    by_fft: bool = False
+    purpose: Purpose = "draws"
 
     @property
     def each_tau(self) -> Array:
@@ -69,16 +75,17 @@ def _by_step_and_ray(rays: Rays, tau: Array) -> tuple[Levy, Array]:
     return levy.but(alpha=alpha, p=p, atoms=atoms, weights=weights), xp.repeat(tau, count)
 
 
-def kept_tables(plan: Plan) -> Table:
+def kept_tables(plan: Plan) -> Any:
     """The tables of inversion, stacked by distinct step and then by ray."""
     levy, tau = _by_step_and_ray(plan.rays, plan.tau)
-    return stacked_tables(levy, tau, plan.by_numpy, plan.quantiles)
+    if plan.by_fft:
+        return fft_tables(levy, tau)
+    return stacked_tables(levy, tau, plan.by_numpy, plan.purpose != "densities")
 
 
-def require_accurate(plan: Plan, tables: Table) -> Flag:
+def require_accurate(plan: Plan, tables: AnyTable) -> Flag:
     """Check that tables meet their tolerance."""
-    errors: Any = tables.error if is_traced(tables) else np.asarray(tables.error)
-    return confirm((errors <= TOLERANCE).all(), lambda: refusal_message(plan.levy))
+    return confirm(is_accurate(tables).all(), lambda: refusal_message(plan.levy))
 
 
 _compiled_work = jax.jit(decomposition_work)
@@ -94,10 +101,10 @@ def work_of(plan: Plan) -> Work:
 def _choose(plan: Plan, tables: Any) -> str:
     draws = float(plan.columns * len(plan.group))
     if is_traced(plan.levy, plan.tau):
-        plenty = not is_traced(tables) and repays_tables(plan.rays, tables, draws)
+        plenty = not is_traced(tables) and repays_tables(tables, draws)
         return "inversion" if plenty else "either"
     work = work_of(plan)
-    if not inversion_wins(work, plan.rays, tables, draws, plan.by_numpy):
+    if not inversion_wins(work, plan.rays, tables, draws, "numpy" if plan.by_numpy else "compiled"):
         return "decomposition"
     refused = plan.by_numpy and not is_accurate(kept_tables(plan)).all()
     return "decomposition" if refused and has_exact_draws(work) else "inversion"
@@ -112,7 +119,7 @@ def make_plan(
     method: str = "inversion",
     *,
     keep: bool = False,
-    quantiles: bool = True,
+    purpose: Purpose = "draws",
 ) -> Plan:
     """Plan `columns` draws for each step, and refuse what is too much work.
 
@@ -123,10 +130,11 @@ def make_plan(
     tau = replace_unless(valid, tau, 0.0) if is_traced(levy, tau) else np.asarray(tau)  # type: ignore[assignment]
     rays, known = split_into_rays(levy), not is_traced(levy, tau)
     tables: Any = len(rays.directions) * (count_distinct(tau) if group is None else len(tau))
-    few = group is not None and tables <= MOST_KEPT_TABLES
+    by_fft = not known and purpose == "draws"
+    few = group is not None and tables <= (MOST_KEPT_FFT_TABLES if by_fft else MOST_KEPT_TABLES)
     group = np.arange(len(tau)) if group is None else group
     plan = Plan(valid, levy, rays, tau, group, columns, method)
-    plan = plan._replace(by_numpy=known and few, keeps=keep or few, quantiles=quantiles)
+    plan = plan._replace(by_numpy=known and few, keeps=keep or few, by_fft=by_fft, purpose=purpose)
     if method == "auto":
         plan = plan._replace(engine=_choose(plan, tables))
     if plan.engine == "inversion":

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._engines.decomposition import exact_parts, tabulated_parts
-from jtsou._engines.plan import Plan, kept_tables, make_plan, require_accurate, work_of
+from jtsou._engines.plan import Plan, Purpose, kept_tables, make_plan, require_accurate, work_of
 from jtsou._engines.sources import (
     Drawn,
     Exact,
@@ -44,9 +44,9 @@ def _exact(key: Array, inputs: tuple[Levy, Array], columns: int) -> Array:
 
 
 @any_sharding
-@jit_unless_now(3, 4)
+@jit_unless_now(3, 4, 5)
 def _decomposed(
-    key: Array, inputs: tuple, stock: Table | None, columns: int, terms: int | None
+    key: Array, inputs: tuple, stock: Table | None, columns: int, terms: int | None, by_fft: bool
 ) -> Array:
     def draw(key: Array, operands: tuple) -> Array:
         (levy, rays, tau), stock = operands
@@ -55,7 +55,7 @@ def _decomposed(
         if terms == 0:
             return total
         count = tabulated_parts(levy) * len(rays.directions) if terms is None else terms
-        return add_terms(tabulated_part, count, total, table_key, (levy, rays, tau), stock)
+        return add_terms(tabulated_part, count, total, table_key, (levy, rays, tau), by_fft, stock)
 
     return refusing_derivatives(draw)(key, (inputs, stock))
 
@@ -66,7 +66,7 @@ def _chosen_at_run_time(key: Array, inputs: tuple, work: Work, columns: int) -> 
     """Inversion if it is faster and its tables are accurate, and else the decomposition."""
     levy, rays, tau = inputs
     tables = len(rays.directions) * count_distinct(tau)
-    wins = inversion_wins(work, rays, tables, float(columns * tau.size), False)
+    wins = inversion_wins(work, rays, tables, float(columns * tau.size), "fft")
     draws = _inverted_if(wins, key, inputs, columns)
     exact = has_exact_draws(work) & jnp.isnan(draws).any()
     safe = levy.harmless_unless(exact), jnp.where(exact, tau, 0)
@@ -77,7 +77,9 @@ def _chosen_at_run_time(key: Array, inputs: tuple, work: Work, columns: int) -> 
 def _inverted_if(wanted: Flag, key: Array, inputs: tuple, columns: int) -> Array:
     levy, rays, tau = inputs
     allowed = require_few_tables(len(rays.directions) * count_distinct(tau)) & wanted
-    return nan_unless(allowed, inverted(key, (levy, rays, jnp.where(allowed, tau, 0)), columns))
+    return nan_unless(
+        allowed, inverted(key, (levy, rays, jnp.where(allowed, tau, 0)), columns, True)
+    )
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -111,13 +113,13 @@ def _drawn(plan: Plan, key: Array) -> Array:
         return _either(plan, key)
     inputs, stock = (plan.levy, plan.rays, plan.each_tau), None
     if plan.engine == "inversion":
-        draws = inverted(key, inputs, plan.columns)
+        draws = inverted(key, inputs, plan.columns, plan.by_fft)
     else:
         if plan.by_numpy and plan.terms:
             stock = host_stock(tabulated_part, plan.terms, plan.levy, plan.rays, plan.tau)
         if stock is not None:
             require_accurate(plan, stock)
-        draws = _decomposed(key, inputs, stock, plan.columns, plan.terms)
+        draws = _decomposed(key, inputs, stock, plan.columns, plan.terms, plan.by_fft)
     if stock is None and not is_traced(draws):
         confirm(not jnp.isnan(draws.sum()), lambda: refusal_message(plan.levy))
     return draws
@@ -158,10 +160,14 @@ def innovations_for(
     key: Array | None = None,
     columns: int = 1,
     method: str = "inversion",
+    purpose: Purpose = "draws",
 ) -> Innovations:
     """Plan and prepare, with the arguments of `make_plan`. Without a key, tables are kept."""
     if isinstance(noise, Levy):
-        return prepare(make_plan(valid, noise, tau, group, columns, method, keep=key is None), key)
+        plan = make_plan(
+            valid, noise, tau, group, columns, method, keep=key is None, purpose=purpose
+        )
+        return prepare(plan, key)
     lengths = StepLengths(tau, np.array(range(len(tau)) if group is None else group, float_dtype()))
     return Innovations(Gaussian(_deviations(noise, tau)), lengths, as_weight(valid))
 

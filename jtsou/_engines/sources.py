@@ -15,15 +15,14 @@ import numpy as np
 from jax import Array
 
 from jtsou._engines.decomposition import Stable, exact_parts
-from jtsou._inversion.assembly import Table
-from jtsou._inversion.reading import Quantile
+from jtsou._inversion.reading import AnyTable, Quantile
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import fori_loop
 from jtsou._plumbing.blocks import fill_blocks, in_rows, read_block
 from jtsou._plumbing.checks import nan_unless
-from jtsou._plumbing.compiling import quick_jit
-from jtsou._plumbing.control import tile_size
+from jtsou._plumbing.compiling import platform_jit, quick_jit
 from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
+from jtsou._plumbing.platforms import with_tile
 from jtsou._variates.keys import subkey
 from jtsou._variates.uniforms import normal_quantile, uniform_pair
 
@@ -46,7 +45,7 @@ class StepLengths(NamedTuple):
 class Tabulated(NamedTuple):
     """Inversion from kept tables. A draw depends on the key, its step and its column alone."""
 
-    tables: Table  # stacked, by distinct step and then by ray
+    tables: AnyTable  # stacked, by distinct step and then by ray
     directions: Array
 
     @property
@@ -212,7 +211,8 @@ class Innovations(NamedTuple):
         def block(first: Array, count: int) -> Array:
             return self.block(quantile, key, first, count)[0] + shift
 
-        return fill_blocks(block, (size, *self.source.event), 4 * tile_size())
+        shape = size, *self.source.event
+        return with_tile(lambda tile: fill_blocks(block, shape, 4 * tile), size // 4)
 
 
 def reading_innovations(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -222,7 +222,7 @@ def reading_innovations(*static: int) -> Callable[[Callable[..., Any]], Callable
     """
 
     def decorate(program: Callable[..., Any]) -> Callable[..., Any]:
-        plain, quick = jax.jit(program, static_argnums=static), quick_jit(*static)(program)
+        plain, quick = platform_jit(*static)(program), quick_jit(*static)(program)
 
         def call(*arguments: Any) -> Any:
             parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Exact))

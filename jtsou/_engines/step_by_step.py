@@ -5,6 +5,7 @@ each ray; the decomposition has one for each ray of each part that lacks an exac
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +14,9 @@ from jax import Array, lax
 
 from jtsou._engines.decomposition import part, removed_mean, substeps
 from jtsou._inversion.assembly import Table
-from jtsou._inversion.reading import Quantile, quantile_for
+from jtsou._inversion.reading import AnyTable, Quantile, quantile_for
 from jtsou._levy.builder import compiled_table, is_accurate, stacked_tables
+from jtsou._levy.fft_table import fft_table
 from jtsou._levy.measure import Levy
 from jtsou._levy.rays import Rays
 from jtsou._plumbing.backend import (
@@ -28,9 +30,9 @@ from jtsou._plumbing.backend import (
 )
 from jtsou._plumbing.checks import as_index, nan_unless
 from jtsou._plumbing.compiling import jit_unless_now, runs_now
-from jtsou._plumbing.control import tile_size
 from jtsou._plumbing.derivatives import by_jacobian
 from jtsou._plumbing.distinct import add_by_distinct
+from jtsou._plumbing.platforms import with_tile
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._variates.keys import subkey
 from jtsou._variates.uniforms import uniform_pair
@@ -81,7 +83,7 @@ def host_stock(term_of: TermOf, count: int, levy: Levy, rays: Rays, tau: Array) 
     return stacked_tables(stacked.levy, stacked.tau, by_numpy=True)
 
 
-def _draws(prepared: tuple[Term, Table], shared: tuple, rows: Array) -> Array:
+def _draws(prepared: tuple[Term, AnyTable], shared: tuple, rows: Array) -> Array:
     (term, table), (key, count, index, columns, _) = prepared, shared
     streams = rows[:, None].astype(jnp.int32) * count + index
 
@@ -99,38 +101,49 @@ def _draws(prepared: tuple[Term, Table], shared: tuple, rows: Array) -> Array:
 
 
 def add_terms(
-    term_of: TermOf, count: Any, total: Array, key: Array, inputs: tuple, stock: Table | None = None
+    term_of: TermOf,
+    count: Any,
+    total: Array,
+    key: Array,
+    inputs: tuple,
+    by_fft: bool,
+    stock: Table | None = None,
 ) -> Array:
     """Add `count` terms to `total`, which has axes (steps, columns, ...).
 
-    `inputs` are the measure, its rays and each step's τ. Without a `host_stock`, the compiled
-    builder makes each table as it is needed. A table that misses its tolerance gives NaN.
+    `inputs` are the measure, its rays and each step's τ. Without a `host_stock`, each table is
+    made as it is needed, `by_fft` or by the compiled builder. One that misses gives NaN.
     """
     (levy, rays, tau), columns = inputs, np.arange(total.shape[1], dtype=np.int32)
 
-    def add_term(index: Any, total: Array) -> Array:
-        def prepare(n: Array, step: Array) -> tuple[Term, Table]:
+    def add_term(tile: int, index: Any, total: Array) -> Array:
+        def prepare(n: Array, step: Array) -> tuple[Term, AnyTable]:
             term = term_of(levy, rays, step, index)
             if stock is None:
-                return term, compiled_table(term.levy, term.tau)
+                return term, (fft_table if by_fft else compiled_table)(term.levy, term.tau)
             return term, row_of(stock, n * count + index)
 
         shared = key, jnp.int32(count), jnp.int32(index), columns, (levy, rays)
-        return add_by_distinct(total, tau, prepare, _draws, shared, tile_size() // len(columns))
+        return add_by_distinct(total, tau, prepare, _draws, shared, tile // len(columns))
 
-    if runs_now(total, key, inputs):
-        return python_loop(0, count, add_term, total)
-    return fori_loop(np.int32(0), jnp.int32(count), add_term, total)
+    def in_tiles(tile: int) -> Array:
+        if runs_now(total, key, inputs):
+            return python_loop(0, count, partial(add_term, tile), total)
+        return fori_loop(np.int32(0), jnp.int32(count), partial(add_term, tile), total)
+
+    return with_tile(in_tiles, len(total) * len(columns))
 
 
 @any_sharding
-@jit_unless_now(2)
-def inverted(key: Array, inputs: tuple, columns: int) -> Array:
+@jit_unless_now(2, 3)
+def inverted(key: Array, inputs: tuple, columns: int, by_fft: bool) -> Array:
     """Whole innovations by inversion: a row for each τ. Differentiable in both modes."""
     _, rays, tau = inputs
 
     def draw_all(rays: Rays, tau: Array, key: Array) -> Array:
         zeros = jnp.zeros((tau.size, columns, *rays.directions.shape[1:]))
-        return add_terms(whole_ray, len(rays.directions), zeros, key, (rays.levy, rays, tau))
+        return add_terms(
+            whole_ray, len(rays.directions), zeros, key, (rays.levy, rays, tau), by_fft
+        )
 
     return by_jacobian(draw_all)(rays, tau, key)

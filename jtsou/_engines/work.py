@@ -23,9 +23,12 @@ MAX_TABLES = 20_000
 MOST_KEPT_TABLES = 64
 """With more, NumPy would take longer than compiling the builder does, and hold over 25 MB."""
 
+MOST_KEPT_FFT_TABLES = 1024
+"""They take 0.1 MB each, and as much again for each parameter that is differentiated."""
+
 # Nanoseconds on a CPU. Only the ratios matter, and only near the point where the engines tie.
 _PER_LOOK_UP, _PER_PART, _PER_JUMP = 8.0, 70.0, 80.0
-_PER_COMPILED_TABLE, _PER_HOST_TABLE = 3e7, 1.3e8
+_PER_TABLE = {"fft": 5e6, "compiled": 3e7, "numpy": 1.3e8}
 _TO_COMPILE_DECOMPOSITION = 2.5e9
 
 
@@ -53,27 +56,27 @@ def has_exact_draws(work: Work) -> Array:
     return (work.tabulated == 0) & (work.jumps <= MAX_JUMPS)
 
 
-def _table_time(rays: Rays, by_numpy: bool) -> float:
-    """Two sides and their convolution take three times as long as one side."""
-    sides = 3 if rays.directions.ndim == 1 and rays.levy.atoms.size > 1 else 1
-    return sides * (_PER_HOST_TABLE if by_numpy else _PER_COMPILED_TABLE)
+def _table_time(rays: Rays, builder: str) -> float:
+    """Two sides and their convolution take three times as long as one side, but for the FFTs."""
+    two = builder != "fft" and rays.directions.ndim == 1 and rays.levy.atoms.size > 1
+    return (3 if two else 1) * _PER_TABLE[builder]
 
 
-def inversion_wins(work: Work, rays: Rays, tables: Any, draws: float, by_numpy: bool) -> Array:
+def inversion_wins(work: Work, rays: Rays, tables: Any, draws: float, builder: str) -> Array:
     """Whether inversion is the faster engine, or the only one.
 
     NumPy's tables spare compiling the decomposition, which is counted whether or not it has been
     done, so that the choice depends on the call alone.
     """
     count = tables.astype(float) if is_traced(tables) else tables
-    time = count * _table_time(rays, by_numpy) + _PER_LOOK_UP * len(rays.directions) * draws
-    spared = _TO_COMPILE_DECOMPOSITION if by_numpy else 0
+    time = count * _table_time(rays, builder) + _PER_LOOK_UP * len(rays.directions) * draws
+    spared = _TO_COMPILE_DECOMPOSITION if builder == "numpy" else 0
     return (time < work.decomposition + spared) & (tables <= MAX_TABLES) | ~has_exact_draws(work)
 
 
-def repays_tables(rays: Rays, tables: int, draws: float) -> bool:
-    """Whether there are so many draws that compiled tables pay off for any parameters."""
-    return _PER_PART * draws > tables * _table_time(rays, False)
+def repays_tables(tables: int, draws: float) -> bool:
+    """Whether there are so many draws that the FFTs' tables pay off for any parameters."""
+    return _PER_PART * draws > tables * _PER_TABLE["fft"]
 
 
 def require_few_tables(tables: Array | int) -> Flag:

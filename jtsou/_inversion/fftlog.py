@@ -26,10 +26,11 @@ from jtsou._plumbing.backend import on_host, stop_gradient, xp
 
 _LEAST_LOG_U = -27.0
 _LOG_TAPER = -18.0  # φ is faded out under this frequency, which lowers the density by a constant
-_NEAREST, _FURTHEST = -25.0, 7.0  # log d: well inside the blur, and well beyond the last mass
+_FURTHEST = 7.0  # log d: well beyond the last mass
 _LEAST_TRUSTED = 1e-11  # a tail probability with four digits left
 _NOISE_MARGIN = 1e3  # the same, where the far end shows more noise than usual
 _BASELINE = 0.15  # in log d, between the three points that a tail is continued from
+_DEAD = 30.0  # −log |φ| past which an atom is too faint to be the centre
 _MOST_GROWTH = 30.0  # of the continuation's exponent, which keeps it finite
 
 
@@ -40,6 +41,8 @@ class LogGrid(NamedTuple):
     period: float  # at least 27 + log(9/blur), for the blur to end φ inside the grid
     blur: float  # the deviation of a Gaussian that is added to the law
     narrowest: float  # width that a density is averaged over, as a share of the distance
+    nearest: float = -25.0  # the least log d
+    periods: int = 3  # of the FFT for ψ, whose copies then fall by exp(−0.22·periods·period)
 
     @property
     def spacing(self) -> float:
@@ -51,7 +54,7 @@ class LogGrid(NamedTuple):
 
     @property
     def log_d(self) -> np.ndarray:
-        return np.arange(_NEAREST, _FURTHEST, self.spacing)
+        return np.arange(self.nearest, _FURTHEST, self.spacing)
 
 
 class Tails(NamedTuple):
@@ -65,7 +68,7 @@ class Tails(NamedTuple):
 @cache
 def _kernels(grid: LogGrid) -> np.ndarray:
     t = 2 * np.pi * np.fft.rfftfreq(grid.size, grid.spacing)
-    s, shift = 1 + 1j * t, -1j * t * (_LEAST_LOG_U + _NEAREST)
+    s, shift = 1 + 1j * t, -1j * t * (_LEAST_LOG_U + grid.nearest)
     up, down = (on_host(gamma, s, shift + way * np.pi * s / 2) for way in (1j, -1j))
     return np.stack([up + down, (up - down) / 1j]) / (2 * np.pi)
 
@@ -73,9 +76,10 @@ def _kernels(grid: LogGrid) -> np.ndarray:
 def _centred(psi: Array, u: np.ndarray) -> tuple[Array, Array]:
     """A centre about which φ turns slowly for as long as it lasts; and φ about that.
 
-    The centre is the least-squares slope of the phase, with the weights |φ|^(1/8).
+    The centre is the least-squares slope of the phase, with the weights |φ|^(1/8) while φ lasts.
     """
-    weights = xp.exp(xp.minimum(stop_gradient(psi[0].real), 0) / 8) * u
+    depth = xp.clip(-stop_gradient(psi[0].real), 0, 3 * _DEAD)
+    weights = xp.exp(-depth / 8 - (depth / _DEAD) ** 8) * u
     centre = xp.sum(weights * psi.imag, -1) / xp.sum(weights * u, -1)
     psi = psi - 1j * (centre[..., None] * u)
     phi = xp.exp(psi[:1])
@@ -96,8 +100,8 @@ def _tail_probabilities(phi: Array, grid: LogGrid) -> Array:
     return tails - tails[..., -1:] - (tails[..., inner, None] - tails[..., -1:]) * line
 
 
-def _continued(log_tails: Array, log_floor: Array, spacing: float) -> Array:
-    """Under the floor, a log tail goes on as a − b·dᵞ, through three points just above it."""
+def _continued(log_tails: Array, log_floor: Array, spacing: float) -> tuple[Array, Array]:
+    """Where a log tail is under the floor; and a − b·dᵞ through three points just above it."""
     size, baseline = log_tails.shape[-1], _BASELINE / spacing
     rows = np.arange(log_floor.size * len(log_tails), dtype=np.int32)
     rows = rows.reshape(*log_tails.shape[:-1], 1)
@@ -112,18 +116,23 @@ def _continued(log_tails: Array, log_floor: Array, spacing: float) -> Array:
     growth = xp.clip(xp.log(outer / inner), 0.01, 2)
     beyond = (np.arange(size) - end) / baseline
     fall = xp.expm1(xp.clip(growth * beyond, 0, _MOST_GROWTH)) / -xp.expm1(-growth)
-    return xp.where(beyond > 0, points[..., :1] - outer * fall, log_tails)
+    return beyond > 0, points[..., :1] - outer * fall
 
 
-def invert(psi: Array, grid: LogGrid, variance: Array | float = 0.0) -> Tails:
+def invert(
+    psi: Array, grid: LogGrid, variance: Array | float = 0.0, far_slopes: bool = True
+) -> Tails:
     """The laws with these exponents on `log_u`, plus a Gaussian of the given variance.
 
-    After the first variation, `psi` holds the changes from it.
+    After the first variation, `psi` holds the changes from it. Without `far_slopes`, JAX takes
+    what is continued under the floor for a constant, which halves the time to compile.
     """
     u = np.exp(grid.log_u)
     first = psi[:1] - (variance + grid.blur**2) / 2 * u**2
     changes = xp.broadcast_to(psi[1:], (len(psi) - 1, *first.shape[1:]))
-    centre, phi = _centred(xp.concatenate([first, changes]), u)
+    # Long after φ has ended, the rounding errors of ψ grow large enough to revive it.
+    end = xp.min(xp.where(first.real < -3 * _DEAD, u, np.inf), -1, keepdims=True)
+    centre, phi = _centred(xp.concatenate([xp.where(u < end, first, -1e3), changes]), u)
     log_bulk = -grid.log_u[0] - grid.spacing * xp.sum(xp.abs(stop_gradient(phi[0])), -1)
     tails = _tail_probabilities(phi, grid)
     noise = xp.abs(stop_gradient(tails[0, ..., -round(1 / grid.spacing) :])).max(-1, keepdims=True)
@@ -131,7 +140,9 @@ def invert(psi: Array, grid: LogGrid, variance: Array | float = 0.0) -> Tails:
     known = xp.maximum(tails[:1], floor / _NOISE_MARGIN)
     log_tails = xp.log(known) + xp.concatenate([xp.zeros_like(known), tails[1:] / known])
     centre = xp.concatenate([centre[:1], centre[:1] + centre[1:]])
-    return Tails(centre, xp.exp(log_bulk), _continued(log_tails, xp.log(floor), grid.spacing))
+    source = log_tails if far_slopes else stop_gradient(log_tails)
+    beyond, continued = _continued(source, xp.log(floor), grid.spacing)
+    return Tails(centre, xp.exp(log_bulk), xp.where(beyond, continued, log_tails))
 
 
 def log_mean_density(tails: Tails, grid: LogGrid, row: Any, d: Array, width: Array) -> Array:
@@ -142,7 +153,7 @@ def log_mean_density(tails: Tails, grid: LogGrid, row: Any, d: Array, width: Arr
     ends = xp.stack([xp.abs(d) - width / 2, xp.abs(d) + width / 2])
     side = xp.where(d < 0, 1, 0).astype(np.int32)
     sides = xp.stack([xp.where(ends[0] < 0, 1 - side, side), side])
-    place = (xp.log(xp.maximum(xp.abs(ends), 1e-300)) - _NEAREST) / grid.spacing
+    place = (xp.log(xp.maximum(xp.abs(ends), 1e-300)) - grid.nearest) / grid.spacing
     near, far = xp.moveaxis(interpolate_evenly(tails.log_tails, 2 * row + sides, place), 1, 0)
     across = ends[0] < 0  # the centre, so that the two tails lie outside the width
     share = -xp.expm1(xp.minimum(xp.where(across, far, far - near), 0))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jtsou._approximation.cells import (
     UP_FROM_ZERO,
+    half_masses,
     nearest_end,
     point_at,
     tail_probabilities,
@@ -18,11 +19,13 @@ from jtsou._approximation.lookup import take
 from jtsou._approximation.panels import evaluate
 from jtsou._inversion.assembly import Table
 from jtsou._inversion.axis import Axis
+from jtsou._inversion.fft_quantiles import DrawTable
 from jtsou._inversion.polynomials import look_up
 from jtsou._plumbing.backend import cond, float_dtype, is_traced, stop_gradient, xp
 from jtsou._plumbing.control import any_lane
 
 Quantile = Callable[..., Array]
+AnyTable = Table | DrawTable
 
 _ROUNDINGS = 8  # a step rounds about four times, and so does taking it apart again
 _JUST_BELOW_ZERO = -1e-30  # a ξ left of the lump, in float32 too
@@ -98,7 +101,8 @@ def tails(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> tupl
 def _nearest_end(table: Table, lower: Array, upper: Array, row: Array | int) -> tuple[Array, Array]:
     upright = take(table.sign.ravel(), row) > 0
     lower, upper = jnp.where(upright, lower, upper), jnp.where(upright, upper, lower)
-    return nearest_end(table.cells, lower, upper, row)
+    masses = [take(x.ravel(), row) for x in (*half_masses(table.cells), table.cells.lump)]
+    return nearest_end(masses, lower, upper)
 
 
 def _value(table: Table, log_size: Array, below: Array, in_lump: Array, row: Array | int) -> Array:
@@ -116,16 +120,20 @@ def exact_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 
     return _value(table, jnp.where(below, -xi, xi) + log_start, below, mass < 0, row)
 
 
-def _fast_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+def _fast_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+    if isinstance(table, DrawTable):
+        return table.fast_quantile(lower, upper, row)
     end, mass = _nearest_end(table, lower, upper, row)
     return _value(table, *look_up(table.polynomials, end, mass, row), row)
 
 
-def _refined_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+def _refined_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+    if isinstance(table, DrawTable):
+        return table.refined_quantile(lower, upper, row)
     return exact_quantile(table, jnp.maximum(lower, 2.0**-54), jnp.maximum(upper, 2.0**-54), row)
 
 
-def _either_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+def _either_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:
     # Reverse mode would fill both branches' intermediate values, but for the checkpoint.
     branches = jax.checkpoint(_refined_quantile), jax.checkpoint(_fast_quantile)
     return cond(any_lane(lax.stop_gradient(table.rough) > 0), *branches, table, lower, upper, row)

@@ -145,7 +145,9 @@ def table_for(valid: Flag, law: Shifted) -> QuantileTable:
         return _NormalTable._of(innovations_for(valid, noise, tau, one_step), *others)
     tau = _stack_of_one(law.parts[0].tau)
     if len(law.parts) == 1:
-        return QuantileTable._of(innovations_for(valid, jumps[0][0], tau, one_step), *others)
+        return QuantileTable._of(
+            innovations_for(valid, jumps[0][0], tau, one_step, purpose="both"), *others
+        )
     table = table_of_sum(law.harmless_unless(valid).parts)
     valid &= confirm(is_accurate(table), lambda: refusal_message(*(levy for levy, _ in jumps)))
     source = Tabulated(_stack_of_one(table), as_floats("direction", [1]))

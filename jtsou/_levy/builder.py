@@ -10,7 +10,9 @@ from jax import Array
 
 from jtsou._approximation.smooth_law import TOLERANCE
 from jtsou._inversion.assembly import Table, as_point_mass, finish, tabulate_sides
+from jtsou._inversion.fft_quantiles import DRAW_TOLERANCE, DrawTable
 from jtsou._inversion.jump_quadrature import LOG_FLOOR, JumpTable, tabulate_jumps
+from jtsou._inversion.reading import AnyTable
 from jtsou._levy.diffusion import Part, jumps_and_rest, variance_of
 from jtsou._levy.jump_density import log_largest_jump, log_levy_density
 from jtsou._levy.measure import Levy
@@ -173,9 +175,10 @@ def stacked_tables(levy: Levy, tau: Array, by_numpy: bool, quantiles: bool = Tru
     return jax.tree.map(lambda *leaves: np.stack(leaves), *tables)
 
 
-def is_accurate(table: Table, slack: Array | float = 1.0) -> Array:
+def is_accurate(table: AnyTable) -> Array:
     """Whether a table meets its tolerance."""
-    return table.error <= TOLERANCE * slack
+    error: Any = table.error if is_traced(table.error) else np.asarray(table.error)
+    return error <= (DRAW_TOLERANCE if isinstance(table, DrawTable) else TOLERANCE)
 
 
 def refusal_message(*measures: Levy) -> str:

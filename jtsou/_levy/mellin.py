@@ -23,11 +23,10 @@ from jtsou._inversion.fftlog import LogGrid
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import on_host, stop_gradient, xp
 
-_ORDERS = np.array([0.77, 1.3, 1.77, 2.4])
+_ORDERS = np.array([0.4, 0.77, 1.3, 1.77, 2.4])
 """The σ to choose from. The least that is clear of α is best, as rounding errors grow like u^σ."""
 
 _CLEARANCE = 0.22  # of σ from α and from the integers, which are poles
-_PERIODS = 3  # of the grid, after which the copies of ψ have fallen by exp(−3·0.22·period)
 _MANY_JUMPS = 1e3  # with so many of the typical size, the variance is better taken out of the FFT
 
 
@@ -42,7 +41,7 @@ class Exponent(NamedTuple):
 @cache
 def _contours(grid: LogGrid) -> tuple[np.ndarray, np.ndarray]:
     """For each σ: the s, and the kernels of the real and of the imaginary part of ψ."""
-    t = 2 * np.pi * np.fft.rfftfreq(_PERIODS * grid.size, grid.spacing)
+    t = 2 * np.pi * np.fft.rfftfreq(grid.periods * grid.size, grid.spacing)
     s, shift = _ORDERS[:, None] + 1j * t, 1j * t * grid.log_u[0]
     up, down = (on_host(gamma, -s, shift + way * np.pi * s / 2) for way in (-1j, 1j))
     return s, np.stack([up + down, (up - down) / 1j], 1) / (2 * grid.spacing)

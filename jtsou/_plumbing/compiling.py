@@ -8,6 +8,9 @@ import jax
 import numpy as np
 
 from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.platforms import on_platform_of
+
+_Function = Callable[..., Any]
 
 # These programs are hundreds of small kernels, which XLA's plainer CPU code generator compiles in
 # half the time.
@@ -33,31 +36,47 @@ def runs_now(*values: Any) -> bool:
     return not (is_traced(values) or inside_jit())
 
 
-def jit_unless_now(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _now_or_nested(function: _Function, now: _Function, nested: _Function) -> _Function:
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not runs_now(arguments):
+            return nested(*arguments)
+        with on_platform_of(arguments):
+            return now(*arguments)
+
+    return call
+
+
+def platform_jit(*static: int) -> Callable[[_Function], _Function]:
+    """`jax.jit` for a program that depends on the platform, which is known if it `runs_now`."""
+    return lambda function: _now_or_nested(
+        function, *[jax.jit(function, static_argnums=static)] * 2
+    )
+
+
+def jit_unless_now(*static: int) -> Callable[[_Function], _Function]:
     """Call a function as it is if it `runs_now`, and otherwise through `jax.jit`.
 
     Run by Python, its compiled parts are shared by calls of every size. Under a plain `jax.grad`
     its loops would be compiled anew in each call, but for the `jit`.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: _Function) -> _Function:
         compiled = jax.jit(function, static_argnums=static)
-        return wraps(function)(lambda *x: (function if runs_now(x) else compiled)(*x))
+        return _now_or_nested(function, function, compiled)
 
     return decorate
 
 
-def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def quick_jit(*static: int) -> Callable[[_Function], _Function]:
     """`jax.jit` with these static arguments. JAX allows compiler options only at the top level."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: _Function) -> _Function:
         nested = jax.jit(function, static_argnums=static)
         top = jax.jit(function, static_argnums=static, compiler_options=_OPTIONS)
 
-        @wraps(function)
-        def call(*arguments: Any) -> Any:
-            return (top if runs_now(arguments) and _options_exist() else nested)(*arguments)
-
-        return call
+        return _now_or_nested(
+            function, lambda *x: (top if _options_exist() else nested)(*x), nested
+        )
 
     return decorate

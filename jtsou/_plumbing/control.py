@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtsou._plumbing.backend import cond, host_version, map_rows, xp
+from jtsou._plumbing.platforms import by_platform
 
 
 @jax.custom_batching.custom_vmap
@@ -34,22 +35,17 @@ def unfused(compute: Callable[[], Any]) -> Any:
     """`compute()`, written to memory before anything reads it.
 
     On a CPU, XLA fuses so eagerly that a hash is recomputed for each of its readers, and that one
-    gather keeps a whole loop from vectorising. It does not fuse across a branch.
+    gather keeps a whole loop from vectorising. It does not fuse across a branch, unless it
+    can tell which is taken.
     """
-    if jax.default_backend() != "cpu":
-        return compute()
     closed = jax.jit(compute)
     shapes = closed.eval_shape()
 
     def blank() -> Any:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    return cond(lax.optimization_barrier(jnp.asarray(True)), closed, blank)
-
-
-def tile_size() -> int:
-    """How many draws to work on at once: a cache's worth on a CPU, many more on an accelerator."""
-    return 2**15 if jax.default_backend() == "cpu" else 2**22
+    true = jnp.asarray(True)
+    return cond(by_platform(lambda: lax.optimization_barrier(true), lambda: true), closed, blank)
 
 
 def even_split(size: int, most: int) -> tuple[int, int]:

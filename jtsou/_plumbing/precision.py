@@ -1,6 +1,7 @@
 """Run set-up work in float64, whichever precision JAX is set to."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,15 +10,19 @@ import numpy as np
 from jax import lax
 
 from jtsou._plumbing.backend import cast_floats, float_dtype
+from jtsou._plumbing.control import in_batches
 from jtsou._plumbing.derivatives import Function, by_jacobian
+from jtsou._plumbing.platforms import by_platform
 from jtsou._plumbing.sharding import any_sharding
+
+_MOST_LANES = 512  # side by side, at a few MB each
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
     return cast_floats(tree, dtype, jnp.asarray)
 
 
-def float64_scope(function: Callable[..., Any]) -> Callable[..., Any]:
+def float64_scope(function: Callable[..., Any], side_by_side: bool = False) -> Callable[..., Any]:
     """`in_float64` without its derivatives, for a function that has a rule of its own."""
 
     @jax.custom_batching.custom_vmap
@@ -26,33 +31,46 @@ def float64_scope(function: Callable[..., Any]) -> Callable[..., Any]:
         # JAX's caches take no mesh and the empty mesh of its derivative rules for two settings,
         # and would trace the function once for its value and again for its Jacobian.
         same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), same_mesh:
+        promotion = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
+        with jax.enable_x64(True), promotion[0], promotion[1], same_mesh:
             return _cast(function(*_cast(arguments, jnp.float64)), dtype)
 
     @run.def_vmap
     def run_lanes(size: int, batched: Any, arguments: Any) -> tuple[Any, Any]:
-        @any_sharding
+        def lane(arguments: Any, index: jax.Array) -> Any:
+            return jax.tree.map(lambda b, x: x[index] if b else x, batched[0], arguments)
+
         def in_turn(arguments: Any) -> Any:
-            def lane(index: jax.Array) -> Any:
-                return run(jax.tree.map(lambda b, x: x[index] if b else x, batched[0], arguments))
+            return lax.map(lambda index: run(lane(arguments, index)), jnp.arange(size))
 
-            return lax.map(lane, jnp.arange(size))
+        def at_once(*arguments: Any) -> Any:
+            def one(index: jax.Array) -> Any:
+                return function(*lane(arguments, index))
 
-        result = in_turn(arguments)
+            return by_platform(
+                lambda: lax.map(one, jnp.arange(size)),
+                lambda: in_batches(jax.vmap(one), jnp.arange(size), _MOST_LANES),
+            )
+
+        if side_by_side:
+            result = any_sharding(float64_scope(at_once, True))(*arguments)
+        else:
+            result = any_sharding(in_turn)(arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return lambda *arguments: run(jax.tree.map(jnp.asarray, arguments))
 
 
-def in_float64(function: Function) -> Function:
+def in_float64(function: Function, side_by_side: bool = False) -> Function:
     """Evaluate and differentiate `function` in float64, and round the results to JAX's default.
 
     The arguments are those of `by_jacobian`. JAX's own batching and transposition would run with
     float64 switched off again, so both are replaced: `vmap` lanes run one after another, each with
-    its own number of iterations. For the same reason the function must avoid `argmax` and
-    `argmin`, which JAX traces anew when it lowers them.
+    its own number of iterations; or on an accelerator `side_by_side`, if the function has no
+    adaptive loop. For the same reason the function must avoid `argmax` and `argmin`, which JAX
+    traces anew when it lowers them.
     """
-    return by_jacobian(function, float64_scope)
+    return by_jacobian(function, partial(float64_scope, side_by_side=side_by_side))
 
 
 def as_words(tree: Any) -> Any:

@@ -22,6 +22,7 @@ from jtsou._levy.diffusion import Part, variance_of
 from jtsou._levy.transforms import from_its_origin
 from jtsou._plumbing.backend import host_version, row_of, stop_gradient, xp
 from jtsou._plumbing.control import in_batches
+from jtsou._plumbing.platforms import with_tile
 
 # In units of 1/size. Heavy tails need the first panels, and the bulk and the jumps' own shape the
 # next. A spike needs the far ones, where the costly exponent is interpolated from wider panels.
@@ -42,7 +43,7 @@ _END_DERIVATIVES = np.array(
 )
 _FAST = 6.0  # radians over half a panel, from which integration by parts takes over from the nodes
 _NOISE = 2e-15  # of an exponent, relative to its size
-_AT_ONCE = 128  # strikes
+_PER_STRIKE = 256  # draws' worth of memory
 
 
 class Spectrum(NamedTuple):
@@ -185,4 +186,7 @@ def expectations(spectra: Spectrum, rows: Any, k: Array, exponential: bool) -> t
             return (1 + xp.tanh(beyond / 2)) / 2 + integral, error
         return own.size * (xp.logaddexp(0, beyond) + integral), own.size * error
 
-    return in_batches(of_batch, (rows, k), _AT_ONCE)
+    def in_tiles(tile: int) -> tuple[Array, Array]:
+        return in_batches(of_batch, (rows, k), tile // _PER_STRIKE)
+
+    return with_tile(in_tiles, len(k) * _PER_STRIKE)

@@ -11,8 +11,9 @@ from jax.sharding import Mesh
 
 from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._plumbing.checks import as_count, nan_unless
-from jtsou._plumbing.control import tile_size
+from jtsou._plumbing.compiling import platform_jit
 from jtsou._plumbing.loops import scan
+from jtsou._plumbing.platforms import with_tile
 from jtsou._processes.devices import as_mesh, device_number, on_each_device, run_on
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.paths import walk_keys
@@ -35,7 +36,7 @@ class _Job(NamedTuple):
     fold: Callable[[Any, Array, Array], Any]
     payoff: Callable[[Any], Any] | None
     paths: int
-    chunk: int
+    chunk: Any  # None for the platform's
     mesh: Mesh | None
 
 
@@ -59,8 +60,7 @@ def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
     return states if job.payoff is None else jax.vmap(job.payoff)(states)
 
 
-@jax.jit(static_argnums=(0, 1))
-def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
+def _in_chunks(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
     devices = 1 if job.mesh is None else job.mesh.size
     chunks = -(-job.paths // (job.chunk * devices))
 
@@ -102,6 +102,15 @@ def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
 
     run = on_each_device(on_device, job.mesh, False)
     return jax.tree.map(partial(nan_unless, inputs[1].valid), run(inputs))
+
+
+@platform_jit(0, 1)
+def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
+    def in_tiles(tile: int) -> Estimate:
+        chunk = min(job.chunk or tile // 8, job.paths)
+        return _in_chunks(quantile, job._replace(chunk=chunk), inputs)
+
+    return with_tile(in_tiles, 0 if job.chunk else 8 * job.paths)
 
 
 def monte_carlo(
@@ -147,7 +156,7 @@ def monte_carlo(
     paths = as_count("paths", paths, 2)
     if paths > _MOST_PATHS:
         raise ValueError(f"paths must be at most {_MOST_PATHS}, got {paths}; use several keys")
-    chunk = min(as_count("chunk", tile_size() // 8 if chunk is None else chunk, 1), paths)
+    chunk = None if chunk is None else as_count("chunk", chunk, 1)
     job = _Job(fold, payoff, paths, chunk, as_mesh(mesh))
     (valid, dynamics), grid = dynamics_of(model), known_grid(times)
     start = start_of(y0, (), dynamics.event)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ from jax import Array
 
 from jtsou._plumbing.backend import xp
 from jtsou._plumbing.blocks import fill_blocks, read_block
-from jtsou._plumbing.control import even_split, tile_size
+from jtsou._plumbing.control import even_split
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
+from jtsou._plumbing.platforms import by_platform, with_tile
 
 _NARROW = 32
 
@@ -52,9 +54,9 @@ def _scan_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
 def recur(start: Array, tau: Array, shocks: Array) -> Array:
     """The values after each step, along the first axis of `shocks`. One τ may serve every step."""
     # A CPU runs a narrow loop as one kernel, but an accelerator would launch one for each step.
-    if jax.default_backend() == "cpu" or start.size >= _NARROW or len(shocks) < 1024:
+    if start.size >= _NARROW or len(shocks) < 1024:
         return _scan(start, tau, shocks)
-    return recur_in_stretches(start, tau, shocks)
+    return by_platform(*(partial(f, start, tau, shocks) for f in (_scan, recur_in_stretches)))
 
 
 def recur_in_stretches(start: Array, tau: Array, shocks: Array) -> Array:
@@ -95,4 +97,7 @@ def run_paths(start: Array, steps: int, values_of: Callable[[Array, Array], Arra
         begin = read_block(start, first, count, 0)
         return jnp.concatenate([begin[:, None], values_of(first, begin).swapaxes(0, 1)], axis=1)
 
-    return fill_blocks(block, (paths, steps + 1, *event), max(4 * tile_size() // steps, _NARROW))
+    def in_tiles(tile: int) -> Array:
+        return fill_blocks(block, (paths, steps + 1, *event), max(4 * tile // steps, _NARROW))
+
+    return with_tile(in_tiles, paths * steps // 4)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtsou._plumbing.backend import fori_loop
-from jtsou._plumbing.control import even_split, tile_size
+from jtsou._plumbing.control import even_split
+from jtsou._plumbing.platforms import with_tile
 from jtsou._variates.keys import subkey
 
 
@@ -18,19 +19,21 @@ def fill_tiles(
     `shape` is (len(rows), columns, ...), and `draw(key, some_rows, some_columns)` makes a tile.
     The last tiles overlap their neighbours, which is harmless as every draw is independent.
     """
-    result = jnp.zeros(shape)
-    if result.size == 0:
-        return result
-    across, width = even_split(shape[1], tile_size())
-    down, height = even_split(shape[0], tile_size() // width)
+    if 0 in shape:
+        return jnp.zeros(shape)
 
-    def fill(index: Array, result: Array) -> Array:
-        top, left = index // across * height, index % across * width
-        some_rows = lax.dynamic_slice_in_dim(rows, top, height)
-        tile = draw(subkey(key, index), some_rows, width)
-        return lax.dynamic_update_slice(result, tile, (top, left, *[0] * (len(shape) - 2)))
+    def in_tiles(size: int) -> Array:
+        across, width = even_split(shape[1], size)
+        down, height = even_split(shape[0], size // width)
 
-    return fori_loop(0, down * across, fill, result)
+        def fill(index: Array, result: Array) -> Array:
+            top, left = index // across * height, index % across * width
+            tile = draw(subkey(key, index), lax.dynamic_slice_in_dim(rows, top, height), width)
+            return lax.dynamic_update_slice(result, tile, (top, left, *[0] * (len(shape) - 2)))
+
+        return fori_loop(0, down * across, fill, jnp.zeros(shape))
+
+    return with_tile(in_tiles, shape[0] * shape[1])
 
 
 def fill_flat(key: Array, draw: Callable[[Array, int], Array], size: int) -> Array:

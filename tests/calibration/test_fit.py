@@ -219,7 +219,9 @@ def test_many_series_at_once_under_jit(path):
         return result.params["alpha"]
 
     alphas = jax.jit(jax.vmap(estimate))(jnp.stack([path, -path, path * np.nan]))
-    np.testing.assert_allclose(alphas, [estimate(path), estimate(path), np.nan], rtol=1e-3)
+    np.testing.assert_allclose(
+        alphas, [estimate(path), estimate(path), np.nan], rtol=1e-3, equal_nan=True
+    )
 
 
 @pytest.mark.usefixtures("unoptimised")

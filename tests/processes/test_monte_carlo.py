@@ -111,12 +111,11 @@ def test_devices_and_processes(key, monkeypatch):
         np.testing.assert_allclose([float(x) for x in output.split()[-2:]], expected, rtol=1e-12)
 
 
-def test_samplers_lower_for_accelerators(key, float32, monkeypatch):
+def test_samplers_lower_for_accelerators(key, float32):
     def draws(key, model, mixture):
         paths = jtsou.simulate(key, model, TIMES, shape=64)  # holds both engines
         return paths, mixture.sample(key, 64)
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     arguments = (
         key,
         jtsou.OUTS(jtsou.bilateral_rdts(0.5, 1.5, 1, 1, 1, 1), 2),

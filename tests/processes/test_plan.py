@@ -20,17 +20,18 @@ NEEDS_TABLES = jtsou.OUTS(jtsou.rdts(1.4, 0.8, 1, 1), 2)
 
 
 def builders_in(function, *arguments):
-    """How many copies of the builder a program holds once XLA has inlined its calls."""
+    """How many copies of each builder a program holds once XLA has inlined its calls."""
 
     def count(jaxpr):
-        return sum(
-            1
-            if equation.params.get("name") == "_build"
-            else sum(map(count, jaxprs_in_params(equation.params)))
-            for equation in jaxpr.eqns
-        )
+        for equation in jaxpr.eqns:
+            inner = list(jaxprs_in_params(equation.params))
+            if equation.params.get("name") in ("_build", "_by_fft"):
+                yield equation.params["name"]
+            else:  # of the branches for each platform, only one is lowered
+                for each in inner[:1] if equation.params.get("branches_platforms") else inner:
+                    yield from count(each)
 
-    return count(jax.make_jaxpr(function)(*arguments).jaxpr)
+    return list(count(jax.make_jaxpr(function)(*arguments).jaxpr))
 
 
 def fold(total, i, y):
@@ -49,8 +50,9 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_known_parameters_compile_no_builder_and_traced_ones_one(key, name):
-    assert builders_in(lambda key: CALLS[name](NEEDS_TABLES, key), key) == 0
-    assert builders_in(CALLS[name], NEEDS_TABLES, key) == 1
+    assert builders_in(lambda key: CALLS[name](NEEDS_TABLES, key), key) == []
+    expected = "_build" if name in ("y0", "likelihood") else "_by_fft"
+    assert builders_in(CALLS[name], NEEDS_TABLES, key) == [expected]
 
 
 def test_a_gradient_traces_the_builder_once(monkeypatch):
@@ -69,7 +71,7 @@ def test_a_traced_level_leaves_the_tables_known(key):
     def paths(b):
         return jtsou.simulate(key, jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1, b), 2), TIMES)
 
-    assert builders_in(paths, 0.1) == 0
+    assert builders_in(paths, 0.1) == []
     assert jnp.isnan(jax.jit(paths)(np.inf)[1:]).all()
 
 
@@ -87,7 +89,7 @@ def test_the_same_call_gives_the_same_bits_whatever_ran_before(key):
 
 def test_many_tables_take_the_compiled_builder_once_for_any_number_of_paths(key, caplog):
     times = np.linspace(0, 1, work.MOST_KEPT_TABLES + 2) ** 2
-    assert builders_in(lambda key: jtsou.simulate(key, NEEDS_TABLES, times), key) == 1
+    assert builders_in(lambda key: jtsou.simulate(key, NEEDS_TABLES, times), key) == ["_build"]
     jtsou.simulate(key, NEEDS_TABLES, times, shape=7)
     with jax.log_compiles():
         paths = jtsou.simulate(key, NEEDS_TABLES, times, shape=40_000)

@@ -63,9 +63,8 @@ def traced_solution(solve: Callable[[Any, Array, Any], Outcome], *inputs: Any) -
 
     def scoped(with_jacobians: bool) -> Callable[[list], Any]:
         def run(leaves: list) -> Any:
-            with jax.numpy_rank_promotion("allow"):
-                outcome = solve(*inputs_of(leaves))
-                jacobians = _jacobians(outcome, inputs_of, leaves) if with_jacobians else None
+            outcome = solve(*inputs_of(leaves))
+            jacobians = _jacobians(outcome, inputs_of, leaves) if with_jacobians else None
             return outcome.solution, jacobians
 
         return jax.jit(float64_scope(run))

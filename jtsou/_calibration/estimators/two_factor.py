@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._approximation.even_grid import NEIGHBOURS, TO_POWERS, neighbours_of
+from jtsou._approximation.even_grid import NEIGHBOURS, neighbours_of, to_powers
 from jtsou._calibration.data.steps import Steps, residuals
 from jtsou._calibration.estimators.mle import Likelihood, level_of
 from jtsou._calibration.estimators.optimise import SolverOptions
@@ -80,7 +80,10 @@ def _log_density(tables: _Tables, stencil: tuple, r: Array, position: Array) -> 
         return lax.dynamic_slice(tables.log_densities, start, sizes)[0, 0]
 
     near = jax.vmap(jax.vmap(window, (None, 0, None)), (0, None, 0))(tables.own, places, first)
-    terms = jnp.sum(near * weights[:, None, None] * across[:, None, None], (1, 3)) @ TO_POWERS.T
+    terms = (
+        jnp.sum(near * weights[:, None, None] * across[:, None, None], (1, 3))
+        @ to_powers(NEIGHBOURS).T
+    )
     value, slope, bend = terms[:, -1], jnp.zeros(()), jnp.zeros(())
     for k in range(NEIGHBOURS - 2, -1, -1):  # Horner's rule, with two derivatives
         value, slope, bend = value * t + terms[:, k], slope * t + value, bend * t + 2 * slope

@@ -147,7 +147,7 @@ def _checked_ffts(dynamics: Dynamics, steps: Steps, agreement: float) -> tuple[A
 def step_log_densities(valid: Flag, dynamics: Dynamics, steps: Steps, strict: bool = True) -> Array:
     """The log density of each step. A table that misses is NaN, or an error if `strict`."""
     if is_traced(steps.dt):
-        plan = make_plan(valid, dynamics.levy, dynamics.tau(steps.dt), None, quantiles=False)
+        plan = make_plan(valid, dynamics.levy, dynamics.tau(steps.dt), None, purpose="densities")
         steps = _if_rounded(steps._replace(dt=replace_unless(plan.valid, steps.dt, 0.0)))
         return nan_unless(plan.valid, _table_by_table(dynamics._replace(levy=plan.levy), steps))
     if is_traced(valid, dynamics, steps):

@@ -115,7 +115,7 @@ def tables_for(
 ) -> tuple[Flag, Table]:
     """Those of the nodes. One that misses its tolerance is invalid, or an error if `strict`."""
     tau = dynamics.tau(stencil.nodes)
-    plan = make_plan(valid, dynamics.levy, tau, np.arange(len(tau)), keep=True, quantiles=False)
+    plan = make_plan(valid, dynamics.levy, tau, np.arange(len(tau)), keep=True, purpose="densities")
     tables = kept_tables(plan)
     accurate = require_accurate(plan, tables) if strict else is_accurate(tables).all()
     return plan.valid & (accurate if is_traced(accurate) else bool(accurate)), tables

@@ -1,0 +1,46 @@
+"""Shape a program for the platform that it is lowered for, which tracing does not know."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+from jax import lax
+
+from jtsou._plumbing.backend import host_version
+
+CPU_TILE, ACCELERATOR_TILE = 2**15, 2**22
+"""How many draws to work on at once: a cache's worth on a CPU, and many more elsewhere."""
+
+# True or False where the platform is known. It is part of the key of JAX's caches of traces.
+_ON_CPU = jax.make_user_context(None)
+
+
+@contextmanager
+def on_platform_of(*arguments: Any) -> Iterator[None]:
+    """A program that runs at once on these arguments need be traced for their platform alone."""
+    placed = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
+    device = next(iter(placed[0].devices())) if placed else jax.config.jax_default_device
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    with _ON_CPU(platform == "cpu"):
+        yield
+
+
+def by_platform(on_cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
+    """The result of one of two programs. Both may be traced, but only one is lowered."""
+    if _ON_CPU.value is not None:
+        return on_cpu() if _ON_CPU.value else elsewhere()
+
+    def branch(is_cpu: bool) -> Any:
+        with _ON_CPU(is_cpu):
+            return on_cpu() if is_cpu else elsewhere()
+
+    return lax.platform_dependent(cpu=lambda: branch(True), default=lambda: branch(False))
+
+
+@host_version(lambda program, work: program(CPU_TILE))
+def with_tile(program: Callable[[int], Any], work: int) -> Any:
+    """`program(tile)`, for work of so many draws in all."""
+    if work <= CPU_TILE:
+        return program(CPU_TILE)
+    return by_platform(lambda: program(CPU_TILE), lambda: program(ACCELERATOR_TILE))
