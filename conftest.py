@@ -45,7 +45,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
-    doctest_namespace.update(jax=jax, jnp=jnp, jtsou=jtsou)
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jtsou=jtsou)
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """A factor on a grid: interpolation between its points, and the matrices of its steps."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +9,34 @@ import numpy as np
 from jax import Array, lax
 
 from jtsou._approximation.elementary import lagrange_weights
-from jtsou._approximation.lookup import locate
+from jtsou._approximation.lookup import bisect, locate
 from jtsou._plumbing.backend import dot, row_of
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
 from jtsou._pricing.lattice import Lattice
 from jtsou._pricing.spectrum import on_ladder
+from jtsou._processes.forwards import forward_drift
+from jtsou._processes.models import Model
 
 _WIDTH = 4  # points of a cubic
 _LEAST_SPAN = 1e-4  # of a grid's core, so that a factor without noise still has distinct points
 _STRAIGHT = 0.05  # over a narrower stencil, a cubic follows exp(y) to 1e-8 as it is
+_LEFT_OUT = 1e-8  # of the mass and of the spot, beyond a grid
+_FINEST = 1e-3  # in deviations: the points crowd towards a spike down to this distance
+_CROWDING = (
+    0.3  # of the points that follow the shortest step, against those that follow the last law
+)
+_MOST_LEAD = 4.0  # deviations by which the mean may leave a spike that is the centre
 
 
 class Chain(NamedTuple):
-    """The factor less its mean, which starts at 0."""
+    """The factor, measured from a centre that moves so that the factor starts at 0."""
 
-    grid: Array
-    matrices: Array  # for each distinct step: from each point, and last from 0, to each point
+    grid: Array  # one of whose points is 0
+    matrices: Array  # for each distinct step, from each point to each
+    lead: Array  # the factor's mean, less the centre, is this times 1 − exp(−λt)
+    cut_off: Array  # the share of the last spot's mean that lies past the grid
 
 
 def spot_shape(y: Array, exponential: bool) -> Array:
@@ -38,7 +48,7 @@ def interpolation(grid: Array, y: Array, exponential: bool) -> tuple[Array, Arra
     """The places and weights of four points, on a new first axis. They are exact for the spot.
 
     Inside the grid they are a cubic's, with y³ replaced by exp(y). Outside they are a straight
-    line's in the spot.
+    line's in the spot; but past the top an exponential spot is cut off, which errs one way.
     """
     inside = jnp.clip(y, grid[0], grid[-1])
     first = jnp.clip(locate(grid, inside) - 1, 0, len(grid) - _WIDTH)
@@ -54,51 +64,85 @@ def interpolation(grid: Array, y: Array, exponential: bool) -> tuple[Array, Arra
     ends = spot_shape(grid[np.array([0, 1, -2, -1])], exponential)
     excess = spot_shape(y, exponential) - spot_shape(inside, exponential)
     below = jnp.where(y < grid[0], excess, 0) / (ends[1] - ends[0])
-    above = jnp.where(y > grid[-1], excess, 0) / (ends[3] - ends[2])
+    above = jnp.where((y > grid[-1]) & (not exponential), excess, 0) / (ends[3] - ends[2])
     return places, weights + jnp.stack([-below, below, -above, above])
 
 
-def _grid(horizon: Lattice, count: int, left_out: float, exponential: bool) -> Array:
-    """Even in asinh(y/deviation), as far as more than `left_out` of the mass or the spot lies."""
+def _grid(horizon: Lattice, core: Array, count: int, exponential: bool) -> Array:
+    """Even in asinh(y/deviation) + a share of asinh(y/core), as far as the mass or the spot lies."""
     nodes, masses = horizon.nodes, horizon.masses[0]
     scale = on_ladder(jnp.maximum(horizon.deviation, _LEAST_SPAN))
+    core = on_ladder(jnp.clip(core, _FINEST * scale, scale))
     weighted = masses * (jnp.exp(nodes) if exponential else 1 + jnp.abs(nodes) / scale)
     weighted /= weighted.sum()
-    below = jnp.cumsum(masses if exponential else weighted) > left_out
-    above = jnp.cumsum(weighted[::-1])[::-1] > left_out
-    ends = -jnp.min(jnp.where(below, nodes, 0)), jnp.max(jnp.where(above, nodes, 0))
-    low, high = (jnp.arcsinh(on_ladder(jnp.maximum(end / scale, 0.25))) for end in ends)
-    return scale * jnp.sinh(jnp.linspace(-low, high, count))
+    below = jnp.cumsum(masses if exponential else weighted) > _LEFT_OUT
+    above = jnp.cumsum(weighted[::-1])[::-1] > _LEFT_OUT
+    ends = jnp.stack([-jnp.min(jnp.where(below, nodes, 0)), jnp.max(jnp.where(above, nodes, 0))])
+
+    def stretch(t: Array) -> Array:
+        return jnp.arcsinh(core * jnp.sinh(t) / scale) + _CROWDING * t
+
+    ends = jnp.arcsinh(on_ladder(jnp.maximum(ends / core, 0.25)))
+    low, high = stretch(ends)
+    step = (low + high) / (count - 2)
+    places = jnp.arange(count, dtype=step.dtype) - jnp.ceil(low / step)
+    widest = jnp.full(count, ends.max() + 4)
+    points = bisect(lambda t: stretch(t) < step * places, -widest, widest, 40)
+    return jnp.where(places == 0, 0, core * jnp.sinh(points))
 
 
-@quick_jit(2, 4, 5)
-def chain_of(
-    lattices: Lattice, tau: Array, count: int, left_out: float, coarse: bool, exponential: bool
-) -> Chain:
-    """From the lattice of each distinct step, and last that of the whole horizon."""
-    grid = _grid(lax.stop_gradient(row_of(lattices, -1)), count, left_out, exponential)
-    top = spot_shape(grid[-2:], exponential)
+def _half_width(step: Lattice) -> Array:
+    """The distance from 0 within which two thirds of the mass lie."""
+    sizes = jnp.abs(step.nodes)
+    within = jnp.sum(jnp.where(sizes[None] <= sizes[:, None], step.masses[:1], 0), 1)
+    return jnp.min(jnp.where(within > 2 / 3, sizes, np.inf))
+
+
+@quick_jit(2, 3, 4)
+def chain_of(lattices: Lattice, tau: Array, count: int, coarse: bool, exponential: bool) -> Chain:
+    """From the lattice of each distinct step, shortest first, and last that of the whole horizon.
+
+    A spike or an atom is the centre, so that it stays on a point; unless the mean runs far from it.
+    """
+    follows = jnp.abs(lattices.mean[-1]) < _MOST_LEAD * lattices.deviation[-1]
+    leads = jnp.where(follows, lattices.mean, 0)
+    lattices = lattices._replace(nodes=lattices.nodes + leads[:, None])
+    shortest, horizon = (lax.stop_gradient(row_of(lattices, index)) for index in (0, -1))
+    grid = _grid(horizon, _half_width(shortest), count, exponential)
 
     @jax.checkpoint
     def matrix(step: tuple[Lattice, Array]) -> Array:
-        (nodes, masses, beyond, *_), starts = step[0], jnp.exp(-step[1]) * jnp.append(grid, 0)
+        (nodes, masses, beyond, *_), starts = step[0], jnp.exp(-step[1]) * grid
         nodes, masses = (nodes[::2], masses[1, ::2]) if coarse else (nodes, masses[0])
         places, weights = interpolation(grid, starts[:, None] + nodes[None], exponential)
-        rows = jnp.arange(count + 1, dtype=places.dtype)[None, :, None]
-        matrix = jnp.zeros((count + 1, count)).at[rows, places].add(weights * masses[None, None])
-        slope = (
-            beyond * (jnp.exp(starts) if exponential else jnp.ones(count + 1)) / (top[1] - top[0])
-        )
-        return matrix.at[:, -2:].add(jnp.stack([-slope, slope], 1))
+        rows = jnp.arange(count, dtype=places.dtype)[None, :, None]
+        matrix = jnp.zeros((count, count)).at[rows, places].add(weights * masses[None, None])
+        slope = 0 if exponential else beyond / (grid[-1] - grid[-2])
+        return matrix.at[:, -2:].add(slope * jnp.array([[-1.0, 1.0]]))
 
-    return Chain(grid, lax.map(matrix, (row_of(lattices, slice(-1)), tau)))
+    cut_off = jnp.zeros(())
+    if exponential:
+        spots, beyond = (
+            jnp.exp(horizon.nodes),
+            horizon.beyond * jnp.exp(lax.stop_gradient(leads[-1])),
+        )
+        over = dot(horizon.masses[0], jnp.maximum(spots - jnp.exp(grid[-1]), 0))
+        cut_off = jnp.abs(over + beyond) / (dot(horizon.masses[0], spots) + beyond)
+    matrices = lax.map(matrix, (row_of(lattices, slice(-1)), tau[:-1]))
+    return Chain(grid, matrices, leads[-1] / -jnp.expm1(-jnp.maximum(tau[-1], 1e-30)), cut_off)
 
 
 def mean_spot_shapes(chain: Chain, group: Array, exponential: bool) -> Array:
     """The mean of `spot_shape` after each step, as the grid itself has it."""
 
     def advance(masses: Array, index: Array) -> tuple[Array, Array]:
-        masses = dot(masses, chain.matrices[index])
-        return jnp.append(masses, 0), dot(masses, spot_shape(chain.grid, exponential))
+        masses = dot(masses, chain.matrices[index.astype(jnp.int32)])
+        return masses, dot(masses, spot_shape(chain.grid, exponential))
 
-    return scan(advance, jnp.zeros(len(chain.grid) + 1).at[-1].set(1), group)[1]
+    return scan(advance, jnp.where(chain.grid == 0, 1.0, 0.0).astype(float), group)[1]
+
+
+def centres_of(factor: Model, times: Array, y0: Any, chain: Chain) -> Array:
+    """What the factor is at the grid's 0, on each date after today."""
+    mean = -forward_drift(factor, times, 0, y0, additive=True)
+    return (mean + chain.lead * jnp.expm1(-factor._dynamics().lam * times))[1:]

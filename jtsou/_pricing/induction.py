@@ -1,52 +1,134 @@
-"""Backward induction: V(held, y) = max over moves of cash + E[V next](moved, y).
+"""Backward induction: V(x, y) = max over moves of cash + U(x + move, y), with U = E[V next].
+
+U is linear in the volume x between levels. If it is concave, each cell of volume within reach is
+crossed if that pays, so the maximum is U(x) plus a sum of positive parts, one for each cell. A
+positive part has a kink at the exercise boundary, which falls between the points of the factors'
+grid. It is averaged across its cell, or the value would be piecewise linear in the forwards.
 
 The factors are independent, so the expectation is one small matrix product for each.
 """
 
-import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtsou._plumbing.backend import dot, row_of
+from jtsou._approximation.lookup import locate, take
+from jtsou._plumbing.backend import dot
+from jtsou._plumbing.control import unfused
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
-from jtsou._pricing.chain import Chain, interpolation, mean_spot_shapes
+from jtsou._pricing.chain import Chain, interpolation, spot_shape
 from jtsou._pricing.volumes import Volumes
 
-_UNROLLED = 8  # more moves than this are tried in a loop
+_UNROLLED = 4  # more cells than this are crossed in a loop
 
 
 class Terms(NamedTuple):
-    """For each date. A move of v brings discount·(sign·v·(spot − strike) − cost·|v|)."""
+    """For each date, discounted. A price is slope·spot + fixed, with those two on a last axis."""
 
-    forwards: Array
-    strikes: Array
-    costs: Array
-    signs: Array
-    discounts: Array
+    buying: Array  # paid for each unit that the volume rises by
+    selling: Array  # received for each that it falls by
+    residual: Array  # of each unit that is left, if this is the last date
+
+    def prices(self, spot: Array) -> tuple[Array, Array]:
+        """Of buying and of selling."""
+        return tuple(x[..., 0] * spot + x[..., 1] for x in self[:2])  # type: ignore[return-value]
 
     def cash(self, moved: Array, spot: Array) -> Array:
         """Of one date."""
-        gross = self.signs * moved * (spot - self.strikes)
-        return self.discounts * (gross - self.costs * jnp.abs(moved))
+        return -moved * jnp.where(moved > 0, *self.prices(spot))
 
 
-def _spots(chains: tuple[Chain, ...], group: Array, terms: Terms, exponential: bool) -> tuple:
-    """The spot on the grid is scale·shape + offset, where the last two run over the dates."""
-    total = reduce(jnp.add.outer, [chain.grid for chain in chains], jnp.zeros(()))
-    means = [mean_spot_shapes(chain, group, exponential) for chain in chains]
-    if exponential:
-        return jnp.exp(total), terms.forwards / math.prod(means), 0 * terms.forwards
-    return total, jnp.ones_like(terms.forwards), terms.forwards - sum(means)
+class Spots(NamedTuple):
+    """For each date. On the grid the spot is scale·`spot_shape` + offset."""
+
+    scale: Array
+    offset: Array
+    beyond: Array  # the part of its mean that lies past the grid's end
 
 
-def _expected(values: Array, chains: tuple[Chain, ...], index: Array, rows: slice) -> Array:
+def _kink_correction(gain: Array) -> Array:
+    """The positive part of a gain averaged across the grid's cell, less the positive part itself.
+
+    The average is with Keys's cubic kernel, which has no variance, and so adds no bias of second
+    order (Kreiss, Thomée and Widlund's smoothing). The factors are the axes after the first.
+    """
+    fixed = lax.stop_gradient(gain)
+    changes = jnp.gradient(fixed, axis=tuple(range(1, gain.ndim)))
+    squares = sum(x**2 for x in changes) if gain.ndim > 2 else changes**2  # type: ignore[operator]
+    width = jnp.sqrt(squares) + float(jnp.finfo(gain.dtype).tiny) ** 0.25
+    distance = jnp.where(gain >= 0, gain, -gain) / width
+    outer, inner = (jnp.where(distance < end, end - distance, 0) for end in (2, 1))
+    return width * (outer**4 * (outer / 40 - 1 / 24) + inner**4 * (1 / 12 - inner / 10))
+
+
+def _crossing(gains: Array, shares: Array, cells: Array, concave: bool) -> tuple[Any, Any]:
+    """Over the cells along the first axis: the sum of smoothed terms; and the best partial sum."""
+
+    def smoothed() -> Array:
+        positive = jnp.where(gains >= 0, gains, 0) if concave else 0
+        return positive + (_kink_correction(gains) if gains.ndim > 1 else 0 * gains)
+
+    terms = unfused(smoothed)
+
+    def cross(state: tuple, cell: tuple[Array, Array]) -> tuple[tuple, None]:
+        (total, partial, best), share = state, with_rank_of(cell[0], gains)
+        if not concave:
+            partial = partial + share * take(gains, cell[1])
+            best = jnp.maximum(best, partial)
+        return (total + share * take(terms, cell[1]), partial, best), None
+
+    zeros = jnp.zeros((shares.shape[1], *gains.shape[1:]))
+    state = zeros, *[jnp.zeros(()) if concave else zeros] * 2
+    if len(cells) <= _UNROLLED:
+        state = reduce(
+            lambda state, cell: cross(state, cell)[0], zip(shares, cells, strict=True), state
+        )
+    else:
+        state = scan(jax.checkpoint(cross), state, (shares, cells))[0]
+    return state[0], state[2]
+
+
+def _best(
+    volumes: Volumes, date: Array, terms: Terms, spot: Array, later: Array, concave: bool
+) -> Array:
+    """V at the levels before a date, from U at those after it."""
+    held, levels, targets = volumes.levels[date], volumes.levels[date + 1], volumes.targets[date]
+    cells, widths, rises = (
+        volumes.cells[date].astype(jnp.int32),
+        jnp.diff(levels),
+        jnp.diff(later, axis=0),
+    )
+
+    def share_of(cell: Array, low: Array, high: Array) -> Array:
+        overlap = jnp.minimum(high, levels[cell + 1]) - jnp.maximum(low, levels[cell])
+        return jnp.maximum(overlap, 0) / jnp.where(widths[cell] > 0, widths[cell], 1)
+
+    share = with_rank_of(share_of(cells[1], levels[cells[1]], targets[1]), later)
+    values = (1 - share) * take(later, cells[1]) + share * take(later, cells[1] + 1)
+    values += terms.cash(with_rank_of(targets[1] - held, later), spot[None])
+    best: Any = 0.0
+    for way, (sign, price) in enumerate(zip((-1, 1), terms.prices(spot)[::-1], strict=True)):
+        if volumes.reach[way]:
+            crossed = (
+                cells[way][None] + sign * jnp.arange(volumes.reach[way], dtype=jnp.int32)[:, None]
+            )
+            inside = jnp.clip(crossed, 0, len(widths) - 1)
+            shares = jnp.where(
+                crossed == inside, share_of(inside, *targets[way : way + 2, None]), 0
+            )
+            gains = sign * (rises - with_rank_of(widths, later) * price[None])
+            total, partial = _crossing(gains, shares, inside, concave)
+            values, best = values + total, jnp.maximum(best, partial)
+    return values + best
+
+
+def _expected(values: Array, chains: tuple[Chain, ...], index: Array) -> Array:
     for axis, chain in enumerate(chains, 1):
-        matrix = chain.matrices[index, rows]
+        matrix = chain.matrices[index]
         if axis == values.ndim - 1:
             values = dot(values, matrix.T)
         else:
@@ -54,59 +136,83 @@ def _expected(values: Array, chains: tuple[Chain, ...], index: Array, rows: slic
     return values
 
 
-def _best(volumes: Volumes, held: Array, date: tuple, spot: Array, later: Array) -> Array:
-    terms, lowest = date
+class Problem(NamedTuple):
+    """All that an induction needs. Without chains, the spot is its offset."""
 
-    def worth(target: Array) -> Array:
-        moved = with_rank_of(volumes.unit * (target - held), later)
-        return terms.cash(moved, spot[None]) + volumes.read(lambda i: later[i], target, lowest)
-
-    def better(best: Array, target: Array) -> tuple[Array, None]:
-        return jnp.maximum(best, worth(target)), None
-
-    targets = volumes.targets(held, lowest)
-    if len(targets) <= _UNROLLED:
-        return reduce(jnp.maximum, map(worth, targets))
-    return scan(jax.checkpoint(better), worth(targets[0]), targets[1:])[0]
+    chains: tuple[Chain, ...]
+    group: Array  # of each step among the matrices, as floats so that it can be differentiated
+    volumes: Volumes
+    terms: Terms
+    spots: Spots
 
 
-def induct(
-    chains: tuple[Chain, ...], group: Array, volumes: Volumes, terms: Terms, exponential: bool
-) -> tuple[Array, Array]:
-    """The value, and for each date what is still to come after it, by level and grid point.
+def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, Array]:
+    """The value, and U after each date, by level and grid point. That only steers, in float32.
 
-    Without chains the spot is the forward. The second result is float32, as it only steers.
+    What lies `beyond` the grid is taken for a spot so high and so rare that it decides its date's
+    move and no other.
     """
-    shape, scales, offsets = _spots(chains, group, terms, exponential)
-    levels = jnp.arange(volumes.top + 1, dtype=shape.dtype)
-    dates = (terms, volumes.lowest), scales, offsets
+    chains, group, volumes, terms, spots = problem
+    total = reduce(jnp.add.outer, [chain.grid for chain in chains], jnp.zeros(()))
+    shape = spot_shape(total, exponential)
 
     @jax.checkpoint
     def back(later: Array, inputs: tuple) -> tuple[Array, Array]:
-        (date, scale, offset), floor, index = inputs
-        values = _best(volumes, jnp.maximum(levels, floor), date, scale * shape + offset, later)
-        return _expected(values, chains, index, slice(-1)), later.astype(jnp.float32)
+        date, index, terms, (scale, offset, beyond) = inputs
+        values = _best(volumes, date, terms, scale * shape + offset, later, concave)
+        moved = volumes.targets[date] - volumes.levels[date][None]
+        at_a_spike = jnp.max(-moved * jnp.where(moved > 0, terms.buying[0], terms.selling[0]), 0)
+        values += with_rank_of(beyond * at_a_spike, values)
+        return _expected(values, chains, index.astype(jnp.int32)), later.astype(jnp.float32)
 
-    inputs = row_of(dates, slice(1, None)), volumes.lowest[:-1], group[1:]
-    later, kept = scan(back, jnp.zeros((len(levels), *shape.shape)), inputs, reverse=True)
-    date, scale, offset = row_of(dates, 0)
-    values = _best(volumes, volumes.start[None], date, scale * shape + offset, later)
-    value = _expected(values, chains, group[0], slice(-1, None)).reshape(())
-    return value, jnp.concatenate([later[None].astype(jnp.float32), kept])
+    last = jnp.multiply.outer(terms.residual[-1] * volumes.levels[-1], jnp.ones_like(shape))
+    values, kept = scan(back, last, (jnp.arange(len(group)), group, terms, spots), reverse=True)
+    return jnp.sum(
+        jnp.where(reduce(jnp.logical_and.outer, [x.grid == 0 for x in chains], True), values[0], 0)
+    ), kept
+
+
+def best_plan(ranges: Array, moves: Array, terms: Terms, forwards: Array) -> Array:
+    """The value if the spot is the forward, for steady rates and no selling above the buying price.
+
+    V is concave, so it is its value at the least volume, and a length at each of the slopes, in
+    falling order. A date adds a length at each of its prices; its range then cuts off both ends.
+    """
+    buying, selling = terms.prices(forwards)
+    slopes = jnp.concatenate([buying, selling, terms.residual[-1:]])
+    order = jnp.argsort(-slopes)
+    slopes, size = slopes[order], len(forwards)
+
+    def back(state: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
+        (value, lengths), (date, terms, forward, (least, most), before, after) = state, inputs
+        nearest = jnp.clip(0, least, most)
+        lengths += jnp.where(order == date, most - nearest, 0)
+        lengths += jnp.where(order == size + date, nearest - least, 0)
+        ends = after[0] - most + jnp.cumsum(lengths)
+        cut = jnp.clip(before[0] - (ends - lengths), 0, lengths)
+        kept = jnp.clip(before[1] - (ends - lengths), 0, lengths) - cut
+        return (value + terms.cash(most, forward) + dot(slopes, cut), kept), None
+
+    last = (
+        terms.residual[-1] * ranges[-1, 0],
+        jnp.where(order == 2 * size, jnp.diff(ranges[-1])[0], 0),
+    )
+    inputs = jnp.arange(size, dtype=order.dtype), terms, forwards, moves, ranges[:-1], ranges[1:]
+    return scan(back, last, inputs, reverse=True)[0][0]
 
 
 def best_targets(
-    chains: tuple[Chain, ...],
-    volumes: Volumes,
-    date: tuple[Terms, Array],
+    problem: Problem,
+    date: Array,
     later: Array,
     state: tuple[Array, Array, Array],
     exponential: bool,
 ) -> Array:
-    """Where to move to on one date, for a batch of volumes, spots and factors less their means."""
-    (terms, lowest), (held, spot, y) = date, state
+    """Where to move to on one date, for a batch of volumes, spots and places on the grids."""
+    (held, spot, y), volumes = state, problem.volumes
+    levels, terms = volumes.levels[date + 1], jax.tree.map(lambda x: x[date], problem.terms)
     places, weights = jnp.zeros((1, len(held)), jnp.int32), jnp.ones((1, len(held)))
-    for chain, own in zip(chains, y.T, strict=True):
+    for chain, own in zip(problem.chains, y.T, strict=True):
         index, share = interpolation(chain.grid, own, exponential)
         places = (places[:, None] * len(chain.grid) + index[None]).reshape(-1, len(held))
         weights = (weights[:, None] * share[None]).reshape(-1, len(held))
@@ -116,10 +222,15 @@ def best_targets(
         return jnp.sum(weights * flat[level[None], places].astype(weights.dtype), 0)
 
     def worth(target: Array) -> Array:
-        return terms.cash(volumes.unit * (target - held), spot) + volumes.read(
-            at_level, target, lowest
-        )
+        cell = locate(levels[:-1], target)
+        width, low = levels[cell + 1] - levels[cell], at_level(cell)
+        share = (target - levels[cell]) / jnp.where(width > 0, width, 1)
+        return terms.cash(target - held, spot) + low + share * (at_level(cell + 1) - low)
 
-    targets = volumes.targets(held, lowest)
+    least, most = (jnp.clip(x, levels[0], levels[-1]) for x in volumes.moves.bounds(date, held))
+    nearest = jnp.clip(held, least, most)
+    offsets = jnp.arange(-volumes.reach[0], volumes.reach[1] + 1, dtype=jnp.int32)[:, None]
+    near = levels[jnp.clip(locate(levels, nearest)[None] + offsets, 0, len(levels) - 1)]
+    targets = jnp.vstack([nearest, least, most, jnp.clip(near, least[None], most[None])])
     best = jnp.take_along_axis(targets, lax.map(worth, targets).argmax(0)[None], 0)[0]
     return jnp.where(jnp.isnan(spot + held), jnp.nan, best)

@@ -29,6 +29,7 @@ class Lattice(NamedTuple):
     nodes: Array
     masses: Array  # on all the nodes, and on every other one
     beyond: Array  # the mean of what exp(X), or X, has over its value at the last node
+    mean: Array  # from where a spike would be
     deviation: Array
     error: Array  # of the calls
 
@@ -85,4 +86,4 @@ def lattice_of(parts: tuple[Part, ...], exponential: bool) -> Lattice:
     if exponential:
         beyond = xp.exp(spectrum.growth - spectrum.mean) - xp.exp(centred[-1]) * values[-1]
     error = errors.max() / (1 if exponential else spectrum.size)
-    return Lattice(centred, masses, beyond, spectrum.deviation, error)
+    return Lattice(centred, masses, beyond, spectrum.mean, spectrum.deviation, error)

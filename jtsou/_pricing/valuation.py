@@ -5,18 +5,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._plumbing.backend import known_on_host, row_of, xp
+from jtsou._plumbing.backend import is_traced, row_of
 from jtsou._plumbing.checks import as_floats, as_index, finite_or_nan
 from jtsou._plumbing.loops import scan
-from jtsou._pricing.chain import Chain, spot_shape
-from jtsou._pricing.induction import Terms, best_targets, induct
+from jtsou._pricing.chain import centres_of, spot_shape
+from jtsou._pricing.induction import Problem, best_targets, induct
 from jtsou._pricing.volumes import Volumes
 from jtsou._processes.factors import scalars_of
 from jtsou._processes.forwards import forward_drift
 from jtsou._processes.models import Model
+
+_NEAR = 1e-6  # of the largest volume: what is held may pass a limit by so much, as float32 rounds
 
 
 class Solved(NamedTuple):
@@ -25,52 +28,44 @@ class Solved(NamedTuple):
     model: Model
     y0: Array
     times: Array  # from 0
-    chains: tuple[Chain, ...]
-    group: Array  # of each step among the matrices, as floats so that it can be differentiated
-    volumes: Volumes
-    terms: Terms
+    forwards: Array
+    problem: Problem
+    anywhere: Volumes  # levels for all that is feasible, also where the start cannot lead
 
 
-@jax.jit(static_argnums=1)
-def _still_to_come(solved: Solved, exponential: bool) -> Array:
-    group = solved.group.astype(jnp.int32)
-    return induct(solved.chains, group, solved.volumes, solved.terms, exponential)[1]
+@jax.jit(static_argnums=(1, 2))
+def _continuation(problem: Problem, exponential: bool, concave: bool) -> Array:
+    return induct(problem, exponential, concave)[1]
 
 
-def _choose(solved: Solved, exponential: bool, inputs: tuple, held: Array) -> tuple[Array, Array]:
+def _choose(problem: Problem, exponential: bool, inputs: tuple, held: Array) -> tuple[Array, Array]:
     """The volume after one date, and the spot on it."""
-    date, later, drift, means, y = inputs
+    date, later, drift, centres, y = inputs
     spot = spot_shape(drift + y.sum(1), exponential)
-    state = held, spot, y - means[None]
-    return best_targets(solved.chains, solved.volumes, date, later, state, exponential), spot
+    return best_targets(problem, date, later, (held, spot, y - centres[None]), exponential), spot
 
 
 @jax.jit(static_argnums=1)
-def _follow(solved: Solved, exponential: bool, dates: tuple, paths: Array) -> tuple[Array, Array]:
+def _follow(problem: Problem, exponential: bool, dates: tuple, paths: Array) -> tuple[Array, Array]:
     def step(held: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-        target, spot = _choose(solved, exponential, inputs, held)
-        moved = solved.volumes.unit * (target - held)
-        return target, (moved, inputs[0][0].cash(moved, spot))
+        target, spot = _choose(problem, exponential, inputs, held)
+        return target, (target - held, row_of(problem.terms, inputs[0]).cash(target - held, spot))
 
-    start = jnp.full(len(paths), solved.volumes.start)
+    start = jnp.full(len(paths), problem.volumes.levels[0, 0])
     moved, cash = scan(step, start, (*dates, paths[:, 1:].swapaxes(0, 1)))[1]
-    return moved.T, cash.T
+    left = problem.terms.residual[-1] * (start + moved.sum(0))
+    return moved.T, cash.at[-1].add(left).T
 
 
 @jax.jit(static_argnums=1)
 def _decide(
-    solved: Solved, exponential: bool, dates: tuple, i: Array, y: Array, held: Array
+    problem: Problem, exponential: bool, dates: tuple, i: Array, y: Array, held: Array
 ) -> Array:
-    volumes = solved.volumes
-    floor = jnp.append(jnp.minimum(volumes.start, volumes.lowest[0]), volumes.lowest)[i - 1]
-    level = held / volumes.unit
-    possible = (
-        (i > 0) & (i <= len(volumes.lowest)) & (level > floor - 1e-4) & (level < volumes.top + 1e-4)
-    )
-    possible &= not volumes.whole or jnp.abs(level - jnp.round(level)) < 1e-4
-    level = jnp.round(level) if volumes.whole else level
-    target = _choose(solved, exponential, (*row_of(dates, i - 1), y), level)[0]
-    return jnp.where(possible, volumes.unit * (target - level), jnp.nan)
+    levels = problem.volumes.levels
+    slack, (least, most) = _NEAR * jnp.abs(levels).max(), levels[i - 1, np.array([0, -1])]
+    possible = (i > 0) & (i < len(levels)) & (held >= least - slack) & (held <= most + slack)
+    target = _choose(problem, exponential, (*row_of(dates, i - 1), y), held)[0]
+    return jnp.where(possible, target - held, jnp.nan)
 
 
 @jax.tree_util.register_dataclass
@@ -82,9 +77,9 @@ class Valuation:
 
     Attributes:
         value: at `times[0]`. It can be differentiated in the forwards, which gives the hedge, and
-            in the model, the strike, the cost and the rate.
+            in the model and in every price, cost and rate; twice too.
         intrinsic: the value of the best plan if the spot were the forward curve.
-        error: an estimate of the error of `value`, from two coarser grids.
+        error: an estimate of the error of `value`, from two coarser grids and the far tail.
     """
 
     value: Array
@@ -92,16 +87,16 @@ class Valuation:
     error: Array
     _solved: Solved = field(repr=False)
     _exponential: bool = field(repr=False, metadata={"static": True})
+    _concave: bool = field(repr=False, metadata={"static": True})
 
-    def _dates(self) -> tuple:
-        """For each date: its terms, what is still to come, h, and the mean of each factor."""
-        model, y0, times, *_, volumes, terms = solved = self._solved
-        forwards = _with_first(terms.forwards)
+    def _dates(self, problem: Problem) -> tuple:
+        """For each date: its number, U, h, and the centre of each factor's grid."""
+        model, y0, times, forwards = self._solved[:4]
         drift = forward_drift(model, times, forwards, y0, additive=not self._exponential)
-        pairs = zip(scalars_of(model), y0, strict=True)
-        means = [-forward_drift(x, times, 0, start, additive=True)[1:] for x, start in pairs]
-        later = _still_to_come(solved, self._exponential)
-        return (terms, volumes.lowest), later, drift[1:], jnp.stack(means, 1)
+        each = zip(scalars_of(model), y0, problem.chains, strict=True)
+        centres = jnp.stack([centres_of(x, times, start, chain) for x, start, chain in each], 1)
+        later = _continuation(problem, self._exponential, self._concave)
+        return np.arange(len(later)), later, drift[1:], centres
 
     def _as_states(self, name: str, y: ArrayLike, axes: tuple[int, ...]) -> Array:
         """With a last axis of factors, after these."""
@@ -114,7 +109,8 @@ class Valuation:
     def _on_paths(self, paths: ArrayLike) -> list[Array]:
         paths = self._as_states("paths", paths, self._solved.times.shape)
         flat = paths.reshape(-1, *paths.shape[-2:])
-        both = _follow(self._solved, self._exponential, self._dates(), flat)
+        problem = self._solved.problem
+        both = _follow(problem, self._exponential, self._dates(problem), flat)
         return [x.reshape(*paths.shape[:-2], x.shape[1]) + 0 * self.value for x in both]
 
     def exercise(self, paths: ArrayLike) -> Array:
@@ -126,7 +122,10 @@ class Valuation:
         return self._on_paths(paths)[0]
 
     def cash_flows(self, paths: ArrayLike) -> Array:
-        """What `exercise` brings on each date, discounted. The mean of their sum is `value`."""
+        """What `exercise` brings on each date, discounted. The mean of their sum is `value`.
+
+        The last date's includes what is left, at `residual`.
+        """
         return self._on_paths(paths)[1]
 
     def decide(self, i: ArrayLike, y: ArrayLike, held: Any) -> Array:
@@ -136,14 +135,19 @@ class Valuation:
             i: the number of the date.
             y: the value of the model, with a last axis of factors for `Factors`.
             held: the units taken so far, or the inventory. It broadcasts against y. The result is
-                NaN for one that is not a level, or from which the contract cannot be fulfilled.
+                NaN for one from which the contract cannot be fulfilled.
         """
         i = as_index("i", i, len(self._solved.times), 1)
         y, held = self._as_states("y", y, ()), as_floats("held", held)
         shape = jnp.broadcast_shapes(y.shape[:-1], held.shape)
         y = jnp.broadcast_to(y, shape + y.shape[-1:]).reshape(-1, y.shape[-1])
         held = jnp.broadcast_to(held, shape).ravel()
-        return _decide(self._solved, self._exponential, self._dates(), i, y, held).reshape(shape)
 
+        def on(volumes: Volumes) -> Array:
+            problem = self._solved.problem._replace(volumes=volumes)
+            return _decide(problem, self._exponential, self._dates(problem), i, y, held)
 
-_with_first = known_on_host(lambda x: xp.append(x[:1], x))
+        moves = on(self._solved.problem.volumes)
+        if is_traced(moves) or jnp.isnan(moves).any():
+            moves = jnp.where(jnp.isnan(moves), on(self._solved.anywhere), moves)
+        return moves.reshape(shape) + 0 * self.value

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jtsou._laws.infinitely_divisible import require_scalar
 from jtsou._plumbing.backend import known_on_host, to_device, xp
 from jtsou._plumbing.checks import Flag, as_flag, as_floats, nan_unless, require, require_finite
+from jtsou._processes.curves import as_curve, for_each
 from jtsou._processes.factors import scalars_of
 from jtsou._processes.grid import grid_of
 from jtsou._processes.models import Model, dynamics_of
@@ -27,7 +28,6 @@ def _less_factor(drift: Array, y0: Array, decay: Array, settled: Array) -> Array
 
 _log = known_on_host(lambda x: xp.log(x))
 _scaled = known_on_host(operator.mul)
-_for_each = known_on_host(lambda x, size: xp.broadcast_to(x, (size,)))
 
 
 def as_factor_starts(y0: ArrayLike, model: Model) -> tuple[Flag, Array]:
@@ -37,7 +37,7 @@ def as_factor_starts(y0: ArrayLike, model: Model) -> tuple[Flag, Array]:
         require_scalar(factor._dynamics().event, "a spot price")
     if y0.shape not in ((), (count,)):
         raise ValueError(f"y0 must be a number, or one for each of {count} factors, got {y0.shape}")
-    return require_finite("y0", y0), _for_each(y0, count)
+    return require_finite("y0", y0), for_each(y0, count)
 
 
 def require_forwards(name: str, forwards: Array, additive: bool) -> Flag:
@@ -45,14 +45,6 @@ def require_forwards(name: str, forwards: Array, additive: bool) -> Flag:
     if as_flag("additive", additive):
         return require_finite(name, forwards)
     return require(name, forwards, lambda x: x > 0, "finite and > 0, unless additive=True")
-
-
-def as_curve(name: str, values: Any, size: int) -> Array:
-    """A number, or one for each of the times."""
-    values = as_floats(name, values)
-    if values.shape not in ((), (size,)):
-        raise ValueError(f"{name} must be a number or have shape {(size,)}, got {values.shape}")
-    return _for_each(values, size)
 
 
 def forward_drift(
@@ -66,7 +58,8 @@ def forward_drift(
     Args:
         model: a scalar model, or `Factors`, of which Y is then the sum.
         times: in increasing order.
-        forwards: the forward price for each of the times, or one for all; each > 0.
+        forwards: the forward price for each of the times, or one for all; each > 0. If the times
+            are dates, a pandas Series is matched to them by its index.
         y0: the value of Y at `times[0]`, or of each factor.
         additive: whether the spot is h(t) + Y(t) instead. Then h is F(t) less the mean of Y(t),
             for any p and for prices of any sign.
@@ -80,7 +73,7 @@ def forward_drift(
     (valid, dynamics), grid = dynamics_of(model), grid_of(times)
     (sound, starts), forwards = (
         as_factor_starts(y0, model),
-        as_curve("forwards", forwards, grid.size),
+        as_curve("forwards", forwards, times, grid.size),
     )
     valid &= sound & grid.valid & require_forwards("forwards", forwards, additive)
     drift = forwards if additive else _log(forwards)
