@@ -68,6 +68,12 @@ def swings() -> None:
     table("Swing options", [*header, "QuantLib ÷ ours"], rows)
 
 
+def cavern() -> jtsou.Valuation:
+    """Daily, with two factors and 250 days to fill."""
+    curve = 30 + 5 * np.cos(2 * np.pi * TIMES)
+    return jtsou.storage(kluge(), TIMES, curve, capacity=250, inject=1, withdraw=2)
+
+
 def main() -> None:
     def bilateral() -> jtsou.OUTS:
         return jtsou.OUTS(jtsou.bilateral_rdts(0.5, 1, 5, 2.5, 10, 3.5), 0.1 * next(_FRESH))
@@ -92,13 +98,8 @@ def main() -> None:
     table("Factors and European options", ["job", "÷ Gaussian"], rows)
     swings()
 
-    rows = []
-    for days in (365, 3650):
-        set_up = f"from benchmarks.pricing import kluge; t = np.arange({days + 1}) / 365"
-        call = (
-            "jtsou.storage(kluge(), t, 30 + 5 * np.cos(6.3 * t), capacity=49, inject=1, withdraw=2)"
-        )
-        cold, warm, peak = twice_in_fresh_process(set_up, f"{call}.error")
-        rows.append([days, cold, warm, peak / 1e9])
-    header = ["daily dates", "first call, s", "later, s", "peak memory of the process, GB"]
-    table("Storage with 50 levels and two factors", header, rows)
+    set_up = "from benchmarks.pricing import cavern"
+    cold, warm, peak = twice_in_fresh_process(set_up, "cavern().error")
+    store = cavern()
+    header = ["first call, s", "later, s", "peak memory of the process, GB", "`error` ÷ value"]
+    table("A year of storage", header, [[cold, warm, peak / 1e9, float(store.error / store.value)]])

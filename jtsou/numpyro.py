@@ -139,7 +139,7 @@ class Law(Distribution):
     def support(self) -> Any:
         if isinstance(self.law, GammaMixture):
             return constraints.positive
-        edge = self._offset + self._of_each(lambda law: law._shifted().shift)
+        edge = as_floats("offset", self._offset) + self._of_each(lambda law: law._shifted().shift)
         sides = for_each_law(lambda law: reaches(law._shifted().parts), self.law)
         if is_traced(sides) or stack_shape(self.law):
             below, above = (with_rank_of(sides[..., side], edge) for side in range(2))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jtsou._approximation.cells import Cells, integrate, nearest_end, point_at
+from jtsou._approximation.cells import Cells, half_masses, integrate, nearest_end, point_at
 from jtsou._approximation.panels import Panels, fit_panels, with_ends
 from jtsou._plumbing.backend import xp
 
@@ -37,4 +37,4 @@ def tabulate_density(
 
 def quantile(cells: Cells, u: Array) -> Array:
     """The u-quantile of a law without a lump."""
-    return point_at(cells, *nearest_end(cells, u, 1 - u))
+    return point_at(cells, *nearest_end([*half_masses(cells), cells.lump], u, 1 - u))

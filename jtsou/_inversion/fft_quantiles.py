@@ -19,7 +19,9 @@ from jtsou._inversion.fftlog import LogGrid, invert
 from jtsou._inversion.polynomials import fit_polynomials, look_up
 from jtsou._plumbing.backend import dot, fori_loop
 
-DRAW_GRID = LogGrid(size=3200, period=64.0, blur=0.0, narrowest=0.0, nearest=-33.0, periods=2)
+DRAW_GRID = LogGrid(size=4096, period=64.0, blur=0.0, narrowest=0.0, nearest=-33.0, periods=2)
+"""Its size is set by a few jumps of nearly one size, at α = 0 and p = 5."""
+
 DRAW_TOLERANCE = 1e-8
 """Of the probability of a draw."""
 

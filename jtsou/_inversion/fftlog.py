@@ -31,6 +31,7 @@ _LEAST_TRUSTED = 1e-11  # a tail probability with four digits left
 _NOISE_MARGIN = 1e3  # the same, where the far end shows more noise than usual
 _BASELINE = 0.15  # in log d, between the three points that a tail is continued from
 _DEAD = 30.0  # −log |φ| past which an atom is too faint to be the centre
+_POINTS = 8  # of an interpolation; with fewer, the curvature of a density is wrong near its centre
 _MOST_GROWTH = 30.0  # of the continuation's exponent, which keeps it finite
 
 
@@ -154,7 +155,8 @@ def log_mean_density(tails: Tails, grid: LogGrid, row: Any, d: Array, width: Arr
     side = xp.where(d < 0, 1, 0).astype(np.int32)
     sides = xp.stack([xp.where(ends[0] < 0, 1 - side, side), side])
     place = (xp.log(xp.maximum(xp.abs(ends), 1e-300)) - grid.nearest) / grid.spacing
-    near, far = xp.moveaxis(interpolate_evenly(tails.log_tails, 2 * row + sides, place), 1, 0)
+    both = interpolate_evenly(tails.log_tails, 2 * row + sides, place, _POINTS)
+    near, far = xp.moveaxis(both, 1, 0)
     across = ends[0] < 0  # the centre, so that the two tails lie outside the width
     share = -xp.expm1(xp.minimum(xp.where(across, far, far - near), 0))
     share = xp.maximum(share - xp.where(across, xp.exp(near), 0), grid.blur * 1e-6)

@@ -20,7 +20,8 @@ _ON_CPU = jax.make_user_context(None)
 def on_platform_of(*arguments: Any) -> Iterator[None]:
     """A program that runs at once on these arguments need be traced for their platform alone."""
     placed = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
-    device = next(iter(placed[0].devices())) if placed else jax.config.jax_default_device
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = next(iter(placed[0].devices())) if placed else default
     platform = getattr(device, "platform", device) or jax.default_backend()
     with _ON_CPU(platform == "cpu"):
         yield

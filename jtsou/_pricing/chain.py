@@ -24,9 +24,7 @@ _LEAST_SPAN = 1e-4  # of a grid's core, so that a factor without noise still has
 _STRAIGHT = 0.05  # over a narrower stencil, a cubic follows exp(y) to 1e-8 as it is
 _LEFT_OUT = 1e-8  # of the mass and of the spot, beyond a grid
 _FINEST = 1e-3  # in deviations: the points crowd towards a spike down to this distance
-_CROWDING = (
-    0.3  # of the points that follow the shortest step, against those that follow the last law
-)
+_CROWDING = 0.3  # of the points that follow the shortest step, against the last law
 _MOST_LEAD = 4.0  # deviations by which the mean may leave a spike that is the centre
 
 
@@ -69,7 +67,7 @@ def interpolation(grid: Array, y: Array, exponential: bool) -> tuple[Array, Arra
 
 
 def _grid(horizon: Lattice, core: Array, count: int, exponential: bool) -> Array:
-    """Even in asinh(y/deviation) + a share of asinh(y/core), as far as the mass or the spot lies."""
+    """Even in asinh(y/deviation) + a share of asinh(y/core), as far as mass or spot lies."""
     nodes, masses = horizon.nodes, horizon.masses[0]
     scale = on_ladder(jnp.maximum(horizon.deviation, _LEAST_SPAN))
     core = on_ladder(jnp.clip(core, _FINEST * scale, scale))

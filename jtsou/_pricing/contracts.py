@@ -116,14 +116,10 @@ def swing(
     """
     market = _Market(model, times, forwards, y0, rate, additive, points)
     size, sign = market.grid().size, 1.0 if as_flag("put", put) else -1.0
-    limits, strike = (
-        swing_limits(rights, volume, times, size),
-        as_curve("strike", strike, times, size),
-    )
-    price = sign, _times(-sign, strike)
-    contract = _contract(
-        require_finite("strike", strike), market, limits, (price, price, 0.0), True
-    )
+    limits = swing_limits(rights, volume, times, size)
+    strike = as_curve("strike", strike, times, size)
+    valid, price = require_finite("strike", strike), (sign, _times(-sign, strike))
+    contract = _contract(valid, market, limits, (price, price, 0.0), True)
     return solve(contract, _size("points", points, _FEWEST_POINTS), None)
 
 
@@ -181,10 +177,8 @@ def storage(
     size, residual = market.grid().size, as_scalar("residual", residual)
     limits = storage_limits((minimum, capacity), (withdraw, inject), (start, end), times, size)
     withdraw_cost = cost if withdraw_cost is None else withdraw_cost
-    cost, efficiency = (
-        as_curve("cost", cost, times, size),
-        as_curve("efficiency", efficiency, times, size),
-    )
+    cost = as_curve("cost", cost, times, size)
+    efficiency = as_curve("efficiency", efficiency, times, size)
     withdraw_cost = as_curve("withdraw_cost", withdraw_cost, times, size)
     valid = require("cost", cost, lambda x: x >= 0, "finite and ≥ 0")
     valid &= require("withdraw_cost", withdraw_cost, lambda x: x >= 0, "finite and ≥ 0")

@@ -168,7 +168,7 @@ def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, A
     last = jnp.multiply.outer(terms.residual[-1] * volumes.levels[-1], jnp.ones_like(shape))
     values, kept = scan(back, last, (jnp.arange(len(group)), group, terms, spots), reverse=True)
     return jnp.sum(
-        jnp.where(reduce(jnp.logical_and.outer, [x.grid == 0 for x in chains], True), values[0], 0)
+        jnp.where(reduce(jnp.logical_and.outer, [x.grid == 0 for x in chains], True), values[0], 0)  # type: ignore[arg-type]
     ), kept
 
 

@@ -24,7 +24,7 @@ class Moves(NamedTuple):
     spacing: Any  # of the probes, from 0 on
 
     def bounds(self, date: Any, held: Any) -> tuple[Any, Any]:
-        """The least and the most to hold after a date. Between two probes, the lesser rate counts."""
+        """The least and the most to hold after a date. Between probes the lesser rate counts."""
         place, last = held / self.spacing, self.ratchets.shape[1] - 1
         near = (xp.clip(xp.round(place + x), 0, last).astype(np.int32) for x in (-0.499, 0.499))
         (down, up), (other_down, other_up) = (self.ratchets[:, index] for index in near)

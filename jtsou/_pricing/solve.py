@@ -1,4 +1,4 @@
-"""Value a contract on a grid, estimate the error, and refine the grid or refuse if that is large."""
+"""Value a contract on a grid, estimate the error, and refine or refuse if that is large."""
 
 import math
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ TOLERANCE = 0.01
 
 _POINTS = {1: 256, 2: 72}  # of each factor's grid, by the number of factors
 _LARGE, _FEWER_POINTS = 30_000, 48  # dates times levels from which two factors start with fewer
-_COARSER = (0.75, 0.5)  # shares of the points and of even levels, for the error
+_COARSER = ((0.8, 0.7), (0.65, 0.4))  # shares of the points and of even levels, for the error
 _FINER = {1: (2, 4), 2: (1.5, 2.25)}  # multiples of them, if that is too large
 _SAFETY = 2.0  # on the largest change; the error of even levels is only of first order
 _ROUNDINGS = 4  # of the cash at stake, on each date
@@ -72,7 +72,7 @@ def _lattices(contract: Contract) -> tuple[Flag, list[tuple]]:
             lambda: f"the steps of {contract.model!r} cannot be priced to {_MOST_CALL_ERROR}",
         )
         lattices = lattices if is_traced(lattices) else cast_floats(lattices, float_dtype())
-        factors.append((lattices, factor.tau(steps)))
+        factors.append((lattices, factor.tau(steps)))  # type: ignore[arg-type]
     return valid, factors
 
 
@@ -89,11 +89,9 @@ def _log_means(contract: Contract, chains: tuple[Chain, ...]) -> Array | None:
 def _spots(
     chains: tuple[Chain, ...], group: Array, forwards: Array, log_means: Any, exponential: bool
 ) -> Spots:
-    """What the grid misses of the mean is beyond it, as far as it can be. The scale mends the rest."""
-    means, zeros = (
-        [mean_spot_shapes(x, group, exponential) for x in chains],
-        jnp.zeros_like(forwards),
-    )
+    """What the grid misses of the mean is beyond it, if it can be. The scale mends the rest."""
+    means = [mean_spot_shapes(x, group, exponential) for x in chains]
+    zeros = jnp.zeros_like(forwards)
     if not exponential:
         return Spots(zeros + 1, forwards - sum(means), zeros)
     mean, missed = math.prod(means), zeros
@@ -121,14 +119,9 @@ def _intrinsic(
         if concave:
             return best
     zeros = jnp.zeros_like(forwards)
-    value = induct(Problem((), zeros, volumes, terms, Spots(zeros, forwards, zeros)), False, False)[
-        0
-    ]
-    return (
-        jnp.where(jnp.greater_equal(*terms.prices(forwards)).all(), best, value)
-        if steady
-        else value
-    )
+    certain = Problem((), zeros, volumes, terms, Spots(zeros, forwards, zeros))
+    value, dearer = induct(certain, False, False)[0], jnp.greater_equal(*terms.prices(forwards))
+    return jnp.where(dearer.all(), best, value) if steady else value
 
 
 @jax.jit
@@ -141,9 +134,8 @@ def _error(
     at_stake = jnp.sum(moved * (jnp.abs(forwards) + prices)) + jnp.abs(value)
     rounding = _ROUNDINGS * math.sqrt(len(forwards)) * float(jnp.finfo(value.dtype).eps) * at_stake
     change = _SAFETY * jnp.abs(jnp.stack(coarser) - value).max()
-    return change + rounding, change <= TOLERANCE * jnp.abs(
-        value
-    ) + _NEGLIGIBLE * at_stake + rounding
+    allowed = TOLERANCE * jnp.abs(value) + _NEGLIGIBLE * at_stake + rounding
+    return change + rounding, change <= allowed
 
 
 def _on_grid(
@@ -165,20 +157,16 @@ def _on_grid(
         return _intrinsic(contract.limits.steady, contract.concave, volumes, terms, forwards)
 
     fixed, (own, *market) = _fixed(factors), _fixed((terms, forwards, log_means))
-    for share in _COARSER:
+    for share, share_of_levels in _COARSER:
         fewer = tuple(chain_of(*x, round(share * points), True, flags[0]) for x in fixed)
-        thinned = volumes if volumes.exact else volumes_at(share)
+        thinned = volumes if volumes.exact else volumes_at(share_of_levels)
         rough, far = _induced(*flags, True, (fewer, group, thinned, own, *market))
         if log_means is not None:
             slopes = np.array([[1, 0]], float_dtype())
             rough += intrinsic(Terms(own[0] * slopes, own[1] * slopes, 0 * own[2]), far.beyond)
         coarser.append(rough)
-    return (
-        problem,
-        value,
-        intrinsic(terms, forwards),
-        *_error(*_fixed((value, coarser, problem, forwards))),
-    )
+    error, tolerable = _error(*_fixed((value, coarser, problem, forwards)))
+    return problem, value, intrinsic(terms, forwards), error, tolerable
 
 
 def solve(contract: Contract, points: int | None, levels: int | None) -> Valuation:
@@ -215,8 +203,10 @@ def solve(contract: Contract, points: int | None, levels: int | None) -> Valuati
     def refusal() -> str:
         remedy = "give points and levels yourself, to go further or to accept such an error"
         if any(np.asarray(_fixed(chain.cut_off)) > _FAINT for chain in problem.chains):
-            remedy = f"the forward rests on a far tail, so raise beta or p, or use additive=True; or {remedy}"
-        return f"the value {_fixed(value):.6g} may be off by {error:.3g}, over {TOLERANCE:.0%} of it: {remedy}"
+            remedy = f"raise beta or p, or use additive=True; or {remedy}"
+            remedy = f"the forward rests on a far tail, so {remedy}"
+        off = f"may be off by {error:.3g}, over {TOLERANCE:.0%} of it"
+        return f"the value {_fixed(value):.6g} {off}: {remedy}"
 
     valid &= bool(chosen) or confirm(tolerable, refusal)
     anywhere = volumes_for(limits, limits.feasible, contract.concave, levels)

@@ -1,9 +1,9 @@
 """The levels of volume on each date, between which a contract's value is taken as linear.
 
 With rates that do not depend on the volume, the value is concave and piecewise linear in it. Its
-kinks are the ends of the feasible ranges, moved back by whole days at a limit of the rates. If those
-are few they are the levels, which is exact. Otherwise the levels are even, and the same on all dates,
-so that standing still costs no accuracy.
+kinks are the ends of the feasible ranges, moved back by whole days at a limit of the rates. If
+those are few they are the levels, which is exact. Otherwise the levels are even, and the same on
+all dates, so that standing still costs no accuracy.
 """
 
 import math
@@ -26,7 +26,7 @@ _MOST_PARTS = 16  # of a day's move, in a cell
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Volumes:
-    """Arrays run over the dates, and last over the levels, whose highest is repeated to fill them."""
+    """Arrays run over the dates, and last over the levels, padded with the highest."""
 
     moves: Moves
     levels: Array  # before the first date, and after each

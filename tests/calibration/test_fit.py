@@ -149,7 +149,7 @@ def test_many_jumps_leave_alpha_zero_regular():
 
 
 def test_p_is_at_its_limit_only_if_the_data_press_on_it():
-    assert (level := jtsou.fit(np.log(vix.load()["vix"]), fixed={"alpha": 0.5})).converged
+    assert (level := jtsou.fit(np.log(vix.load()["vix"]))).converged
     assert level.params["p"] == pytest.approx(0.4) and level.stderr["p"] > 0
     pressed = jtsou.fit(path_of([20, 0.7, 0.25, 2, 300, 2, 300, 0]), TIMES, fixed={"alpha": 0.7})
     assert not pressed.converged and "p ran to the end" in " ".join(pressed.notes)
@@ -238,7 +238,7 @@ def test_a_profile_likelihood_and_implicit_gradients(path):
     found, slopes = jax.vmap(jax.jacrev(lambda x: (outputs(x),) * 2, has_aux=True))(points)[::-1]
     for x, value, slope in zip(points[:2], found, slopes, strict=False):
         np.testing.assert_allclose(value, outputs(x), rtol=1e-4)
-        differences = [(outputs(x + h) - outputs(x - h)) / 0.1 for h in 0.05 * np.eye(2)]
+        differences = [(outputs(x + h) - outputs(x - h)) / 0.01 for h in 0.005 * np.eye(2)]
         np.testing.assert_allclose(slope.T, differences, rtol=0.03, atol=2e-3)
     assert np.isnan(found[2]).all()
 

@@ -1,4 +1,4 @@
-"""Values of contracts by a linear programme and by plain induction. They share no code with jtsou."""
+"""Values of contracts by a linear programme and by plain induction, with no code of jtsou."""
 
 import numpy as np
 from scipy import optimize, stats

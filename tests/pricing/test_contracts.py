@@ -171,7 +171,7 @@ def test_dated_limits_losses_and_a_discount_curve(seed, key):
     assert result.intrinsic == pytest.approx(plan, 1e-9) and plan < result.value
 
     paths = jtsou.simulate(key, model, WEEKS, shape=20_000)
-    moved, cash = result.exercise(paths), result.cash_flows(paths).sum(1)
+    moved, cash = np.asarray(result.exercise(paths)), np.asarray(result.cash_flows(paths)).sum(1)
     held = 3 + moved.cumsum(1)
     assert ((least <= held) & (held <= most) & (-moves[0] <= moved) & (moved <= moves[1])).all()
     assert has_mean(cash, result.value) and not has_mean(cash, result.value + cash.std() / 15)
@@ -248,9 +248,9 @@ def test_a_series_is_matched_by_its_index():
     np.testing.assert_allclose(
         results(longer, limit[::-1]), results(curve.to_numpy(), limit.to_numpy())
     )
-    with pytest.raises(ValueError, match="forwards must .* got none for 2025-01-08, 2025-01-22"):
+    with pytest.raises(ValueError, match=r"forwards must .* got none for 2025-01-08, 2025-01-22"):
         results(curve.drop(DATES[[1, 3]]), limit)
-    with pytest.raises(ValueError, match="inject must .* got several for 2025-01-01"):
+    with pytest.raises(ValueError, match=r"inject must .* got several for 2025-01-01"):
         results(curve, pd.concat([limit, limit[:1]]))
 
 

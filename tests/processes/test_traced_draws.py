@@ -17,7 +17,8 @@ from tests.statistics import has_cdf
 U = np.concatenate([np.geomspace(1e-12, 0.01, 200), np.linspace(0.01, 0.5, 800)])
 U = np.concatenate([U, 1 - U])
 HARSH = [
-    ("tsou", 0.0, 5.0, [-1.0], [93.6], 0.04),  # a few jumps of nearly one size
+    ("tsou", 0.0, 5.0, [-1.0], [220.0], 0.04),  # a few jumps of nearly one size
+    ("tsou", 0.0, 5.0, [-1.0], [93.6], 0.04),
     ("outs", -3.0, 5.0, [1.0], [9.7], 0.2),
     ("outs", -3.0, 0.4, [1.0, -3.7], [1e3, 6.0], 50.0),  # 1e10 jumps
     ("outs", -1.0, 1.0, [1.0], [1e-3], 1e-4),  # and 1e-7
@@ -86,8 +87,12 @@ def test_many_models_on_many_steps(key, float32):
 def longest_loop(function, argument, platform, but=()):
     """The most turns of a loop in the lowered code, but for those that run along time."""
     text = jax.export.export(jax.jit(function), platforms=[platform])(argument).mlir_module()
-    turns = map(int, re.findall(r"cond \{\s+\S+ = stablehlo.constant dense<(\d+)>", text))
-    return max(count for count in (0, *turns) if count not in but)
+    turns = [0]
+    for body in text.split("func.func"):
+        constants = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)> ", body))
+        bounds = re.findall(r"cond \{[^}]*?compare LT, %iterArg\w*, (%\w+)", body)
+        turns += [int(constants[name]) for name in bounds if name in constants]
+    return max(count for count in turns if count not in but)
 
 
 def of_alpha(alpha):
@@ -101,7 +106,7 @@ def paths(key, alpha=0.5, size=131_072):
 
 PROGRAMS = {
     "paths": (paths, jax.random.key(0), 3),
-    "models": (jax.vmap(lambda a: paths(jax.random.key(0), a, 64)), np.linspace(0, 1, 256), 11),
+    "models": (jax.vmap(lambda a: paths(jax.random.key(0), a, 64)), np.linspace(0, 1, 256), 12),
     "strikes": (lambda k: jtsou.european(of_alpha(0.5), 1.0, k, 1.0), np.ones(100_000), 11),
     "monte_carlo": (
         lambda key: jtsou.monte_carlo(key, of_alpha(0.5), [0, 1], lambda *x: x[2], paths=2**20),
@@ -113,7 +118,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_an_accelerator_takes_few_steps_in_a_row(name):
-    """A bisection of a table takes 11."""
+    """A bisection of a table takes 12."""
     function, argument, most = PROGRAMS[name]
     assert longest_loop(function, argument, "cuda", [365]) <= most
     assert longest_loop(function, argument, "cpu", [365]) >= 256

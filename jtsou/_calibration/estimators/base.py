@@ -19,8 +19,8 @@ from jtsou._calibration.estimators.optimise import (
 from jtsou._calibration.parameters.transform import ALPHA, P, Transform
 from jtsou._plumbing.backend import eigh, inverse_root, is_traced, xp
 
-NUDGE = 1e-7
-"""Of a coordinate, for a derivative. It leaves errors of about that size, from either source."""
+NUDGE = 1e-6
+"""Of a coordinate, for a derivative. It moves an optimum by half of itself; less adds noise."""
 
 _ROUGH = 0.1  # a Newton decrement at which rivals can be told apart
 _GRACE = 6  # evaluations before a search is compared with its rival
