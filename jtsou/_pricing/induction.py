@@ -50,27 +50,36 @@ class Spots(NamedTuple):
     beyond: Array  # the part of its mean that lies past the grid's end
 
 
-def _kink_correction(gain: Array) -> Array:
+def _change_across_a_cell(gain: Array) -> Array:
+    """The length of its gradient on the grid. The factors are the axes after the first."""
+    squares = jnp.zeros(())
+    for axis in range(1, gain.ndim):
+        size, ends = gain.shape[axis], [(0, 0, 0)] * gain.ndim
+        ends[axis] = (1, 1, 0)
+        change = lax.slice_in_dim(gain, 2, size, 1, axis) - lax.slice_in_dim(gain, 0, -2, 1, axis)
+        squares += lax.pad(change / 2, jnp.zeros(()), ends) ** 2
+    return lax.stop_gradient(jnp.sqrt(squares) + float(jnp.finfo(gain.dtype).tiny) ** 0.25)
+
+
+def _kink_correction(gain: Array, width: Array) -> Array:
     """The positive part of a gain averaged across the grid's cell, less the positive part itself.
 
     The average is with Keys's cubic kernel, which has no variance, and so adds no bias of second
-    order (Kreiss, Thomée and Widlund's smoothing). The factors are the axes after the first.
+    order (Kreiss, Thomée and Widlund's smoothing).
     """
-    fixed = lax.stop_gradient(gain)
-    changes = jnp.gradient(fixed, axis=tuple(range(1, gain.ndim)))
-    squares = sum(x**2 for x in changes) if gain.ndim > 2 else changes**2  # type: ignore[operator]
-    width = jnp.sqrt(squares) + float(jnp.finfo(gain.dtype).tiny) ** 0.25
     distance = jnp.where(gain >= 0, gain, -gain) / width
     outer, inner = (jnp.where(distance < end, end - distance, 0) for end in (2, 1))
     return width * (outer**4 * (outer / 40 - 1 / 24) + inner**4 * (1 / 12 - inner / 10))
 
 
-def _crossing(gains: Array, shares: Array, cells: Array, concave: bool) -> tuple[Any, Any]:
+def _crossing(
+    gains: Array, shares: Array, cells: Array, width: Array, concave: bool
+) -> tuple[Any, Any]:
     """Over the cells along the first axis: the sum of smoothed terms; and the best partial sum."""
 
     def smoothed() -> Array:
         positive = jnp.where(gains >= 0, gains, 0) if concave else 0
-        return positive + (_kink_correction(gains) if gains.ndim > 1 else 0 * gains)
+        return positive + (_kink_correction(gains, width) if gains.ndim > 1 else 0 * gains)
 
     terms = unfused(smoothed)
 
@@ -97,11 +106,8 @@ def _best(
 ) -> Array:
     """V at the levels before a date, from U at those after it."""
     held, levels, targets = volumes.levels[date], volumes.levels[date + 1], volumes.targets[date]
-    cells, widths, rises = (
-        volumes.cells[date].astype(jnp.int32),
-        jnp.diff(levels),
-        jnp.diff(later, axis=0),
-    )
+    cells = volumes.cells[date].astype(jnp.int32)
+    widths, rises = jnp.diff(levels), jnp.diff(later, axis=0)
 
     def share_of(cell: Array, low: Array, high: Array) -> Array:
         overlap = jnp.minimum(high, levels[cell + 1]) - jnp.maximum(low, levels[cell])
@@ -111,6 +117,8 @@ def _best(
     values = (1 - share) * take(later, cells[1]) + share * take(later, cells[1] + 1)
     values += terms.cash(with_rank_of(targets[1] - held, later), spot[None])
     best: Any = 0.0
+    middle = with_rank_of(widths, later) * sum(terms.prices(spot))[None] / 2  # type: ignore[index]
+    width = unfused(lambda: _change_across_a_cell(lax.stop_gradient(rises - middle)))
     for way, (sign, price) in enumerate(zip((-1, 1), terms.prices(spot)[::-1], strict=True)):
         if volumes.reach[way]:
             crossed = (
@@ -121,7 +129,7 @@ def _best(
                 crossed == inside, share_of(inside, *targets[way : way + 2, None]), 0
             )
             gains = sign * (rises - with_rank_of(widths, later) * price[None])
-            total, partial = _crossing(gains, shares, inside, concave)
+            total, partial = _crossing(gains, shares, inside, width, concave)
             values, best = values + total, jnp.maximum(best, partial)
     return values + best
 
@@ -167,9 +175,8 @@ def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, A
 
     last = jnp.multiply.outer(terms.residual[-1] * volumes.levels[-1], jnp.ones_like(shape))
     values, kept = scan(back, last, (jnp.arange(len(group)), group, terms, spots), reverse=True)
-    return jnp.sum(
-        jnp.where(reduce(jnp.logical_and.outer, [x.grid == 0 for x in chains], True), values[0], 0)  # type: ignore[arg-type]
-    ), kept
+    distance = reduce(jnp.add.outer, [jnp.abs(chain.grid) for chain in chains], jnp.zeros(()))
+    return jnp.sum(jnp.where(distance == 0, values[0], 0)), kept
 
 
 def best_plan(ranges: Array, moves: Array, terms: Terms, forwards: Array) -> Array:

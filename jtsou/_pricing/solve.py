@@ -30,12 +30,13 @@ TOLERANCE = 0.01
 
 _POINTS = {1: 256, 2: 72}  # of each factor's grid, by the number of factors
 _LARGE, _FEWER_POINTS = 30_000, 48  # dates times levels from which two factors start with fewer
-_COARSER = ((0.8, 0.7), (0.65, 0.4))  # shares of the points and of even levels, for the error
+_COARSER = ((2 / 3, 0.7), (1 / 2, 0.4))  # shares of the points and of even levels, for the error
 _FINER = {1: (2, 4), 2: (1.5, 2.25)}  # multiples of them, if that is too large
-_SAFETY = 2.0  # on the largest change; the error of even levels is only of first order
+# On each change. They bound an error of second order in the points; even levels give a rough first.
+_SAFETY = {True: (1.3, 0.35), False: (2.3, 2.0)}
 _ROUNDINGS = 4  # of the cash at stake, on each date
 _NEGLIGIBLE = 1e-6  # of the cash at stake: such an error passes beside a value of about 0
-_MOST_CALL_ERROR = 1e-7
+_MOST_CALL_ERROR = 1e-7  # of the prices that a step is made of, which all grids share
 _MOST_SPREAD = 100.0  # of the share that is cut off, to the later dates whose spot it would raise
 _FAINT = 1e-7  # share under which it is not worth finding
 
@@ -132,8 +133,9 @@ def _error(
     volumes, prices = problem.volumes, jnp.abs(jnp.stack(problem.terms.prices(0 * forwards))).max(0)
     moved = jnp.abs(volumes.targets - volumes.levels[:-1, None]).max((1, 2))
     at_stake = jnp.sum(moved * (jnp.abs(forwards) + prices)) + jnp.abs(value)
-    rounding = _ROUNDINGS * math.sqrt(len(forwards)) * float(jnp.finfo(value.dtype).eps) * at_stake
-    change = _SAFETY * jnp.abs(jnp.stack(coarser) - value).max()
+    roundings = _ROUNDINGS * math.sqrt(len(forwards)) * float(jnp.finfo(value.dtype).eps)
+    rounding = (roundings + _MOST_CALL_ERROR) * at_stake
+    change = jnp.max(jnp.array(_SAFETY[volumes.exact]) * jnp.abs(jnp.stack(coarser) - value))
     allowed = TOLERANCE * jnp.abs(value) + _NEGLIGIBLE * at_stake + rounding
     return change + rounding, change <= allowed
 
