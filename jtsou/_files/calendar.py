@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from jtsou._files.cells import Column
+from jtsou._files.hours import TIME, start_of, without_ends
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*")
 _FIELDS = re.compile(r"(\w+?)(?:st|nd|rd|th)?[-/.,\s]+(\w+?)(?:st|nd|rd|th)?(?:[-/.,\s]+(\d+))?\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)|(\d\d?)([a-z]{3})(\d{2}|\d{4})")
-TIME = re.compile(
-    r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?\s*(?P<half>[ap]m)?\s*"
-    r"(?P<offset>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$",
-    re.IGNORECASE,
-)
 _ORDERS = ("dmy", "mdy", "ymd")
 _EXCEL_ORIGIN, _EXCEL_DAYS = datetime.datetime(1899, 12, 30), (10_000, 80_000)  # 1927 to 2119
 _CENTURY_TURNS = 69  # as in POSIX: 69 is 1969, and 68 is 2068
+
+
+def _start(cell: str) -> str:
+    return start_of(cell, lambda text: any(_readings(text)))
 
 
 def _split(cell: str) -> tuple[str, str]:
@@ -73,7 +73,7 @@ def _by_format(cell: str, date_format: str) -> datetime.datetime:
 def is_date(cell: str, date_format: str | None) -> bool:
     """Whether a cell is a date under some order."""
     if date_format is None:
-        return any(_readings(_split(cell)[0]))
+        return any(_readings(_split(_start(cell))[0]))
     try:
         return bool(_by_format(cell, date_format))
     except (ValueError, OverflowError):
@@ -125,9 +125,10 @@ def moments_of(
     column: Column, dayfirst: bool | None, date_format: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The local date and time in each cell, and its offset from UTC in seconds, or NaN."""
-    cells = column.cells
-    if date_format is not None:
-        cells = [_by_format(cell, date_format).isoformat() for cell in cells]
+    if date_format is None:
+        cells = without_ends(list(map(_start, column.cells)))
+    else:
+        cells = [_by_format(cell, date_format).isoformat() for cell in column.cells]
     dates, times = (Column(list(x), column.lines) for x in zip(*map(_split, cells), strict=True))
     days = {text: np.datetime64(day, "us") for text, day in _days(dates, dayfirst).items()}
     clock = {text: _clock_time(times, text) for text in dict.fromkeys(times.cells)}

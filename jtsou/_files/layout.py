@@ -5,25 +5,26 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jtsou._files.amounts import is_amount
-from jtsou._files.calendar import TIME, is_date
-from jtsou._files.cells import Column, is_blank
+from jtsou._files.calendar import is_date
+from jtsou._files.cells import Column
+from jtsou._files.columns import (
+    Row,
+    header_of,
+    likely_dates,
+    matching,
+    pick,
+    places_of,
+    several_series,
+)
+from jtsou._files.hours import as_clock, counted_hours
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _SAMPLE = 300  # rows from which the layout is told
-
-
-class Row(NamedTuple):
-    """Its cells, without the empty ones at its end."""
-
-    line: int
-    cells: list[str]
-
-    def at(self, place: int) -> str:
-        """A cell, which is empty if the row is too short."""
-        return self.cells[place] if place < len(self.cells) else ""
 
 
 class Layout(NamedTuple):
@@ -33,6 +34,18 @@ class Layout(NamedTuple):
     values: Column
     names: tuple[str | None, str | None]
     separator: str
+    hours: np.ndarray | None  # after the date, if a column counts them
+    remedy: str  # for times that repeat, if the rows hold several series
+
+
+class Choices(NamedTuple):
+    """The arguments of `read_series` that bear on the layout."""
+
+    column: object
+    date_column: object
+    date_format: str | None
+    where: Any
+    zoned: bool
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
@@ -86,35 +99,6 @@ def _separator(text: str, dated: Callable[[str], bool]) -> tuple[str, list[Row]]
     return best, found[best]
 
 
-def _pick(argument: str, given: object, places: list[int], header: Row | None, first: Row) -> int:
-    """The place of the column that the user named, or else of the only one that will do."""
-    names = [] if header is None else [name.casefold() for name in header.cells]
-    if given is None and len(places) == 1:
-        return places[0]
-    if isinstance(given, str) and names.count(given.strip().casefold()) == 1:
-        return names.index(given.strip().casefold())
-    if isinstance(given, int) and given in places:
-        return given
-    choices = ", ".join(repr((header and header.at(place)) or place) for place in places)
-    what = "dates" if argument == "date_column" else "numbers"
-    if given is None:
-        raise ValueError(
-            f"line {(header or first).line}: {len(places)} columns hold {what}; pass {argument}= "
-            f"with one of {choices}"
-        )
-    raise ValueError(f"{argument} must be one of {choices}, or its place from 0; got {given!r}")
-
-
-def _places(records: list[Row], test: Callable[[str], object]) -> list[int]:
-    """The columns in which most of the cells that are not blank pass a test."""
-
-    def passes(place: int) -> bool:
-        cells = [row.at(place) for row in records if not is_blank(row.at(place))]
-        return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
-
-    return list(filter(passes, range(max(len(row.cells) for row in records))))
-
-
 def _counts_rows(body: list[Row], place: int) -> bool:
     return any(all(row.at(place) == str(n) for n, row in enumerate(body, one)) for one in (0, 1))
 
@@ -141,48 +125,68 @@ def _require_unsplit(body: list[Row], first: Row, separator: str) -> None:
             )
 
 
-def layout_of(text: str, column: object, date_column: object, date_format: str | None) -> Layout:
+def _hours(body: list[Row], header: Row, day: int, other: object) -> tuple[int | None, Any]:
+    """The column that counts the hours of repeated dates, if there is one; and their starts."""
+    if 3 * len({row.at(day) for row in body}) > 2 * len(body) or ":" in body[0].at(day):
+        return None, None
+    for place in range(len(body[0].cells)):
+        name = header.at(place)
+        if place != other and name.casefold() != str(other).casefold():
+            hours = counted_hours(name, [row.at(place) for row in body])
+            if hours is not None:
+                return place, hours
+    return None, None
+
+
+def _require_none_lost(rows: list[Row], body: list[Row], header: Row, day: int, value: int) -> None:
+    kept, titled = {row.line for row in body}, False
+    for row in rows:
+        if row.line not in kept and (row is header or row.cells != header.cells):
+            strict = row.line > body[0].line or (titled and row is header)
+            _require_harmless(row, day, value, strict)
+            titled |= bool(row.at(value)) and not is_amount(row.at(value))
+
+
+def layout_of(text: str, choices: Choices) -> Layout:
     """Every row that could hold a value is in the result, or is refused by its line."""
+    column, date_column, date_format, where, zoned = choices
 
     def dated(cell: str) -> bool:
         return is_date(cell, date_format)
 
     separator, records = _separator(text, dated)
-    rows, days = list(_rows(text, separator)), _places(records, dated)
+    rows, days = list(_rows(text, separator)), places_of(records, dated)
     if not days:
         raise ValueError(f"line {records[0].line}: the dates must all stand in one column")
     above = list(itertools.takewhile(lambda row: not dated(row.at(days[0])), rows))
-    header = next(
-        (row for row in reversed(above) if re.search(r"[^-=|:+ ]", "".join(row.cells))), None
-    )
-    if header is not None and len(header.cells) == 1:
-        header = None
-    day = _pick("date_column", date_column, days, header, records[0])
-    body = [row for row in rows[len(above) :] if dated(row.at(day))]
-    if not body:
+    header = header_of(above)
+    likely = likely_dates(days, header, zoned) if date_column is None else days
+    day = pick("date_column", date_column, likely, header, records[0])
+    whole = [row for row in rows[len(above) :] if dated(row.at(day))]
+    if not whole:
         raise ValueError(f"date_column must name a column of dates, got {date_column!r}")
-    _require_unsplit(body, header or body[0], separator)
+    _require_unsplit(whole, header if header.cells else whole[0], separator)
+    body = whole if where is None else matching(whole, header, where)
+
+    clock = [place for place in places_of(records, as_clock) if place not in days][:1]
+    counter, hours = _hours(body, header, day, column)
+    if clock and clock != [counter]:
+        counter = hours = None
     spread = [*records, *body[:: max(len(body) // _SAMPLE, 1)]]
-    numbers = [place for place in _places(spread, is_amount) if place not in days]
+    numbers = [place for place in places_of(spread, is_amount) if place not in (*days, counter)]
     if column is None and len(numbers) > 1:
-        numbers = [place for place in numbers if not _counts_rows(body, place)] or numbers
+        numbers = [place for place in numbers if not _counts_rows(whole, place)] or numbers
     if not numbers:
         raise ValueError(f"line {body[0].line}: no column beside the dates holds mostly numbers")
-    value = _pick("column", column, numbers, header, body[0])
+    value = pick("column", column, numbers, header, body[0])
+    _require_none_lost(rows, whole, header, day, value)
 
-    kept, titled = {row.line for row in body}, False
-    for row in rows:
-        if row.line not in kept and not (
-            header and row is not header and row.cells == header.cells
-        ):
-            _require_harmless(
-                row, day, value, row.line > body[0].line or (titled and row is header)
-            )
-            titled |= bool(row.at(value)) and not is_amount(row.at(value))
-    clock = _places(records, TIME.match)[:1]
-    dates = [" ".join(filter(None, map(row.at, [day, *clock]))) for row in body]
-    lines = [row.line for row in body]
-    names = (header.at(day) or None, header.at(value) or None) if header else (None, None)
-    return Layout(
-        Column(dates, lines), Column([row.at(value) for row in body], lines), names, separator
-    )
+    dates, lines = [row.at(day) for row in body], [row.line for row in body]
+    if clock and hours is None and ":" not in dates[0]:
+        times = (as_clock(row.at(clock[0])) or row.at(clock[0]) for row in body)
+        dates = [f"{date} {time}".strip() for date, time in zip(dates, times, strict=True)]
+    moments = dates if hours is None else list(zip(dates, hours.tolist(), strict=True))
+    values = Column([row.at(value) for row in body], lines)
+    names = header.at(day) or None, header.at(value) or None
+    remedy = several_series(body, header, moments)
+    return Layout(Column(dates, lines), values, names, separator, hours, remedy)
