@@ -23,7 +23,6 @@ GROUPS = {
     "paths": paths.main,
     "memory": paths.memory,
     "inversion": inversion.paths,
-    "gradients": inversion.gradients,
     "fft": inversion.against_fft,
     "mixtures": mixtures.main,
     "scaling": scaling.main,

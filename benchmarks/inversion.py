@@ -62,25 +62,6 @@ def paths() -> None:
     table("Inversion", header, rows)
 
 
-def gradients() -> None:
-    def asian(model: jtsou.TSOU, y0: float) -> jax.Array:
-        prices = jnp.exp(jtsou.simulate(KEY, model, TIMES, y0, PATHS))
-        return jnp.maximum(prices.mean(1) - 1, 0).mean()
-
-    rows = []
-    for sides in (1, 2):
-        functions = jax.jit(asian), jax.jit(jax.value_and_grad(asian, (0, 1)))
-        calls = [partial(f, model_of(0.5, 1.5, sides), 0.0) for f in functions]
-        compiling = [seconds(call) for call in calls]
-        value, both = race(*calls, rounds=4)
-        rows.append([sides, 1e3 * value, both / value, compiling[1]])
-    table(
-        "Gradient of an Asian payoff",
-        ["sides", "value, ms", "with gradient ÷", "compiling it, s"],
-        rows,
-    )
-
-
 def against_fft() -> None:
     rows, tau = [], LAM / 365
     u = np.concatenate([np.geomspace(1e-9, 0.01, 200), np.linspace(0.01, 0.5, 800)])

@@ -1,4 +1,4 @@
-"""Forecasts of daily power prices in 2019 from fits on 2015 to 2018, beside the arch package."""
+"""Forecasts of daily power prices from fits on the four years before, beside the arch package."""
 
 import time
 from collections.abc import Callable
@@ -13,23 +13,23 @@ from scipy import stats
 import jtsou
 from benchmarks.timing import seconds, table
 
-HORIZONS, DAYS, DRAWS = (1, 7, 30), 365, 2000
+YEARS, HORIZONS, DRAWS = (2019, 2022, 2024), (1, 7, 30), 1000
 SEASONS = ("week", "year")
 
 
-def less_seasons(prices: pd.Series) -> np.ndarray:
+def less_seasons(prices: pd.Series, fitted: int) -> np.ndarray:
     """Weekday means and one harmonic, by least squares on the years that are fitted."""
     phase = 2 * np.pi * np.arange(len(prices)) / 365.25
     terms = np.column_stack([np.eye(7)[prices.index.day_of_week], np.cos(phase), np.sin(phase)])
-    return prices.to_numpy() - terms @ np.linalg.lstsq(terms[:-DAYS], prices[:-DAYS])[0]
+    return prices.to_numpy() - terms @ np.linalg.lstsq(terms[:fitted], prices[:fitted])[0]
 
 
-def rival(prices: pd.Series, lags: int, vol: str, dist: str) -> list[float]:
+def rival(prices: pd.Series, days: int, lags: int, vol: str, dist: str) -> list[float]:
     """Its density h days ahead is the mean, over simulated paths, of that of the last day."""
-    y, rng = less_seasons(prices), np.random.default_rng(0)
+    y, rng = less_seasons(prices, len(prices) - days), np.random.default_rng(0)
     model = arch_model(y, mean="AR", lags=lags, vol=vol, dist=dist, rescale=False)
     start = time.perf_counter()
-    params = model.fit(last_obs=len(y) - DAYS, disp="off").params
+    params = model.fit(last_obs=len(y) - days, disp="off").params
     elapsed, whole = time.perf_counter() - start, model.fix(params)
     nu = params.get("nu", 1e6)
     noise = stats.t(nu, scale=np.sqrt(1 - 2 / nu))
@@ -39,63 +39,69 @@ def rival(prices: pd.Series, lags: int, vol: str, dist: str) -> list[float]:
     )
     scores = []
     for horizon in HORIZONS:
-        origins = np.arange(len(y) - DAYS, len(y)) - horizon
+        origins = np.arange(len(y) - days, len(y)) - horizon
         past = [y[origins - lag, None] for lag in range(lags)]
         variance = whole.conditional_volatility[origins + 1, None] ** 2
         for day in range(horizon):
             mean = params.iloc[0] + sum(params.iloc[1 + k] * past[k] for k in range(lags))
             if day < horizon - 1:
-                shock = np.sqrt(variance) * noise.rvs((DAYS, DRAWS), random_state=rng)
+                shock = np.sqrt(variance) * noise.rvs((days, DRAWS), random_state=rng)
                 past, variance = (
                     [mean + shock, *past[:-1]],
                     omega + alpha * shock**2 + beta * variance,
                 )
-        densities = noise.pdf((y[-DAYS:, None] - mean) / np.sqrt(variance)) / np.sqrt(variance)
+        densities = noise.pdf((y[-days:, None] - mean) / np.sqrt(variance)) / np.sqrt(variance)
         scores.append(np.log(densities.mean(1)).mean())
-    return [*scores, np.nan, np.nan, elapsed]
+        if horizon == 1:
+            inside = abs(noise.cdf((y[-days:, None] - mean) / np.sqrt(variance)) - 0.5) < 0.45
+    return [*scores, 100 * inside.mean(), elapsed]
 
 
-def ours(prices: pd.Series, model: str) -> list[float]:
-    """Longer horizons need the filter's state in 2019, which no public function gives."""
-    from jtsou._calibration.data.steps import as_steps
-    from jtsou._calibration.likelihood.filter import filter_series
+def ours(prices: pd.Series, days: int, model: str, scale: str) -> list[float]:
+    """Likewise. That needs the states in the scored year, which no public function gives."""
+    from jtsou._calibration.data.steps import as_steps, less_level
+    from jtsou._calibration.likelihood.scale import Recursion, follow_scale, scaled_log_densities
     from jtsou._calibration.result.forecast import ForecastState
 
-    start = time.perf_counter()
-    result = jtsou.fit(prices[:-DAYS], model=model, seasonality=SEASONS)
-    elapsed, y = (
-        time.perf_counter() - start,
-        prices.to_numpy() - np.asarray(result.level(prices.index)),
-    )
-    states, variance = y[:, None], None
-    if "+" in model:
-        _, means, variances = filter_series(
-            True, result.model._dynamics(), as_steps(y, prices.index, 0)[1]
-        )
-        states, variance = np.stack([means, y - means], 1), np.median(variances[-DAYS:])
-    speeds = np.array([factor.lam for factor in result.model._dynamics().factors])
+    start, day = time.perf_counter(), 1 / 365.25
+    result = jtsou.fit(prices[:-days], model=model, seasonality=SEASONS, scale=scale)
+    elapsed, unit = time.perf_counter() - start, result._unit_model or result.model
+    recursion = Recursion(*np.array([1.0, 0, 1])) if unit is result.model else result._recursion()
+    calendar, rest = result._parts_of(result._seasons.terms(result._clock.read(prices.index)))
+    steps = less_level(as_steps(prices.to_numpy(), prices.index, 0)[1], rest)
+    steps, h = follow_scale(recursion, steps, calendar, 0.0)
+    y, means = np.append(steps.before[0], steps.after), np.ravel(unit.stationary().mean())
+    filtered = scaled_log_densities(True, unit._dynamics(), steps, h)[1]
+    states = (
+        y[:, None] if filtered is None else np.stack([filtered[0], y - filtered[0]], 1)
+    ) - means
+    variance = filtered and np.median(filtered[1][1:] / np.exp(2 * h[:-1]))
+    law = ForecastState(unit, means, variance).law_after(day).table()
+    decays = np.exp(-day * np.array([factor.lam for factor in unit._dynamics().factors]))
+    y0, rng = unit.stationary().mean(), np.random.default_rng(0)
+    shocks = jtsou.simulate(jax.random.key(0), unit, [0, day], y0, 100_000)[:, 1] - y0
+    shocks, scores = np.reshape(np.asarray(shocks), (-1, len(means))), []
+    for horizon in HORIZONS:
+        origins = np.arange(len(y) - days, len(y)) - horizon
+        x, own = states[origins, None], h[origins, None]
+        for _ in range(horizon - 1):
+            noise = shocks[rng.integers(len(shocks), size=(days, DRAWS))]
+            x, old = decays * x + np.exp(own)[..., None] * noise, x
+            own = np.asarray(recursion.advance(own, (x - old).sum(-1), day))
+        gap = (prices.to_numpy() - rest)[-days:, None] - means.sum() - x @ decays
+        innovations = means.sum() + gap / np.exp(own) - calendar[-days:, None]
+        scores.append(np.log(np.mean(np.asarray(law.pdf(innovations)) / np.exp(own), 1)).mean())
+        if horizon == 1:
+            inside = abs(np.asarray(law.cdf(innovations)) - 0.5) < 0.45
+    scores[0] = float(result.log_densities(prices)[-days:].mean())
+    return [*scores, 100 * inside.mean(), elapsed]
 
-    def ahead(horizon: int) -> tuple:
-        dt = horizon / 365.25
-        rest = y[-DAYS:] - states[-DAYS - horizon : -horizon] @ np.exp(-speeds * dt)
-        return ForecastState(result.model, 0 * states[0], variance).law_after(dt).table(), rest
 
-    scores = [result.log_densities(prices)[-DAYS:].mean()]
-    scores += [law.logpdf(rest).mean() for law, rest in map(ahead, HORIZONS[1:])]
-    law, rest = ahead(1)
-    low, high = np.asarray(result.forecast(prices.index[-DAYS:], [0.05, 0.95]))
-    daily, yearly = (
-        abs(law.cdf(rest) - 0.5) < 0.45,
-        (low < prices[-DAYS:]) & (prices[-DAYS:] < high),
-    )
-    return [*map(float, scores), float(daily.mean()), float(yearly.mean()), elapsed]
-
-
-MODELS: dict[str, Callable[[pd.Series], list[float]]] = {
-    "TSOU": partial(ours, model="tsou"),
-    "Gaussian + OUTS": partial(ours, model="gaussian+outs"),
-    "AR(1), Gaussian": partial(rival, lags=1, vol="Constant", dist="normal"),
-    "AR(1), Student t": partial(rival, lags=1, vol="Constant", dist="t"),
+MODELS: dict[str, Callable[[pd.Series, int], list[float]]] = {
+    "TSOU": partial(ours, model="tsou", scale="constant"),
+    "TSOU, changing scale": partial(ours, model="tsou", scale="changing"),
+    "Gaussian + OUTS": partial(ours, model="gaussian+outs", scale="constant"),
+    "Gaussian + OUTS, changing scale": partial(ours, model="gaussian+outs", scale="changing"),
     "AR(7), Student t": partial(rival, lags=7, vol="Constant", dist="t"),
     "AR(7), GARCH, Student t": partial(rival, lags=7, vol="GARCH", dist="t"),
 }
@@ -103,16 +109,17 @@ MODELS: dict[str, Callable[[pd.Series], list[float]]] = {
 
 def main(file: str) -> None:
     """The file has a column of dates, and one of prices for each market."""
-    markets, rows = pd.read_csv(file, index_col=0, parse_dates=True)["2015":"2019"], []
+    markets, rows = pd.read_csv(file, index_col=0, parse_dates=True), []
     for name, score in MODELS.items():
-        each = np.array([score(markets[market]) for market in markets])
-        scores = [f"{x:.3f}" for x in (*each[:, 0], *each[:, :3].mean(0))]
-        covered = [
-            "" if np.isnan(x).any() else ", ".join(f"{100 * s:.0f}" for s in x) for x in each.T[3:5]
-        ]
-        rows.append([name, *scores, *covered, each[1:, -1].max()])
-    header = ["model", *markets, "mean", "7 days", "30 days", "% covered, daily", "from 2018"]
-    table("Power prices in 2019", [*header, "fit, s"], rows)
+        each = []
+        for year in YEARS:
+            window, days = markets[str(year - 4) : str(year)], len(markets.loc[str(year)])
+            each.append(np.mean([score(window[market], days) for market in window], 0))
+        *scores, covered, times = np.transpose(each)
+        means = [f"{x:.3f}" for x in (*scores[0], *np.mean(scores, 1))]
+        rows.append([name, *means, ", ".join(f"{x:.0f}" for x in covered), np.median(times)])
+    header = ["model", *map(str, YEARS), "mean", "7 days", "30 days", "% covered", "fit, s"]
+    table("Power prices", header, rows)
 
 
 def refits(file: str) -> None:
@@ -120,7 +127,9 @@ def refits(file: str) -> None:
     markets, rows = pd.read_csv(file, index_col=0, parse_dates=True), []
 
     def by_arch(prices: pd.Series) -> None:
-        model = arch_model(less_seasons(prices), mean="AR", lags=7, dist="t", rescale=False)
+        model = arch_model(
+            less_seasons(prices, len(prices)), mean="AR", lags=7, dist="t", rescale=False
+        )
         model.fit(disp="off")
 
     fits = [by_arch]

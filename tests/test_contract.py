@@ -216,6 +216,7 @@ ROWS |= {
     **{f"numpyro.Law.{n}": Row(distribution, at_x(n)) for n in ("log_prob", "cdf", "icdf")},
     **{f"numpyro.Law.{n}": Row(distribution, attribute(n)) for n in ("mean", "variance")},
     "FitResult": Row(result, attribute("loss")),
+    "FitResult.scales": Row(fitted, attribute("scales")),
     "FitResult.aic": Row(fitted, attribute("aic")),
     "FitResult.confidence_intervals": Row(result, intervals),
 }

@@ -17,6 +17,7 @@ from jtsou._calibration.estimators.base import Outcome, Sample, show_progress
 from jtsou._calibration.estimators.implicit import traced_solution
 from jtsou._calibration.estimators.selection import Candidate, estimate
 from jtsou._calibration.likelihood.filter import gaussian_and_jumps, require_known_times
+from jtsou._calibration.likelihood.scale import usual_move
 from jtsou._calibration.parameters.initial import initial_estimates, starting_points
 from jtsou._calibration.parameters.transform import (
     BOTH,
@@ -29,6 +30,7 @@ from jtsou._calibration.parameters.transform import (
     Transform,
     parameters_of,
 )
+from jtsou._calibration.result.omitted import without_idle_shapes
 from jtsou._calibration.result.report import report, with_checks
 from jtsou._calibration.result.result import FitResult
 from jtsou._plumbing.backend import (
@@ -96,7 +98,7 @@ def _starting_model(model: Any, bilateral: bool | None) -> tuple[Flag, Family, A
     return valid, Family(jumps._kind, sides, bool(gaussian)), start
 
 
-def _request(model: Any, bilateral: bool | None, fixed: Any) -> _Request:
+def _request(model: Any, bilateral: bool | None, fixed: Any, changing: bool) -> _Request:
     if isinstance(model, JumpModel | Factors):
         (valid, family, start), chooses = _starting_model(model, bilateral), False
     else:
@@ -104,6 +106,7 @@ def _request(model: Any, bilateral: bool | None, fixed: Any) -> _Request:
         kind, sides = name.removeprefix("gaussian+"), _given_sides(bilateral, fixed)
         valid, family, start = True, Family(kind, sides or BOTH, kind != name), None
         chooses = sides is None
+    family = family._replace(changing=changing)
     sound, free, held = family.hold(fixed, start)
     return _Request(valid & sound, family, chooses, free, held, start)
 
@@ -122,7 +125,7 @@ def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
 def _solve(method: str, request: _Request, sample: Sample, held: Array, start: Any) -> Outcome:
     """Try two sides; and also one, if the other tail is thin and the input is concrete."""
     families = [request.family]
-    initial = initial_estimates(*sample, request.family.gaussian)
+    initial = initial_estimates(sample.steps, sample.basis, request.family.gaussian)
     reach = initial.reach
     if request.chooses_sides and not is_traced(reach) and reach.min() < _THINNEST_REACH:
         families.append(request.family._replace(sides=UP if reach[0] >= reach[1] else DOWN))
@@ -131,23 +134,32 @@ def _solve(method: str, request: _Request, sample: Sample, held: Array, start: A
         free = request.free & np.isin(np.arange(family.size), list(family.places.values()))
         transform = Transform.of(family, free, held, initial.units)
         if start is None:
-            return Candidate(transform, starting_points(initial, transform))
+            return Candidate(transform, starting_points(initial, transform.at_constant_scale()))
         return Candidate(transform, [xp.concatenate([start, initial.seasonal])])
 
     return estimate(method, list(map(candidate, families)), sample)
 
 
+def _with_usual_move(request: _Request, sample: Sample) -> _Request:
+    """sigma_scale is not searched for, as every other size could make up for it."""
+    place = request.family.places.get("sigma_scale")
+    if place is None or not request.free[place]:
+        return request
+    held = as_floats("fixed", [*request.held[:place], usual_move(sample.steps, sample.basis)])
+    return request._replace(free=np.append(request.free[:place], False), held=held)
+
+
 def _fit(
     valid: Flag, method: str, request: _Request, sample: Sample, seasons: Seasons
 ) -> FitResult:
+    request = _with_usual_move(request, sample)
     family, solve = request.family, partial(_solve, method, request)
     inputs, remarks = (sample, request.held, request.start), ()
     if family.gaussian:
         require_known_times(sample.steps.dt)
-        if method not in ("auto", "likelihood"):
-            raise ValueError(
-                f"method must be 'auto' or 'likelihood' for two factors, got {method!r}"
-            )
+    if (family.gaussian or family.changing) and method not in ("auto", "likelihood"):
+        what = "two factors" if family.gaussian else "a changing scale"
+        raise ValueError(f"method must be 'auto' or 'likelihood' for {what}, got {method!r}")
     if is_traced(inputs):
         solution, method = traced_solution(solve, *inputs), method.replace("auto", "likelihood")
     else:
@@ -177,6 +189,7 @@ def fit(
     resolution: Any = "auto",
     seasonality: Any = (),
     trend: bool = False,
+    scale: str = "constant",
 ) -> FitResult:
     """Fit a model of one factor or of two to a series, with standard errors.
 
@@ -199,8 +212,11 @@ def fit(
         resolution: the unit that the values were rounded to; see `log_likelihood`.
         seasonality: terms to estimate with the process. `"week"` is a level for each weekday,
             `"day"` one for each hour, and `"year"` a harmonic; these need dates. A number is a
-            harmonic with that period, in the unit of the times.
+            harmonic with that period, in the unit of the times. With `"day"` and `"week"`,
+            Saturday and Sunday get shapes of their own, if the data show that.
         trend: whether to estimate a linear trend too.
+        scale: with `"changing"`, each innovation and the levels of weekdays and hours are
+            multiplied by a scale that follows the size of recent moves, if the data show one.
 
     Example:
         ```python
@@ -209,6 +225,7 @@ def fit(
         ```
     """
     method = as_choice("method", method, _METHODS)
+    changing = as_choice("scale", scale, ("constant", "changing")) == "changing"
     series, terms = clean(values, times), as_terms(seasonality)
     if (size := len(series.values)) < _FEWEST_POINTS:
         raise ValueError(f"values must have at least {_FEWEST_POINTS} points, got {size}")
@@ -222,14 +239,17 @@ def fit(
     with jax.enable_x64(concrete or is_float64()), jax.debug_nans(False):
         valid, steps = _transitions(series, resolution)
         model = model if is_traced(model) else cast_floats(model, float_dtype())
+        if seasons.shaped and instants and not is_traced(steps):
+            seasons = without_idle_shapes(seasons, steps, instants)
         basis = as_floats("basis", seasons.basis(instants) if instants else np.zeros((size, 0)))
         try:
-            request = _request(model, bilateral, fixed)
-            result = _fit(valid, method, request, Sample(steps, basis), seasons)
+            request = _request(model, bilateral, fixed, changing)
+            sample = Sample(steps, basis, as_floats("basis", seasons.in_calendar))
+            result = _fit(valid, method, request, sample, seasons)
         finally:
             show_progress("")
         later = _later_resolution(resolution, steps)
         result = replace(result, _clock=clock, _dated=series.dates is not None, _resolution=later)
         if concrete and instants:
-            result = with_checks(result, steps, instants, terms)
+            result = with_checks(result, steps, instants, terms, series.missing, changing)
     return to_device(cast_floats(result, float_dtype()) if concrete else result)

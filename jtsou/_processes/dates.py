@@ -1,6 +1,7 @@
 """Dates and durations as numbers: years of 365.25 days."""
 
 import datetime
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +23,11 @@ class Dates(NamedTuple):
     local: NDArray[np.datetime64]
     universal: NDArray[np.datetime64]  # the local ones, if they have no time zone
     zone: datetime.tzinfo | None = None
+    period: str | None = None  # pandas' name for the weeks, months or years that they start
 
     def take(self, places: Any) -> "Dates":
         """Some of the dates."""
-        return Dates(self.local[places], self.universal[places], self.zone)
+        return self._replace(local=self.local[places], universal=self.universal[places])
 
     @property
     def whole_days(self) -> bool:
@@ -63,16 +65,28 @@ def as_column(data: Any) -> Any:
     return data.iloc[:, 0] if hasattr(data, "columns") and data.shape[1] == 1 else data
 
 
+def _is_period(item: Any) -> bool:
+    return type(item).__name__ in ("Period", "PeriodArray")
+
+
+def _of_periods(periods: Any, frequency: str) -> Dates:
+    """Their starts."""
+    if isinstance(periods, list):
+        periods = [x.to_timestamp() if _is_period(x) else x for x in periods]
+    else:
+        periods = periods.to_timestamp()
+    dates: Any = dates_of(periods)
+    return dates._replace(period=frequency if re.match(r"\d*[WMQYA]", frequency) else None)
+
+
 def dates_of(times: Any, name: str = "times") -> Dates | None:
     """The times as dates, or None if they are not dates."""
     if isinstance(times, Array) or is_traced(times):
         return None
     times = as_column(times)
-    if hasattr(times, "to_timestamp") and not hasattr(times, "__len__"):  # a single period
-        times = times.to_timestamp()
     times = getattr(times, "array", times)
-    if hasattr(times, "to_timestamp"):
-        times = times.to_timestamp()
+    if _is_period(times):
+        return _of_periods(times, times.freqstr)
     if getattr(times, "tz", None) is not None:
         local, universal = np.asarray(times.tz_localize(None)), np.asarray(times.tz_convert(None))
         return Dates(local.astype(_UNIT), universal.astype(_UNIT), times.tz)
@@ -80,6 +94,8 @@ def dates_of(times: Any, name: str = "times") -> Dates | None:
     if array.dtype.kind == "M":
         return Dates(array.astype(_UNIT), array.astype(_UNIT))
     items = array.ravel().tolist() if array.dtype.kind in "OU" else []
+    if array.ndim == 1 and items and _is_period(items[0]):
+        return _of_periods(items, items[0].freqstr)
     if not any(isinstance(item, str | datetime.date) for item in items):
         return None
     pairs, zone = np.empty((len(items), 2), _UNIT), None

@@ -37,7 +37,7 @@ GAPPY = SERIES.reindex(pd.date_range(DATES[0] - pd.Timedelta(days=2), DATES[-1])
     ],
 )
 def test_every_form_gives_the_clean_series(values, times):
-    values, times, dates = clean(values, times)
+    values, times, dates, _ = clean(values, times)
     np.testing.assert_allclose(values, SERIES, rtol=1e-12)
     np.testing.assert_allclose(times, (DATES - DATES[0]).days / 365.25, rtol=1e-14)
     assert (dates.local == DATES.to_numpy()).all()

@@ -31,6 +31,12 @@ def _in_pieces(x: Any) -> np.ndarray:
     return np.stack(pieces, -1).astype(float_dtype())
 
 
+def _offsets_of(dates: Dates) -> tuple[float, ...]:
+    """The distinct hours by which they are ahead of UTC."""
+    hours = np.unique((dates.local - dates.universal) / np.timedelta64(1, "h"))
+    return tuple(hours[~np.isnan(hours)].tolist())
+
+
 class Instants(NamedTuple):
     """Times on a clock."""
 
@@ -58,6 +64,8 @@ class Clock:
     counts: bool = static(default=False)  # whether the times were 0, 1, 2, ...
     whole_days: bool = static(default=False)  # see `Dates.elapsed`
     zone: datetime.tzinfo | None = static(default=None)
+    offsets: tuple[float, ...] = static(default=())  # if they changed, and the zone does not say so
+    period: str | None = static(default=None)
 
     @classmethod
     def between(cls, first: float, last: float, **kind: Any) -> "Clock":
@@ -86,24 +94,46 @@ class Clock:
             return (ticks - self.tick(end)) / self._unit
         return sum(_in_pieces(ticks)[..., k] - self.ends[end, k] for k in range(3)) / self._unit
 
+    def _require_zone(self, dates: Dates) -> None:
+        """Daily dates are days of the calendar, with a zone or without."""
+        if (self.zone is None) == (dates.zone is None):
+            return
+        if not (self.whole_days and (dates.zone is None or dates.whole_days)):
+            wanted = "no time zone" if self.zone is None else "a time zone"
+            raise ValueError(
+                f"times must have {wanted}, as the fitted series had {self.zone or 'none'}; got "
+                f"{in_words(dates.local.ravel()[0])} in {dates.zone or 'none'}"
+            )
+
+    def _local_times(self, dates: Dates) -> np.ndarray:
+        """One instant has one local time: that of the fit's zone, or the start of its period."""
+        if self.period is not None:
+            import pandas as pd
+
+            starts = pd.DatetimeIndex(dates.local.ravel()).to_period(self.period).to_timestamp()
+            return np.asarray(starts, dates.local.dtype).reshape(dates.local.shape)
+        if self.zone is None or dates.zone is None:
+            return dates.local
+        if not self.offsets:
+            return self._local(dates.universal)
+        if others := set(_offsets_of(dates)) - set(self.offsets):
+            raise ValueError(
+                f"times must be {' or '.join(map(str, self.offsets))} hours ahead of UTC, as the "
+                f"fitted series was, which had no rules for them; got {others.pop()}"
+            )
+        return dates.local
+
     def at(self, dates: Dates) -> Instants:
         """Dates as times."""
-        if self.zone is not None and dates.zone is None and not self.whole_days:
-            raise ValueError(
-                f"times must have a time zone, as the fitted series had {self.zone}; got "
-                f"{in_words(dates.local.ravel()[0])}"
-            )
-        # A fixed offset says nothing of summer time, so the dates' own local times serve then.
-        has_rules = self.zone is not None and self.zone.utcoffset(None) is None
-        if (has_rules or self.zone == datetime.UTC) and dates.zone not in (None, self.zone):
-            dates = dates._replace(local=self._local(dates.universal))
-        counted = dates.local if self.whole_days or self.zone is None else dates.universal
+        self._require_zone(dates)
+        local = self._local_times(dates)
+        counted = local if self.whole_days or self.zone is None else dates.universal
         ticks = np.where(np.isnat(counted), np.nan, counted.astype(np.int64))
-        return Instants(ticks, self.since(FIRST, ticks), dates.local)
+        return Instants(ticks, self.since(FIRST, ticks), local)
 
     def _local(self, universal: np.ndarray) -> np.ndarray:
-        moments = (x.replace(tzinfo=datetime.UTC) for x in universal.ravel().tolist())
-        local = [x.astimezone(self.zone).replace(tzinfo=None) for x in moments]
+        moments = (x and x.replace(tzinfo=datetime.UTC) for x in universal.ravel().tolist())
+        local = [x and x.astimezone(self.zone).replace(tzinfo=None) for x in moments]
         return np.array(local, universal.dtype).reshape(universal.shape)
 
     def _require_kind(self, dates: Dates | None, times: Any) -> None:
@@ -151,4 +181,6 @@ def clock_of(series: Series) -> Clock | None:
         counts = bool((times == np.arange(len(times))).all())
         return Clock.between(times[0], times[-1], counts=counts)
     first, last = dates.elapsed[[0, -1]].astype(np.int64)
-    return Clock.between(first, last, dated=True, whole_days=dates.whole_days, zone=dates.zone)
+    offsets = _offsets_of(dates) if isinstance(dates.zone, datetime.timezone) else ()
+    kind = {"whole_days": dates.whole_days, "zone": dates.zone, "period": dates.period}
+    return Clock.between(first, last, dated=True, offsets=offsets * (len(offsets) > 1), **kind)

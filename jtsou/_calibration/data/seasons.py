@@ -13,6 +13,7 @@ from jtsou._processes.dates import DAY, DAYS_A_YEAR, in_words, in_years
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _NEW_YEAR = np.datetime64("2000-01-01")  # where harmonics of dates have the phase 0
+_WEEKEND = (5, 6)
 _THURSDAY = 3  # the weekday of 1970-01-01
 
 
@@ -29,13 +30,25 @@ def hours_of(local: np.ndarray) -> np.ndarray:
 class Seasons(NamedTuple):
     """level(t) = week[weekday] + day[hour] + Σ (a·cos + b·sin)(2πt/period) + trend·(t − t₀).
 
-    The levels of the weekdays that occur add up to 0, and so do those of the hours.
+    The levels of the weekdays that occur add up to 0, and so do those of the hours. A day with a
+    shape of its own adds more levels for the hours, which add up to 0 too.
     """
 
     weekdays: tuple[int, ...] = ()
     hours: tuple[int, ...] = ()
     harmonics: tuple[tuple[str, float], ...] = ()  # names and periods
     trend: bool = False
+    shaped: tuple[int, ...] = ()  # the weekdays with a shape of their own
+
+    @property
+    def levels(self) -> list[int]:
+        """The sizes of the groups of levels, which come first among the coefficients."""
+        return [len(self.weekdays), *[len(self.hours)] * (1 + len(self.shaped))]
+
+    @property
+    def in_calendar(self) -> np.ndarray:
+        """1 for each free coefficient that is a level of a weekday or an hour, and else 0."""
+        return self.contrasts[: sum(self.levels)].any(0).astype(float)
 
     @property
     def names(self) -> list[str]:
@@ -43,6 +56,7 @@ class Seasons(NamedTuple):
         return [
             *(f"week_{_WEEKDAYS[day]}" for day in self.weekdays),
             *(f"day_{hour:02}" for hour in self.hours),
+            *(f"day_{_WEEKDAYS[day]}_{hour:02}" for day in self.shaped for hour in self.hours),
             *(f"{name}_{wave}" for name, _ in self.harmonics for wave in ("cos", "sin")),
             *["trend"] * self.trend,
         ]
@@ -51,7 +65,7 @@ class Seasons(NamedTuple):
     def contrasts(self) -> np.ndarray:
         """The matrix that turns free coefficients into the named ones."""
         matrix, kept, first = np.eye(len(self.names)), np.ones(len(self.names), bool), 0
-        for count in (len(self.weekdays), len(self.hours)):
+        for count in self.levels:
             if count:
                 matrix[first, first + 1 : first + count], kept[first] = -1, False
             first += count
@@ -75,7 +89,8 @@ class Seasons(NamedTuple):
             )
         phase = instants.ticks if local is None else (local - _NEW_YEAR) / DAY / DAYS_A_YEAR
         columns = [weekdays_of(local) == day for day in self.weekdays]
-        columns += [hours_of(local) == hour for hour in self.hours]
+        columns += (hours := [hours_of(local) == hour for hour in self.hours])
+        columns += [(weekdays_of(local) == day) & hour for day in self.shaped for hour in hours]
         for _, period in self.harmonics:
             columns += [wave(2 * np.pi * phase / period) for wave in (np.cos, np.sin)]
         terms = np.moveaxis(np.array(columns, float).reshape(len(columns), *phase.shape), 0, -1)
@@ -119,6 +134,16 @@ def _with_term(seasons: Seasons, term: Any, local: np.ndarray | None) -> Seasons
     return seasons._replace(harmonics=(*seasons.harmonics, harmonic))
 
 
+def _with_weekend(seasons: Seasons, local: Any) -> Seasons:
+    """Saturday and Sunday get their own shapes, if each of their hours is seen twice."""
+    if len(seasons.hours) < 2 or min(seasons.weekdays, default=_WEEKEND[0]) in _WEEKEND:
+        return seasons
+    seen = np.bincount(24 * weekdays_of(local) + hours_of(local), minlength=7 * 24).reshape(7, 24)
+    seen = seen[:, seasons.hours]
+    shaped = tuple(day for day in _WEEKEND if seen[day].min() > 1)
+    return seasons._replace(shaped=shaped * bool(seen[: _WEEKEND[0]].any(0).all()))
+
+
 def as_terms(seasonality: Any) -> tuple:
     """The argument `seasonality`, as a tuple of names and numbers."""
     several = np.iterable(seasonality) and not isinstance(seasonality, str)
@@ -137,7 +162,7 @@ def seasons_for(terms: tuple, trend: Any, instants: Instants | None) -> Seasons:
     seasons = Seasons(trend=trend)
     for term in terms:
         seasons = _with_term(seasons, term, instants.local)
-    return seasons
+    return _with_weekend(seasons, instants.local)
 
 
 def require_identified(seasons: Seasons, terms: tuple, instants: Instants | None) -> None:

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jtsou._plumbing.backend import (
-    is_traced,
-)
+from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import as_floats
 from jtsou._processes.dates import (
     Dates,
@@ -50,6 +48,7 @@ class Series(NamedTuple):
     values: Any
     times: Any  # numbers; for dates, years since the first
     dates: Dates | None
+    missing: int = 0  # values that were skipped
 
 
 def clean(values: Any, times: Any) -> Series:
@@ -79,7 +78,7 @@ def clean(values: Any, times: Any) -> Series:
     if np.isinf(values).any():
         index = int(np.argmax(np.isinf(values)))
         raise ValueError(f"values must be finite or missing, got values[{index}] = {values[index]}")
-    present = np.flatnonzero(~np.isnan(values))
+    present, given = np.flatnonzero(~np.isnan(values)), len(values)
     if not np.isfinite(labels[present]).all():
         index = present[np.argmin(np.isfinite(labels[present]))]
         raise ValueError(
@@ -95,4 +94,4 @@ def clean(values: Any, times: Any) -> Series:
             f"times must all differ, got {in_words(repeated[0])} repeated; keep one value for "
             f"each{remedy}"
         )
-    return Series(values, as_times(labels), dates and dates.take(order))
+    return Series(values, as_times(labels), dates and dates.take(order), given - len(order))

@@ -21,6 +21,7 @@ from jtsou._processes.grid import grid_of
 from jtsou._processes.recurrence import advance
 
 _FEWEST_TIES = 5  # places where a series stands still, for it to count as rounded
+_FEWEST_REPEATS = 30  # in a row at one period, which chance gives once in a billion
 _NEIGHBOURS = 20  # distinct values on each side, among which the least gap is the unit
 _WINDOW = 5  # its median ignores a run of two bad points
 _RARE = 100  # at most one step in so many, or ten in all, is taken to touch a bad point
@@ -144,3 +145,17 @@ def filter_outliers(steps: Steps) -> tuple[Steps, Array]:
     others = xp.max(xp.where(far[1:] | far[:-1], 0, moves))
     before, after = pairs(xp.where(far, median, values))
     return steps._replace(before=before, after=after), far & (gaps > _APART * others)
+
+
+def regular_repeats(steps: Steps) -> int:
+    """How many times each value comes, if a long run of them was filled forward; and else 1."""
+    slots = np.round(np.cumsum(steps.dt) / np.median(steps.dt)).astype(int)
+    changes = np.flatnonzero(np.asarray(steps.after) != np.asarray(steps.before))
+    gaps, waits = np.diff(slots[changes]), np.diff(changes)
+    if not (waits > 1).any():
+        return 1
+    period = int(np.bincount(waits[waits > 1]).argmax())
+    breaks = np.flatnonzero(np.pad((gaps % period > 0) & (waits != period), 1, constant_values=1))
+    longest = np.diff(breaks).argmax()
+    run = waits[breaks[longest] : breaks[longest + 1] - 1]
+    return period if np.sum(run == period) >= _FEWEST_REPEATS else 1

@@ -16,13 +16,15 @@ from jtsou._calibration.estimators.optimise import (
     presses,
     restricted,
 )
-from jtsou._calibration.parameters.transform import ALPHA, P, Transform
+from jtsou._calibration.likelihood.scale import Recursion, follow_scale
+from jtsou._calibration.parameters.transform import ALPHA, Family, P, Transform
 from jtsou._plumbing.backend import eigh, inverse_root, is_traced, xp
 
 NUDGE = 1e-6
 """Of a coordinate, for a derivative. It moves an optimum by half of itself; less adds noise."""
 
 _ROUGH = 0.1  # a Newton decrement at which rivals can be told apart
+_STEPS_A_LEVEL = 100
 _GRACE = 6  # evaluations before a search is compared with its rival
 _HOPE = 10.0  # it may yet gain so much, plus so many times what its next step predicts
 _SIGNIFICANT = 1.645  # standard errors: a one-sided test at 5%
@@ -33,11 +35,24 @@ class Sample(NamedTuple):
 
     steps: Steps
     basis: Array  # of the seasons, with the axes (values, coefficients)
+    in_calendar: Any = None  # 1 for each coefficient that a changing scale multiplies
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Whether each could be moved to put a step on a sharp peak, and mislead a likelihood."""
+        return len(self.basis) < _STEPS_A_LEVEL * self.basis.shape[1]
 
     def less_seasons(self, parameters: Array) -> Steps:
         """The steps less the level that these parameters, or rows of them, give."""
         seasonal = parameters[..., parameters.shape[-1] - self.basis.shape[1] :]
         return less_level(self.steps, seasonal @ self.basis.T)
+
+    def scaled(self, parameters: Array, family: Family) -> tuple[Steps, Array]:
+        """The same for a changing scale, and its logarithm."""
+        seasonal, recursion = parameters[..., family.size :], parameters[..., family.scale].T
+        levels = seasonal * self.in_calendar
+        steps = less_level(self.steps, (seasonal - levels) @ self.basis.T)
+        return follow_scale(Recursion(*recursion), steps, levels @ self.basis.T, 0.0)
 
 
 @dataclass(frozen=True)
@@ -126,7 +141,8 @@ def _at_limit(estimator: Estimator, state: SolverState) -> Array:
     curvature = restricted(state.best.curvature, ~pressing | shapes)
     root = inverse_root(curvature + estimator.options.ridge * xp.eye(len(gradient)))
     significant = gradient**2 * xp.sum(root**2, 1) > _SIGNIFICANT**2
-    return pressing & (significant | ~shapes)
+    persists = np.flatnonzero(transform.free) == transform.family.scale.start  # which is no fault
+    return pressing & (significant | ~shapes) & ~(persists & transform.family.changing)
 
 
 def run(estimator: Estimator, parameters: Array, rough: bool = False, rival: Any = None) -> Outcome:

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.data.steps import residuals
+from jtsou._calibration.data.steps import Steps, residuals
 from jtsou._calibration.estimators.base import NUDGE, Estimator, Sample, long_run_covariance
-from jtsou._calibration.estimators.optimise import Evaluation
+from jtsou._calibration.estimators.optimise import Evaluation, SolverOptions
 from jtsou._calibration.likelihood.interpolation import COARSE, Stencil, stencil_for
+from jtsou._calibration.likelihood.scale import at_unit_scale, stationary_mean
 from jtsou._calibration.likelihood.spectral import SEARCH_GRID, exponent_at, step_laws
 from jtsou._calibration.parameters.initial import into_support
 from jtsou._calibration.parameters.transform import ALPHA, B
@@ -18,6 +19,7 @@ from jtsou._plumbing.backend import xp
 
 _ORDINARY_DEPTH = 20  # how far under the median log density a step of a sound series may lie
 _MOST_LENGTHS = 12  # with more distinct steps, interpolating between a few is quicker
+_HURRIED = 70  # evaluations; a smooth likelihood takes about 20
 _LEAST_REGULAR_ALPHA = 0.05
 _HIGH_FREQUENCY = int(np.searchsorted(SEARCH_GRID.log_u, 9.0))  # which only a spike outlasts
 
@@ -29,9 +31,18 @@ class Likelihood(Estimator):
     data: Sample
     name = "likelihood"
 
+    def at_unit_scale(self, variations: Array, steps: Steps, carry: Array) -> Array:
+        """The log densities of steps less their level. `carry` takes a state to each one's unit."""
+        raise NotImplementedError
+
     def log_densities(self, variations: Array) -> Array:
         """With the axes (variations, steps)."""
-        raise NotImplementedError
+        if not (family := self.transform.family).changing:
+            steps = self.data.less_seasons(variations)
+            return self.at_unit_scale(variations, steps, xp.ones_like(steps.after))
+        steps, h = self.data.scaled(variations, family)
+        standardised = at_unit_scale(steps, h, stationary_mean(family.jumps(variations)))
+        return self.at_unit_scale(variations, *standardised) - h[:, :-1]
 
     @cached_property
     def stencil(self) -> Stencil:
@@ -70,6 +81,12 @@ class OneFactor(Likelihood):
 
     stops_at_a_pole: bool = False
 
+    @property
+    def options(self) -> SolverOptions:  # type: ignore[override]
+        """A search that has another estimator to fall back on does not chase peaks for long."""
+        hurried = self.stops_at_a_pole and self.data.has_many_levels
+        return SolverOptions(most_evaluations=_HURRIED) if hurried else SolverOptions()
+
     def start(self, parameters: Array) -> Array:
         return into_support(parameters, self.transform, self.data.less_seasons(parameters))[1]
 
@@ -86,8 +103,8 @@ class OneFactor(Likelihood):
         near = self.stops_at_a_pole and parameters[ALPHA] <= _LEAST_REGULAR_ALPHA
         return bool(near and not self.is_regular(parameters))
 
-    def log_densities(self, variations: Array) -> Array:
-        jumps, steps = self.jumps_of(variations), self.data.less_seasons(variations)
+    def at_unit_scale(self, variations: Array, steps: Steps, carry: Array) -> Array:
+        jumps = self.jumps_of(variations)
         laws = step_laws(jumps, steps.dt, self.stencil, SEARCH_GRID)
         level, own = level_of(variations, jumps, laws.level)
         x = residuals(steps, jumps.lam[own, None] * steps.dt, level[:, None])

@@ -1,5 +1,6 @@
 """Which searches lead to each estimate: the choice of sides, and of the estimator for "auto"."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jtsou._calibration.estimators.mle import OneFactor
 from jtsou._calibration.estimators.two_factor import TwoFactors
 from jtsou._calibration.likelihood.density import step_log_densities
 from jtsou._calibration.parameters.initial import into_support
-from jtsou._calibration.parameters.transform import ALPHA, LAM, B, P, Transform
+from jtsou._calibration.parameters.transform import ALPHA, LAM, SCALE_NAMES, B, P, Transform
 from jtsou._plumbing.backend import assign, is_traced
 
 _FAR_BETTER = 5.0  # in log-likelihood: more than a sound estimator loses to the best one
@@ -19,6 +20,7 @@ _ON_THE_EDGE = (
     "lam and b are set by the edge of the support, the fastest moves against the jumps, and have "
     "no normal error bar."
 )
+_NO_CHANGE = "The data show no change of scale, so it is held constant."
 _NOT_THE_LIKELIHOOD = (
     "The likelihood has no regular maximum for these data, so this is the cf estimate."
 )
@@ -62,8 +64,10 @@ def _by_moments(method: str, candidates: list[Candidate], sample: Sample) -> Out
     return search(transform, found)._replace(remarks=(_ON_THE_EDGE,))
 
 
-def _by_likelihood(candidates: list[Candidate], sample: Sample, stops: bool = False) -> Outcome:
-    """Search each candidate from its most likely start, and finish the best."""
+def _by_likelihood(
+    candidates: list[Candidate], sample: Sample, stops: bool = False, rough: bool = False
+) -> Outcome:
+    """Search each candidate from its most likely start, and finish the best unless `rough`."""
     searches: list[tuple[Estimator, Array]] = []
     estimator: Estimator
     for transform, starts in candidates:
@@ -76,11 +80,30 @@ def _by_likelihood(candidates: list[Candidate], sample: Sample, stops: bool = Fa
         searches.append((estimator, start))
     estimator, start = searches[0]
     if len(searches) > 1:
-        rough = [run(estimator, start, rough=True)]
-        rough.append(run(*searches[1], rough=True, rival=_to_beat(rough[0])))
-        best = rough[_by_schwarz(rough)]
-        estimator, start = best.estimator, best.solution.parameters
-    return run(estimator, start)
+        both = [run(estimator, start, rough=True)]
+        both.append(run(*searches[1], rough=True, rival=_to_beat(both[0])))
+        best = both[_by_schwarz(both)]
+        return best if rough else run(best.estimator, best.solution.parameters)
+    return run(estimator, start, rough)
+
+
+def _with_changing_scale(method: str, candidates: list[Candidate], sample: Sample) -> Outcome:
+    """From a constant scale, which is kept unless the change earns its parameters, by Schwarz."""
+    plain = [Candidate(x.at_constant_scale(), starts) for x, starts in candidates]
+    constant = _by_likelihood(plain, sample, method == "auto", rough=True)
+    estimator, found = constant.estimator, constant.solution.parameters
+    sides = estimator.transform.family.sides
+    transform = next(x for x, _ in candidates if x.family.sides == sides)
+    search = replace(estimator, transform=transform), transform.with_scale(found)
+    if is_traced(found) or not transform.free[transform.family.scale][:2].all():
+        return run(*search)
+    to_beat = constant.solution.loss - len(SCALE_NAMES) / 2 * np.log(len(sample.steps.dt))
+    if (changing := run(*search, rival=to_beat)).solution.loss < to_beat:
+        return changing
+    if constant.solution.regular:
+        plain = [Candidate(estimator.transform, [found])]
+    outcome = estimate(method, plain, sample)
+    return outcome._replace(remarks=(_NO_CHANGE, *outcome.remarks))
 
 
 def _log_likelihood(outcome: Outcome) -> float:
@@ -94,6 +117,8 @@ def _log_likelihood(outcome: Outcome) -> float:
 
 def estimate(method: str, candidates: list[Candidate], sample: Sample) -> Outcome:
     """For traced input there must be one candidate, and "auto" is the likelihood."""
+    if candidates[0].transform.family.changing:
+        return _with_changing_scale(method, candidates, sample)
     if method in ("cumulants", "cf"):
         return _by_moments(method, candidates, sample)
     if method == "likelihood" or candidates[0].transform.family.gaussian or is_traced(candidates):
@@ -102,6 +127,8 @@ def estimate(method: str, candidates: list[Candidate], sample: Sample) -> Outcom
     if likely.solution.converged and likely.solution.regular:
         return likely
     other = _by_moments("cf", candidates, sample)
+    if sample.has_many_levels:
+        return other._replace(remarks=(_NOT_THE_LIKELIHOOD, *other.remarks))
     family = other.estimator.transform.family
     again = OneFactor(next(x for x, _ in candidates if x.family == family), sample, True)
     if regular := again.is_regular(found := other.solution.parameters):

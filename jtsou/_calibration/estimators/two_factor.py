@@ -92,8 +92,8 @@ def _log_density(tables: _Tables, stencil: tuple, r: Array, position: Array) -> 
 
 
 def _step(tables: _Tables, state: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
-    decays, r, (low, high), stencil = inputs
-    ahead = predict(*state, decays)
+    decays, r, (low, high), stencil, carry = inputs
+    ahead = predict(carry * state[0], carry**2 * state[1], decays)
     position = jnp.clip(2 * (jnp.log(ahead.step_variance) - low) / (high - low) - 1, -1.1, 1.1)
     value, slope, bend = _log_density(tables, stencil, r - ahead.step_mean, position)
     mean = ahead.mean - ahead.covariance * slope
@@ -140,10 +140,10 @@ class TwoFactors(Likelihood):
         faint = deviation < NEGLIGIBLE / 2 * self.transform.units.scale
         return bool(self.transform.free[SIGMA] and faint)
 
-    def _log_variances(self, parameters: Array, dt: Array, of_jumps: Array) -> Array:
+    def _log_variances(self, parameters: Array, steps: Steps, dt: Array, of_jumps: Array) -> Array:
         """The range of V, from the Gaussian's own noise to well over a Kalman filter's."""
         slow, fast, sigma = parameters[LAM_GAUSSIAN], parameters[LAM], parameters[SIGMA]
-        steps, settled = self.data.steps, sigma**2 / (2 * slow)
+        settled = sigma**2 / (2 * slow)
         usual, own = (Decays.over(x, slow, fast, settled) for x in (steps.dt.mean(), dt))
         hidden = of_jumps * (1 - usual.fast**2) + usual.noise
         kalman = xp.sqrt(usual.noise * hidden) / (xp.abs(usual.slow - usual.fast) + 1e-9)
@@ -152,13 +152,13 @@ class TwoFactors(Likelihood):
         high = own.noise + steps.resolution.max() ** 2 / 12 + (own.slow - own.fast) ** 2 * most
         return stop_gradient(xp.stack([low, xp.log(high) + _LEAST_RANGE], -1))
 
-    def log_densities(self, variations: Array) -> Array:
-        steps: Steps = self.data.less_seasons(variations)
+    def at_unit_scale(self, variations: Array, steps: Steps, carry: Array) -> Array:
         stencil, jumps = self.stencil, self.jumps_of(variations)
         levy = jumps.levy
         of_jumps = moment_of(levy, 2) * levy.time_factor(xp.asarray(np.inf), 2)
         ranges = [
-            self._log_variances(variations[0], x, of_jumps[0]) for x in (stencil.nodes, steps.dt)
+            self._log_variances(variations[0], steps, x, of_jumps[0])
+            for x in (stencil.nodes, steps.dt)
         ]
         low, high = ranges[0].T[..., None]
         variances = xp.exp(low + (high - low) * (_VARIANCES + 1) / 2)
@@ -175,4 +175,5 @@ class TwoFactors(Likelihood):
         reach = 2 * (xp.abs(r[0]).max() + xp.ptp(steps.after[0]) + centres)
         each = stencil.places.T, stencil.weights.T, laws.drifts.weights.T
         tables = _tables(laws, reach, own.astype(np.int32))
-        return scan_in_blocks(_step, tables, start, (decays, r.T, tuple(ranges[1].T), each)).T
+        inputs = decays, r.T, tuple(ranges[1].T), each, carry.T
+        return scan_in_blocks(_step, tables, start, inputs).T

@@ -149,10 +149,10 @@ def _tables_zero(fast: Dynamics, dt: Array, stencil: Stencil) -> Array:
 
 
 def _step(shared: tuple[Table, Masses], state: Mixture, inputs: tuple) -> tuple[Mixture, Filtered]:
-    decays, r, rows, weights = inputs
+    decays, r, rows, weights, carry = inputs
 
     def update(mean: Array, variance: Array) -> tuple[Array, Array, Array, Array, Array]:
-        ahead = predict(mean, variance, decays)
+        ahead = predict(carry * mean, carry**2 * variance, decays)
         read = jax.vmap(partial(convolve, *shared), (0, 0, None))
         each = read(rows, r - ahead.step_mean, ahead.step_variance)
         log_density, moments = (jnp.sum(with_rank_of(weights, x) * x, 0) for x in each)
@@ -170,12 +170,12 @@ def _step(shared: tuple[Table, Masses], state: Mixture, inputs: tuple) -> tuple[
 
 
 def _prepare(
-    tables: Table, slow: Dynamics, fast: Dynamics, steps: Steps, stencil: Stencil
+    tables: Table, slow: Dynamics, fast: Dynamics, steps: Steps, stencil: Stencil, carry: Any
 ) -> tuple[tuple[Table, Masses], Mixture, tuple]:
     """What all steps share, the state before the first, and the inputs of each."""
     after = values_of(steps) - slow.level
     dt, resolution = xp.append(_LONG_AGO, steps.dt), xp.append(0, steps.resolution)
-    steps = Steps(xp.append(0, after[:-1]), after, dt, resolution)
+    steps = Steps(xp.append(0, steps.before - slow.level), after, dt, resolution)
     both = slow.lam, fast.lam, slow.levy.atoms[0] ** 2
     nodes = Decays.over(stencil.nodes, *both, resolution.max())
     # A step that is interpolated may be several times as long or as short as a node.
@@ -186,7 +186,8 @@ def _prepare(
     r = residuals(steps, fast.tau(dt), fast.level) - _tables_zero(fast, dt, stencil)
     shifts = masses.median[stencil.places] - stencil.combine(masses.median)[None]
     r = r[None] + shifts  # which line the nodes' laws up
-    inputs = Decays.over(dt, *both, resolution), r.T, stencil.places.T, stencil.weights.T
+    carry = xp.ones_like(dt) if carry is None else xp.append(1, carry)
+    inputs = Decays.over(dt, *both, resolution), r.T, stencil.places.T, stencil.weights.T, carry
     return (tables, masses), Mixture(xp.full(3, 1 / 3), xp.zeros(3), xp.zeros(3)), inputs
 
 
@@ -196,15 +197,20 @@ def _traced(*arguments: Any) -> Filtered:
     return scan_in_blocks(_step, *_prepare(*arguments))
 
 
-def filter_series(valid: Flag, joint: Joint, steps: Steps, strict: bool = True) -> Filtered:
-    """A table that misses its tolerance is NaN, or an error if `strict`."""
+def filter_series(
+    valid: Flag, joint: Joint, steps: Steps, strict: bool = True, carry: Array | None = None
+) -> Filtered:
+    """A table that misses its tolerance is NaN, or an error if `strict`.
+
+    If each step has a unit of its own, `carry` takes X from the one before to it.
+    """
     slow, fast, _ = gaussian_and_jumps(joint)
     allowed = "> 0 for a likelihood; leave the factor out instead"
     valid &= require("sigma", slow.levy.atoms[0], lambda x: x > 0, allowed)
     require_known_times(steps.dt)
     stencil = _stencil_from_start(steps.dt)
     valid, tables = tables_for(valid, fast, stencil, strict)
-    arguments = tables, slow, fast, steps, stencil
+    arguments = tables, slow, fast, steps, stencil, carry
     if is_traced(arguments):
         filtered = _traced(*arguments)
     else:

@@ -155,7 +155,7 @@ def starting_points(initial: Initial, transform: Transform) -> list[Array]:
         shape = [xp.log(lam * units.duration), alpha, np.log(1.2)]
         z = [
             xp.stack([*shape, variance[0], size[0], variance[1], size[1], 0.0]),
-            xp.log(initial.gaussian / transform.gaussian_units),
+            xp.log(initial.gaussian / transform.other_units),
             initial.seasonal / units.seasonal,
         ]
         return transform.decode(xp.clip(xp.concatenate(z), *transform.limits)[transform.free])

@@ -36,6 +36,10 @@ _NAMES = {
 _LAWS: dict[Sides, Any] = {BOTH: bilateral_rdts, UP: rdts, DOWN: downward_rdts}
 _INTENSITIES, _RATES = slice(C_POS, B, 2), slice(BETA_POS, B, 2)  # of both sides
 _NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
+SCALE_NAMES = ("lam_scale", "kappa_scale", "sigma_scale")
+"""Of the parameters of a changing scale, which follow those of the factors."""
+
+_USUAL_SCALE = np.array([0.02, 0.05, 1.0])  # in their units: a memory of 50 steps
 _SLOWEST = 0.01  # λ·span, under which no likelihood changes by more than about so much
 
 
@@ -45,11 +49,18 @@ class Family(NamedTuple):
     kind: Kind
     sides: Sides  # whether there are upward jumps, and downward ones
     gaussian: bool = False  # whether there is such a factor too
+    changing: bool = False  # whether the scale is
+
+    @property
+    def scale(self) -> slice:
+        """The places of the parameters of the scale."""
+        first = SIGMA + 1 if self.gaussian else B + 1
+        return slice(first, first + len(SCALE_NAMES) * self.changing)
 
     @property
     def size(self) -> int:
         """The number of places that a model takes."""
-        return SIGMA + 1 if self.gaussian else B + 1
+        return self.scale.stop
 
     @property
     def places(self) -> dict[str, int]:
@@ -57,6 +68,7 @@ class Family(NamedTuple):
         names: tuple = _NAMES[self.sides]
         if self.gaussian:
             names = ("lam_jumps", *names[1:], "lam_gaussian", "sigma")
+        names += SCALE_NAMES * self.changing
         return {name: place for place, name in enumerate(names) if name}
 
     def model(self, parameters: Any) -> Model:
@@ -84,7 +96,7 @@ class Family(NamedTuple):
                 f"fixed must name parameters among {', '.join(places)}, got {unknown[0]!r}"
             )
         if not isinstance(fixed, Mapping):
-            if start is None:
+            if start is None or set(fixed) & set(SCALE_NAMES):
                 raise ValueError(
                     f"fixed must give values unless there is a starting model, got {fixed!r}"
                 )
@@ -93,8 +105,8 @@ class Family(NamedTuple):
         for name, place in places.items():
             free[place], held[place] = name not in fixed, as_scalar(name, fixed.get(name, 1.0))
         valid = self.model(held)._check()
-        if self.gaussian:
-            valid &= require_positive("sigma", held[SIGMA])
+        for name in places.keys() & {"sigma", *SCALE_NAMES}:
+            valid &= require_positive(name, held[places[name]])
         return valid, free, as_floats("fixed", held)
 
 
@@ -149,6 +161,7 @@ class Transform(NamedTuple):
             *[(-20, 14), (-9, 9)] * 2,
             (-1e4, 1e4),
             *[(slowest, 4), (-14, 3)] * family.gaussian,
+            *[(slowest - np.log(_SLOWEST), 0), (-7, -0.7), (-14, 3)] * family.changing,
             *[(-1e4, 1e4)] * count,
         ]
         free, held = np.append(free, np.ones(count, bool)), xp.pad(held, (0, count))
@@ -165,10 +178,22 @@ class Transform(NamedTuple):
         return np.where(np.flatnonzero(self.free) == ALPHA, 0.25, 1.0)
 
     @property
-    def gaussian_units(self) -> Array:
-        """Of its λ and σ, if there is such a factor."""
-        scale, duration = self.units.scale, self.units.duration
-        return xp.stack([1 / duration, scale / xp.sqrt(duration)])[: 2 * self.family.gaussian]
+    def other_units(self) -> Array:
+        """Of a Gaussian factor's λ and σ, and of a changing scale's λ, κ and σ."""
+        rate, family = 1 / self.units.duration, self.family
+        sigma, used = self.units.scale * xp.sqrt(rate), [family.gaussian, family.changing]
+        return xp.stack([rate, sigma, rate, 1.0, sigma])[np.repeat(used, [2, 3])]
+
+    def at_constant_scale(self) -> "Transform":
+        """Without the parameters of a changing one."""
+        kept = np.delete(np.arange(len(self.free)), self.family.scale)
+        family = self.family._replace(changing=False)
+        return Transform(family, self.free[kept], self.held[kept], self.units, self.limits[:, kept])
+
+    def with_scale(self, parameters: Array) -> Array:
+        """A start for a changing scale, from the parameters at a constant one."""
+        first, usual = self.family.scale.start, self.other_units[-3:] * _USUAL_SCALE
+        return xp.concatenate([parameters[:first], usual, parameters[first:]])
 
     def holding(self, parameters: Array, places: list[int]) -> "Transform":
         """With these places held too."""
@@ -194,11 +219,9 @@ class Transform(NamedTuple):
         beta = unless_held(_RATES, xp.exp(log_size - x[..., _RATES]) / units.scale)
         c = units.scale**2 * xp.exp(x[..., _INTENSITIES] - log_variance) * beta ** (2 - alpha)
         sides = xp.stack([unless_held(_INTENSITIES, c), beta], -1).reshape(*x.shape[:-1], 4)
-        gaussian = unless_held(
-            slice(B + 1, size), xp.exp(x[..., B + 1 : size]) * self.gaussian_units
-        )
+        others = unless_held(slice(B + 1, size), xp.exp(x[..., B + 1 : size]) * self.other_units)
         seasonal = unless_held(slice(size, None), x[..., size:] * units.seasonal)
-        parameters = xp.concatenate([lam, alpha, p, sides, 0 * p, gaussian, seasonal], -1)
+        parameters = xp.concatenate([lam, alpha, p, sides, 0 * p, others, seasonal], -1)
         level = units.centre + self._level_unit(parameters) * x[..., B]
         b = level - _mean_of_small_jumps(self.family.jumps(parameters).levy, units.core)
         b = unless_held(slice(B, B + 1), b[..., None])
@@ -216,7 +239,7 @@ class Transform(NamedTuple):
             xp.stack([xp.log(lam * units.duration), alpha, xp.log(p)]),
             sides,
             ((level - units.centre) / self._level_unit(parameters))[None],
-            xp.log(parameters[B + 1 : size] / self.gaussian_units),
+            xp.log(parameters[B + 1 : size] / self.other_units),
             parameters[size:] / units.seasonal,
         ]
         return xp.clip(xp.concatenate(x), *self.limits)[self.free]

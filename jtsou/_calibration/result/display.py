@@ -10,11 +10,12 @@ from jtsou._calibration.data.clock import Instants
 from jtsou._calibration.likelihood.gaussian import gaussian_log_likelihood
 from jtsou._calibration.result.diagnostics import LAGS, Residuals, residuals_of, speeds_of
 from jtsou._calibration.result.forecast import ForecastState
+from jtsou._plumbing.checks import as_floats
 from jtsou._processes.dates import DAYS_A_YEAR
 from jtsou._processes.factors import scalars_of
 
 _ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]
-_ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b"]
+_ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b", "lam_scale", "kappa_scale", "sigma_scale"]
 _GAUSSIAN_PARAMETERS = 3
 _FAN = {98: 0.15, 90: 0.25, 50: 0.4}  # percentages, and their shades
 _FAN_STEPS = 30, 120  # the fewest and the most that a fan takes unless told
@@ -55,6 +56,10 @@ def _implications(result: Any) -> list[str]:
         name = f"{type(model).__name__}: half-life" if len(models) > 1 else "Half-life"
         moments = f"stationary mean {law.mean():.5g}, deviation {np.sqrt(law.var()):.5g}"
         lines.append(f"{name} {span}, {moments}")
+    if result._log_scales is not None:
+        scales = np.asarray(result.scales)
+        extremes = f"{scales.min():.3g} to {scales.max():.3g}"
+        lines.append(f"That is at the latest scale, {scales[-1]:.3g}; it ran from {extremes}")
     return lines
 
 
@@ -118,7 +123,7 @@ def _series_and_fan(whole: Any, recent: Any, result: Any, times: Any) -> None:
     future = _fan_times(result) if times is None else clock.read(times)
     ahead = np.maximum(future.elapsed - clock.span, 0)
     q = np.array([0.5, *(0.5 + sign * percent / 200 for percent in _FAN for sign in (-1, 1))])
-    fan = result._forecast_state().quantiles(ahead, q) + np.asarray(result._level_at(future))[None]
+    fan = np.asarray(result._quantiles(future, as_floats("quantiles", q)))
     shown, later = past.elapsed >= clock.span - 1.5 * ahead.max(), _axis_of(recent, future)
     recent.plot(x[shown], values[shown], "k", lw=0.8)
     for (percent, shade), band in zip(_FAN.items(), fan[1:].reshape(len(_FAN), 2, -1), strict=True):
@@ -133,6 +138,12 @@ def _factors(axis: Any, result: Any) -> None:
     axis.plot(x, jumps, "C3", lw=0.5, label="jumps")
     axis.plot(x, gaussian, "C0", lw=1.2, label="Gaussian")
     _legend(axis, "The factors, less their means")
+
+
+def _scales(axis: Any, result: Any) -> None:
+    x = _axis_of(axis, result._own_clock().instants(result._elapsed()))
+    axis.semilogy(x, np.asarray(result.scales), "C2", lw=1)
+    axis.set_title("The scale", loc="left")
 
 
 def _innovations(density: Any, quantiles: Any, result: Any, residuals: Residuals) -> None:
@@ -172,11 +183,14 @@ def plot_fit(result: Any, times: Any) -> Any:
     except ImportError as error:
         raise ImportError("plot needs matplotlib, which jtsou's 'plot' extra installs") from error
 
-    rows = ["AAF", "BCD"] if result._filtered is None else ["AAF", "GGF", "BCD"]
+    extra = {"GGF": result._filtered, "SSF": result._log_scales}
+    rows = ["AAF", *(row for row, field in extra.items() if field is not None), "BCD"]
     size = 13, 2 + 2.5 * len(rows)
     figure, axes = plt.subplot_mosaic(";".join(rows), figsize=size, layout="constrained")
     if "G" in axes:
         _factors(axes["G"], result)
+    if "S" in axes:
+        _scales(axes["S"], result)
     residuals = residuals_of(result)
     _series_and_fan(axes["A"], axes["F"], result, times)
     _innovations(axes["B"], axes["C"], result, residuals)

@@ -7,20 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.likelihood.interpolation import Spacing, stencil_for
+from jtsou._approximation.even_grid import interpolate_evenly
+from jtsou._approximation.lookup import bisect
+from jtsou._calibration.likelihood.spectral import exponent_at
+from jtsou._inversion.fftlog import LogGrid, invert
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
 from jtsou._levy.diffusion import Diffusion, Part
 from jtsou._levy.measure import FOREVER
-from jtsou._plumbing.backend import is_traced, known_on_host, xp
+from jtsou._plumbing.backend import is_traced, known_on_host, on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, as_floats
 from jtsou._processes.factors import Factors, Total
 from jtsou._processes.models import Model
 from jtsou._processes.simulate import simulate
 from jtsou._variates.keys import keys_for, require_key
 
-_SPACING = Spacing(0.5, 1e3)  # even gaps, so that differences show the error
-_TOLERANCE = 1e-3  # of an interpolated quantile, in standard deviations of its law
+_GRID = LogGrid(2048, 54.0, 1e-10, 0.0)
+_LEAST_TAIL = 1e-7  # beyond which the FFTs' error of about 1e-13 would show
+_BLOCK = 256  # times that share one call
 
 
 @known_on_host
@@ -75,27 +79,41 @@ class ForecastState(NamedTuple):
             return jax.vmap(lambda dt: self.law_after(dt).ppf(q), 0, 1)(as_floats("times", ahead))
         lengths, places = np.unique(ahead, return_inverse=True)
         with jax.ensure_compile_time_eval():
-            values = self._interpolated(lengths, q)
+            blocks = np.array_split(lengths, -(-len(lengths) // _BLOCK))
+            values = np.concatenate([self._by_ffts(block, q) for block in blocks])
             for row in np.flatnonzero(~np.isfinite(values).all(1)):
                 values[row] = self.law_after(lengths[row]).ppf(q)
         return as_floats("quantiles", values[places].T)
 
-    def _moments(self, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        laws = map(self.law_after, lengths)
-        mean, variance = np.array([(law.mean(), law.var()) for law in laws], float).T
-        return mean[:, None], np.sqrt(variance)[:, None]
+    def _by_ffts(self, lengths: np.ndarray, q: Array) -> np.ndarray:
+        """With axes (lengths, q); NaN where only a table will do."""
+        factors, moves = self.model._dynamics().factors, lengths > 0
+        values = np.full((len(lengths), len(q)), np.nan)
+        if moves.any() and np.all(np.abs(np.asarray(q, float) - 0.5) < 0.5 - _LEAST_TAIL):
+            inputs = factors, self.state, self.variance, lengths[moves], q
+            values[moves] = on_host(_quantiles, *inputs, rounded=False)
+        return values
 
-    @np.errstate(all="ignore")
-    def _interpolated(self, lengths: np.ndarray, q: Array) -> np.ndarray:
-        """Standardised quantiles, across log dt; NaN where their fifth difference is too large."""
-        stencil = stencil_for(np.where(lengths > 0, lengths, lengths[-1]), 1, _SPACING)
-        if len(stencil.places) == 1:
-            return np.full((len(lengths), len(q)), np.nan)
-        mean, deviation = self._moments(stencil.nodes)
-        at_nodes = np.array([self.law_after(dt).ppf(q) for dt in stencil.nodes], float)
-        terms = ((at_nodes - mean) / deviation)[stencil.places]
-        # For terms that are smooth, the error is about a hundredth of this difference.
-        smooth = np.abs(np.diff(terms, _SPACING.width - 1, axis=0)[0]) < 10 * _TOLERANCE
-        mean, deviation = self._moments(lengths)
-        values = mean + deviation * np.einsum("kt,ktq->tq", stencil.weights, terms)
-        return np.where(smooth, values, np.nan)
+
+def _quantiles(factors: tuple, state: Array, variance: Any, dt: Array, q: Array) -> Array:
+    """Those of the jumps plus a Gaussian, by bisection of their tail probabilities."""
+    lams, levels = np.array([(x.lam, x.level) for x in factors]).T
+    decays, noise = np.exp(-np.outer(dt, lams)), np.zeros(len(dt))
+    jumps, *slow = sorted(factors, key=lambda x: isinstance(x.levy, Diffusion))
+    for gaussian in slow:
+        noise = -(gaussian.levy.atoms[0] ** 2) * np.expm1(-2 * gaussian.lam * dt)
+        noise += (decays[:, 0] - decays[:, 1]) ** 2 * variance
+    psi, left_out, unit = exponent_at(row_of(jumps, None), dt, _GRID, noise.max())
+    tails = invert(psi, _GRID, xp.asarray(noise[:, None]) / unit**2)
+    drift = levels + (state - levels) * decays
+    centre = drift.sum(1) - np.expm1(-jumps.lam * dt) * left_out + unit * tails.centre[0]
+
+    below = q < np.exp(tails.log_tails[0, :, 1, :1])
+    rows, target = 2 * np.arange(len(dt))[:, None] + below, np.log(np.where(below, q, 1 - q))
+
+    def is_short(place: Array) -> Array:
+        return interpolate_evenly(tails.log_tails, rows, place)[0] > target
+
+    place = bisect(is_short, xp.zeros_like(target), xp.full_like(target, len(_GRID.log_d) - 1), 36)
+    distance = unit * np.exp(_GRID.nearest + _GRID.spacing * place)
+    return centre[:, None] + np.where(below, -distance, distance)

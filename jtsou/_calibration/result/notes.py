@@ -9,6 +9,7 @@ from jax import Array
 from jtsou._calibration.data.clock import Instants
 from jtsou._calibration.estimators.two_factor import NEGLIGIBLE
 from jtsou._calibration.likelihood.gaussian import gaussian_log_likelihood
+from jtsou._calibration.result.diagnostics import Residuals
 
 _MOST_NAMED = 3
 # Dickey and Fuller's 1% points of λ/error and of λ·span, without and with a trend.
@@ -20,7 +21,8 @@ _SEEN_MEMORY = 3.0  # standard errors by which exp(−λ·dt) must stand above 0
 _VAGUE = {"alpha": 0.35, "p": 0.35, "beta": 0.6}
 """Standard errors, relative ones but for α's, from which a parameter is barely identified."""
 
-_REMARK_BYTES = 2048  # all remarks together take at most about 1,200
+_PLAIN_CLUSTERING, _PLAIN_ERRORS = 0.1, 4.0  # a correlation, and the same in standard errors
+_REMARK_BYTES = 2048  # all remarks together take at most about 1,600
 
 
 class Remarks(NamedTuple):
@@ -52,6 +54,35 @@ def about_outliers(values: np.ndarray, outliers: np.ndarray, instants: Instants)
         f"Possible data error: {'; '.join(named)}{more}. The series leaves its level and comes "
         "straight back, by far more than in any other step. The fit includes such a point, and "
         "bends its tails to it; if it is wrong, set it to NaN and fit again.",
+    )
+
+
+def about_missing(missing: int, present: int) -> tuple[str, ...]:
+    """Count the values that were skipped."""
+    note = (
+        f"{missing} of {missing + present} values are NaN, and were skipped. If they are the "
+        "logarithms of negative prices, fit the prices themselves."
+    )
+    return (note,) if missing else ()
+
+
+def about_repeats(repeats: int) -> tuple[str, ...]:
+    """No other note can be trusted then."""
+    return (
+        f"The values repeat regularly, each {repeats} times, as when they are filled forward to a "
+        f"finer step. No model here does that, so do not use this fit; keep the first of each "
+        f"{repeats}, as values[::{repeats}] or Series.resample does, and fit again.",
+    )
+
+
+def about_scale(residuals: Residuals) -> tuple[str, ...]:
+    """Name the argument, if large residuals plainly come together."""
+    correlation = residuals.clustering()
+    if correlation < max(_PLAIN_CLUSTERING, _PLAIN_ERRORS / math.sqrt(len(residuals.dt))):
+        return ()
+    return (
+        "The size of the moves changes over time, so that intervals are too narrow in wild periods "
+        "and too wide in calm ones; pass scale='changing'.",
     )
 
 

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from jtsou._calibration.data.clock import Instants
-from jtsou._calibration.data.seasons import seasons_for
+from jtsou._calibration.data.seasons import Seasons, seasons_for
 from jtsou._calibration.data.steps import Steps, residuals, season_steps
 from jtsou._calibration.estimators.base import long_run_covariance
-from jtsou._calibration.parameters.initial import robust_weights, weighted_fit
+from jtsou._calibration.parameters.initial import initial_estimates, robust_weights, weighted_fit
 from jtsou._plumbing.backend import on_host, xp
 
 _FALSE_ALARM = 1e-4  # the chance of advising a term that is not there
+_OVERSIZE = 2.0  # Wald's statistic runs up to so much too high for many terms with few points each
 _OVERSAMPLING = 16  # of a spectrum, which finds a period to 3% of a cycle over the series
 _TREND_STATISTIC = 30.0  # a random walk's trend has a far wider law than χ²
 
 
-def _wald(steps: Steps, lam: float, known: np.ndarray, tried: np.ndarray) -> float:
+def _wald(steps: Steps, lam: Any, known: np.ndarray, tried: np.ndarray) -> float:
     """Of the `tried` terms, in a robust regression of each step on its start and all the terms."""
     tau = lam * steps.dt
     share, start = -xp.expm1(-tau), steps.before - steps.before.mean()
@@ -92,6 +93,20 @@ def _missing(
     strengths = [strength((*terms, period), trend) for period in periods]
     roundest = next(p for p, s in zip(periods, strengths, strict=True) if s >= 0.8 * max(strengths))
     return (*terms, roundest) if max(strengths) > 1 else terms, trend
+
+
+def without_idle_shapes(seasons: Seasons, steps: Steps, instants: Instants) -> Seasons:
+    """The weekend's own shapes cost precision, so they are kept only if the data show them."""
+    plain = seasons._replace(shaped=())
+    known, whole = plain.basis(instants), seasons.basis(instants)
+    first = int(plain.in_calendar.sum())
+    tried = whole[:, first : int(seasons.in_calendar.sum())]
+
+    def statistic(steps: Steps) -> float:
+        return _wald(steps, initial_estimates(steps, xp.asarray(known), False).lam, known, tried)
+
+    bound = _OVERSIZE * _critical(tried.shape[1], _FALSE_ALARM)
+    return seasons if on_host(statistic, steps) > bound else plain
 
 
 def about_seasons(

@@ -1,23 +1,46 @@
 """From a solution to a result: its likelihood, its standard errors, and whether to trust it."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jtsou._calibration.data.clock import Instants
 from jtsou._calibration.data.seasons import Seasons
-from jtsou._calibration.data.steps import Steps, filter_outliers, less_level, values_of
+from jtsou._calibration.data.steps import (
+    Steps,
+    filter_outliers,
+    less_level,
+    regular_repeats,
+    values_of,
+)
 from jtsou._calibration.estimators.base import Sample, Solution
-from jtsou._calibration.likelihood.density import step_log_densities
-from jtsou._calibration.likelihood.filter import filter_series
-from jtsou._calibration.parameters.transform import ALPHA, LAM, B, Family
-from jtsou._calibration.result.diagnostics import speeds_of
-from jtsou._calibration.result.notes import Remarks, about_outliers, verdict_on_speeds
+from jtsou._calibration.likelihood.scale import scaled_log_densities, stationary_mean
+from jtsou._calibration.parameters.transform import (
+    ALPHA,
+    BETA_POS,
+    C_POS,
+    LAM,
+    LAM_GAUSSIAN,
+    SIGMA,
+    B,
+    Family,
+)
+from jtsou._calibration.result.diagnostics import residuals_of, speeds_of
+from jtsou._calibration.result.notes import (
+    Remarks,
+    about_missing,
+    about_outliers,
+    about_repeats,
+    about_scale,
+    verdict_on_speeds,
+)
 from jtsou._calibration.result.omitted import about_seasons
 from jtsou._calibration.result.result import FitResult, by_name
 from jtsou._engines.dynamics import Joint
-from jtsou._plumbing.backend import dot, is_traced, known_on_host, row_of, xp
+from jtsou._plumbing.backend import assign, dot, is_traced, known_on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, as_floats, as_scalar
 from jtsou._processes.models import GaussianOU
 
@@ -50,7 +73,7 @@ def _named(solution: Solution, size: int, contrasts: Array) -> tuple[Array, Arra
     return parameters, xp.sqrt(xp.sum(root**2, 1))
 
 
-def _likelihood(valid: Flag, family: Family, parameters: Array, steps: Steps) -> tuple:
+def _likelihood(valid: Flag, family: Family, parameters: Array, steps: Steps, h: Any) -> tuple:
     """By `log_likelihood`'s own way, whatever the search ran on; and a filter's states."""
     if not is_traced(parameters) and not np.isfinite(parameters).all():
         raise ValueError(
@@ -58,13 +81,22 @@ def _likelihood(valid: Flag, family: Family, parameters: Array, steps: Steps) ->
             "start from"
         )
     valid = valid if not is_traced(parameters) else valid & (abs(parameters) < np.inf).all()
-    jumps = known_on_host(lambda x: family.jumps(x[None]))(parameters)
-    jumps = row_of(jumps, 0)
-    if not family.gaussian:
-        return step_log_densities(valid, jumps, steps, strict=False).sum(), None
-    slow = GaussianOU._of(*parameters[B + 1 : family.size], as_scalar("b", 0))._dynamics()
-    filtered = filter_series(valid, Joint((slow, jumps)), steps, strict=False)
-    return filtered.log_densities[1:].sum(), filtered[1:]
+    dynamics: Any = row_of(known_on_host(lambda x: family.jumps(x[None]))(parameters), 0)
+    if family.gaussian:
+        slow = GaussianOU._of(parameters[LAM_GAUSSIAN], parameters[SIGMA], as_scalar("b", 0))
+        dynamics = Joint((slow._dynamics(), dynamics))
+    terms, filtered = scaled_log_densities(valid, dynamics, steps, h, strict=False)
+    return terms.sum(), filtered
+
+
+def _at_scale(family: Family, parameters: Array, h: Array) -> Array:
+    """The parameters of the model whose moves about its mean are exp(h) times as large."""
+    powers = xp.zeros(len(parameters))
+    for place, power in {C_POS: parameters[ALPHA], BETA_POS: -1}.items():
+        powers = assign(assign(powers, place, power), place + 2, power)
+    powers = assign(powers, SIGMA, 1) if family.gaussian else powers
+    mean = stationary_mean(family.jumps(parameters[None]))[0]
+    return assign(parameters * xp.exp(h * powers), B, mean + xp.exp(h) * (parameters[B] - mean))
 
 
 def report(
@@ -78,8 +110,10 @@ def report(
     remarks: tuple[str, ...],
 ) -> FitResult:
     """`free` is what the user left free, of which the search may have held more."""
-    steps = known_on_host(Sample.less_seasons)(sample, solution.parameters)
-    log_likelihood, filtered = _likelihood(valid, family, solution.parameters, steps)
+    steps, h = known_on_host(Sample.less_seasons)(sample, solution.parameters), None
+    if family.changing:
+        steps, h = known_on_host(partial(Sample.scaled, family=family))(sample, solution.parameters)
+    log_likelihood, filtered = _likelihood(valid, family, solution.parameters, steps, h)
     finite = abs(log_likelihood) < np.inf
     trusted = valid & solution.converged & solution.regular & finite
     if not is_traced(solution):
@@ -93,6 +127,9 @@ def report(
     fields = by_name(family, free, parameters, errors, solution.at_limit)
     for place, name in enumerate(seasons.names, family.size):
         fields["params"][name], fields["stderr"][name] = parameters[place], errors[place]
+    if h is not None:
+        latest = known_on_host(partial(_at_scale, family))(parameters, h[-1])
+        fields |= {"model": family.model(latest), "_unit_model": fields["model"], "_log_scales": h}
     return FitResult(
         **fields,
         converged=trusted & ~solution.at_limit.any(),
@@ -107,8 +144,14 @@ def report(
     )
 
 
-def with_checks(result: FitResult, steps: Steps, instants: Instants, terms: tuple) -> FitResult:
-    """A concrete result, with notes on outliers, on omitted seasons, and on its speeds."""
+def with_checks(
+    result: FitResult, steps: Steps, instants: Instants, terms: tuple, missing: int, changing: bool
+) -> FitResult:
+    """A concrete result, with notes on its data, on what it omits, and on its speeds."""
+    if (repeats := regular_repeats(steps)) > 1:
+        none = dict.fromkeys(result._free, as_scalar("stderr", np.nan))
+        fields: Any = {"converged": result.converged & False, "stderr": result.stderr | none}
+        return replace(result, **fields, _remarks=Remarks.of(about_repeats(repeats), True))
     filtered, outliers = filter_outliers(steps)
     rest, lam = less_level(filtered, result._own_level()), speeds_of(result.model).min()
     one_factor, verdict = result._filtered is None, verdict_on_speeds(result)
@@ -117,6 +160,8 @@ def with_checks(result: FitResult, steps: Steps, instants: Instants, terms: tupl
         *about_seasons(rest, lam, instants, terms, result._seasons.trend, one_factor),
         *result._remarks.lines,
         *verdict.remarks,
+        *(() if changing else about_scale(residuals_of(result))),
+        *about_missing(missing, len(steps.dt) + 1),
     ]
     return replace(
         result,
