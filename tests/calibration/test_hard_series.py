@@ -173,3 +173,12 @@ def test_a_search_sees_a_far_tail():
         for factor in (0.9, 1.1):
             moved = result.params | {name: factor * result.params[name]}
             assert jtsou.fit(z, T, fixed=moved).log_likelihood < result.log_likelihood + 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_side_at_very_short_steps(seed):
+    times = np.cumsum(np.random.default_rng(0).exponential(1 / 365, 600))
+    model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10)
+    values = jtsou.simulate(jax.random.key(seed), model, times, method="decomposition")
+    result = jtsou.fit(values, times, fixed={"p": 1.5}, bilateral=False)
+    assert result.log_likelihood > jtsou.log_likelihood(model, values, times)

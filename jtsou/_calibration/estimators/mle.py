@@ -15,11 +15,14 @@ from jtsou._calibration.likelihood.spectral import SEARCH_GRID, exponent_at, ste
 from jtsou._calibration.parameters.initial import into_support
 from jtsou._calibration.parameters.transform import ALPHA, B
 from jtsou._engines.dynamics import Dynamics
+from jtsou._inversion.fftlog import LogGrid
 from jtsou._plumbing.backend import xp
 
 _ORDINARY_DEPTH = 20  # how far under the median log density a step of a sound series may lie
 _MOST_LENGTHS = 12  # with more distinct steps, interpolating between a few is quicker
 _HURRIED = 70  # evaluations; a smooth likelihood takes about 20
+# For one side at uneven times, whose shortest steps lie closer to the edge than the usual blur.
+_EDGE_GRID = LogGrid(1280, 64.0, 1e-14, 1e-3, nearest=-35.0)
 _LEAST_REGULAR_ALPHA = 0.05
 _HIGH_FREQUENCY = int(np.searchsorted(SEARCH_GRID.log_u, 9.0))  # which only a spike outlasts
 
@@ -91,13 +94,14 @@ class OneFactor(Likelihood):
         return into_support(parameters, self.transform, self.data.less_seasons(parameters))[1]
 
     def is_regular(self, parameters: Array) -> Array:
-        """Near α = 0 and below, the density has a pole or an atom, which defeats the likelihood.
+        """Near α = 0 and below, the density has a pole or an atom, which defeats the likelihood."""
+        return (parameters[ALPHA] > _LEAST_REGULAR_ALPHA) | self.has_no_spike(parameters)
 
-        That does no harm if the jumps are so many that not one of the steps is expected in it.
-        """
+    def has_no_spike(self, parameters: Array) -> Array:
+        """Whether the jumps are so many that not one of the steps is expected in it."""
         jumps, dt = self.transform.family.jumps(parameters[None]), self.data.steps.dt
         psi = exponent_at(jumps, xp.median(dt)[None], SEARCH_GRID).psi[0, 0, _HIGH_FREQUENCY]
-        return (parameters[ALPHA] > _LEAST_REGULAR_ALPHA) | (psi.real < -np.log(len(dt)))
+        return psi.real < -np.log(len(dt))
 
     def is_hopeless(self, parameters: Array) -> bool:
         near = self.stops_at_a_pole and parameters[ALPHA] <= _LEAST_REGULAR_ALPHA
@@ -105,7 +109,8 @@ class OneFactor(Likelihood):
 
     def at_unit_scale(self, variations: Array, steps: Steps, carry: Array) -> Array:
         jumps = self.jumps_of(variations)
-        laws = step_laws(jumps, steps.dt, self.stencil, SEARCH_GRID)
+        sharp = len(self.stencil.places) > 1 and not all(self.transform.family.sides)
+        laws = step_laws(jumps, steps.dt, self.stencil, _EDGE_GRID if sharp else SEARCH_GRID)
         level, own = level_of(variations, jumps, laws.level)
         x = residuals(steps, jumps.lam[own, None] * steps.dt, level[:, None])
         return laws.log_densities(x, steps.resolution, own)

@@ -136,6 +136,7 @@ def estimate(method: str, candidates: list[Candidate], sample: Sample) -> Outcom
         if likely.solution.converged and likely.solution.regular:
             return likely
     # Beside a pole, a higher likelihood says nothing.
+    regular = regular or likely.estimator.has_no_spike(likely.solution.parameters)  # type: ignore[attr-defined]
     if regular and _log_likelihood(likely) > _log_likelihood(other) + _FAR_BETTER:
         return likely
     return other._replace(remarks=(_NOT_THE_LIKELIHOOD, *other.remarks))
