@@ -11,6 +11,7 @@ from benchmarks import (
     paths,
     power,
     pricing,
+    scale,
     scaling,
     start_up,
     two_factors,
@@ -31,6 +32,7 @@ GROUPS = {
     "refits": calibration.many_refits,
     "two-factor-fit": two_factors.speed,
     "two-factor-study": two_factors.study,
+    "scale-study": scale.study,
     "recovery": calibration.recovery,
     "study": calibration.study,
 }
