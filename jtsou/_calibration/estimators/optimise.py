@@ -17,6 +17,7 @@ from jax import Array
 from jtsou._plumbing.backend import fori_loop, solve_symmetric, while_loop, xp
 
 _MOST_DAMPING = 1e12
+_KINK_DAMPING = 1e5  # at which steps that gain nothing go to and fro across a kink
 
 
 class Evaluation(NamedTuple):
@@ -89,6 +90,14 @@ def _trial(z: Array, gradient: Array, matrix: Array, bounds: Array, longest: Arr
     return xp.clip(z + move / xp.max(xp.abs(move) / room, initial=1), *bounds)
 
 
+def _least_between(one: Evaluation, other: Evaluation, moving: Array, ridge: float) -> Array:
+    """The mixture of two gradients with the least Newton decrement: a bundle method's aggregate."""
+    change = other.gradient - one.gradient
+    response = _newton_step(other.curvature + ridge * xp.eye(len(change)), change, moving)
+    share = (one.gradient @ response) / xp.maximum(-change @ response, 1e-300)
+    return one.gradient + xp.clip(share, 0, 1) * change
+
+
 def _update(
     state: SolverState, new: Evaluation, bounds: Array, longest: Array, options: SolverOptions
 ) -> SolverState:
@@ -97,6 +106,9 @@ def _update(
     better = new.loss <= state.best.loss + xp.where(slight, options.roughness, 0)
     better = better & xp.all(xp.stack([xp.isfinite(x).all() for x in new]))
     z, best = jax.tree.map(partial(xp.where, better), (state.trial, new), (state.z, state.best))
+    astride = better & slight & (state.damping > _KINK_DAMPING)  # so both gradients hold here
+    between = _least_between(state.best, new, ~presses(z, new.gradient, bounds), options.ridge)
+    best = best._replace(gradient=xp.where(astride, between, best.gradient))
     gradient, step, identity = best.gradient, state.trial - state.z, xp.eye(len(z))
 
     secant = xp.stack([step, gradient - state.best.gradient])
@@ -108,7 +120,7 @@ def _update(
     arrives = xp.any((z == bounds) & (step != 0))
     at_the_floor = ~arrives & (state.decrement <= decrement) & (decrement < options.roughness)
     at_a_kink = (predicted < 5 * options.roughness) & (decrement < options.acceptable)
-    stalled = xp.where(better, at_the_floor, at_a_kink)
+    stalled = xp.where(better & ~astride, at_the_floor, at_a_kink)
 
     as_predicted = slight | (state.best.loss - new.loss > predicted / 2)
     lowered = xp.where(as_predicted & ~first, state.damping / 5, state.damping)
