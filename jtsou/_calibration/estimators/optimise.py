@@ -17,7 +17,6 @@ from jax import Array
 from jtsou._plumbing.backend import fori_loop, solve_symmetric, while_loop, xp
 
 _MOST_DAMPING = 1e12
-_KINK_DAMPING = 1e5  # at which steps that gain nothing go to and fro across a kink
 
 
 class Evaluation(NamedTuple):
@@ -38,6 +37,7 @@ class SolverOptions(NamedTuple):
     most_evaluations: int = 200
     memory: int = 5  # steps that correct the curvature
     ridge: float = 1e-2  # the least curvature that counts in the decrement
+    kink: float = np.inf  # a damping at which slight steps go to and fro across a kink
 
 
 class SolverState(NamedTuple):
@@ -106,7 +106,7 @@ def _update(
     better = new.loss <= state.best.loss + xp.where(slight, options.roughness, 0)
     better = better & xp.all(xp.stack([xp.isfinite(x).all() for x in new]))
     z, best = jax.tree.map(partial(xp.where, better), (state.trial, new), (state.z, state.best))
-    astride = better & slight & (state.damping > _KINK_DAMPING)  # so both gradients hold here
+    astride = better & slight & (state.damping > options.kink)  # so both gradients hold here
     between = _least_between(state.best, new, ~presses(z, new.gradient, bounds), options.ridge)
     best = best._replace(gradient=xp.where(astride, between, best.gradient))
     gradient, step, identity = best.gradient, state.trial - state.z, xp.eye(len(z))

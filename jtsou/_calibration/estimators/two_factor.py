@@ -132,7 +132,7 @@ class TwoFactors(Likelihood):
 
     # Whether a step is put down to the jumps can turn on a hair, which leaves kinks in the loss.
     # One that no step improves on is an optimum, if the gradient is within its standard error.
-    options = SolverOptions(tolerance=1e-5, acceptable=0.5)
+    options = SolverOptions(tolerance=1e-5, acceptable=0.5, kink=1e5)
 
     def is_hopeless(self, parameters: Array) -> bool:
         """Beside jumps with a sharp edge, a search would shrink a needless Gaussian for ever."""
