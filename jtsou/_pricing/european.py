@@ -20,6 +20,7 @@ from jtsou._plumbing.checks import as_flag, as_floats, nan_unless, require
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._pricing.spectrum import Spectrum, expectations, spectrum_of
 from jtsou._pricing.spot import for_steps, spot_of
+from jtsou._processes.curves import aligned
 from jtsou._processes.dates import in_years
 from jtsou._processes.models import Model
 
@@ -93,7 +94,8 @@ def european(
         model: a scalar model, or `Factors`, of which Y is then the sum.
         expiry: the time to expiry, ≥ 0: numbers or durations.
         strike: ≥ 0, unless `additive`.
-        forward: the forward price for the expiry, > 0 unless `additive`. These three broadcast.
+        forward: the forward price for the expiry, > 0 unless `additive`. These three broadcast;
+            pandas Series with dates are matched to the first of them by their index.
         put: whether they are puts, and not calls.
         y0: where the model starts. Given the forward, no price depends on it.
         rate: the interest rate, compounded continuously.
@@ -106,6 +108,7 @@ def european(
         0.181473
     """
     additive, put = as_flag("additive", additive), as_flag("put", put)
+    expiry, strike, forward = aligned(expiry=expiry, strike=strike, forward=forward)
     spot, least = spot_of(model, y0, rate, additive), -np.inf if additive else 0
     expiry = _checked("expiry", in_years("expiry", expiry), lambda x: x >= 0, "finite and ≥ 0")
     signs = (

@@ -42,6 +42,16 @@ def by_date(name: str, values: Any, times: Any) -> Any:
     return np.asarray(as_column(values))[order[first]]
 
 
+def aligned(**arguments: Any) -> list[Any]:
+    """The arguments, with each Series of dates matched to the first such."""
+    dated = [name for name, x in arguments.items() if _index_of(x) is not None]
+    index = arguments[dated[0]].index if dated else None
+    for name in dated[1:]:
+        if not arguments[name].index.equals(index):
+            arguments[name] = by_date(name, arguments[name], index)
+    return list(arguments.values())
+
+
 for_each = known_on_host(lambda x, size: xp.broadcast_to(x, (size,)))
 
 

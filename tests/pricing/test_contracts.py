@@ -274,3 +274,12 @@ def test_terms_that_no_schedule_can_meet(terms, message):
     terms = {"capacity": 9, "inject": 1, "withdraw": 1} | terms
     with pytest.raises(ValueError, match=message):
         jtsou.storage(jtsou.GaussianOU(3, 0.8), DATES, 30, **terms)
+
+
+def test_european_matches_series_by_their_dates():
+    model, expiry = jtsou.GaussianOU(3, 0.8), pd.Series(WEEKS, DATES)
+    curve = pd.Series(30.0 + np.arange(17), DATES)
+    prices = jtsou.european(model, WEEKS, 32, curve.to_numpy())
+    np.testing.assert_array_equal(jtsou.european(model, expiry, 32, curve[::-1]), prices)
+    with pytest.raises(ValueError, match="got none for 2025-01-01"):
+        jtsou.european(model, expiry, 32, curve[1:])
