@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 import jtsou
+from benchmarks.estimates import accuracy
 from benchmarks.timing import KEY, in_fresh_process, race, seconds, table
 
 SERIES, LENGTH = 100, 5000
@@ -67,16 +68,9 @@ def study() -> None:
         for method in ("cumulants", "cf", "likelihood"):
             options = {"model": kind, "method": method, "bilateral": "c_pos" in truth}
             fits = [jtsou.fit(path, TIMES, **options) for path in np.asarray(paths)]
-            intervals = [fit.confidence_intervals() for fit in fits]
             for name in truth if method == "likelihood" else SHOWN:
-                errors = np.array([fit.params[name] for fit in fits]) - truth[name]
-                low, high = np.array([interval[name] for interval in intervals]).T
-                given = ~np.isnan(low)
-                covered = f"{np.sum((low <= truth[name]) & (truth[name] <= high))} of {given.sum()}"
-                rmse = np.sqrt(np.mean(errors**2))
-                rows.append(
-                    [method, name, truth[name], errors.mean(), rmse, rmse / bound[name], covered]
-                )
+                bias, rmse, covered = accuracy(fits, name, truth[name])
+                rows.append([method, name, truth[name], bias, rmse, rmse / bound[name], covered])
         table(
             title,
             ["estimator", "parameter", "true", "bias", "RMSE", "÷ Cramér-Rao", "covered"],

@@ -3,6 +3,7 @@
 import numpy as np
 
 import jtsou
+from benchmarks.estimates import accuracy
 from benchmarks.timing import KEY, table
 from jtsou._calibration.data.steps import as_steps
 from jtsou._calibration.likelihood.scale import Recursion, usual_move
@@ -25,12 +26,8 @@ def study() -> None:
     def fit(values: np.ndarray) -> jtsou.FitResult:
         return jtsou.fit(values, TIMES, fixed={"p": 1.0}, bilateral=True, scale="changing")
 
-    fits, rows = [x for x in map(fit, changing) if "kappa_scale" in x.params], []
-    for name, truth in TRUE.items():
-        errors = np.array([x.params[name] for x in fits]) - truth
-        low, high = np.array([x.confidence_intervals()[name] for x in fits]).T
-        covered = f"{np.sum((low < truth) & (truth < high))} of {len(fits)}"
-        rows.append([name, truth, errors.mean(), np.sqrt(np.mean(errors**2)), covered])
+    fits = [x for x in map(fit, changing) if "kappa_scale" in x.params]
+    rows = [[name, truth, *accuracy(fits, name, truth)] for name, truth in TRUE.items()]
     table("A changing scale", ["parameter", "true", "bias", "RMSE", "covered"], rows)
     found = sum("kappa_scale" in x.params for x in map(fit, constant))
     print(f"\nConstant scales that were taken to change: {found} of {SERIES}")

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 import jtsou
+from benchmarks.estimates import accuracy
 from benchmarks.timing import KEY, table, twice_in_fresh_process
 
 SERIES, LENGTH = 100, 2500
@@ -20,12 +21,8 @@ def study() -> None:
     model = true_model()
     paths = np.asarray(jtsou.simulate(KEY, model, times, "stationary", SERIES))
     options = {"model": "gaussian+outs", "bilateral": False, "fixed": {"p": 1.0}}
-    fits, rows = [jtsou.fit(path.sum(1), times, **options) for path in paths], []
-    for name, truth in TRUE.items():
-        errors = np.array([fit.params[name] for fit in fits]) - truth
-        low, high = np.array([fit.confidence_intervals()[name] for fit in fits]).T
-        covered = f"{np.sum((low <= truth) & (truth <= high))} of {np.sum(~np.isnan(low))}"
-        rows.append([name, truth, errors.mean(), np.sqrt(np.mean(errors**2)), covered])
+    fits = [jtsou.fit(path.sum(1), times, **options) for path in paths]
+    rows = [[name, truth, *accuracy(fits, name, truth)] for name, truth in TRUE.items()]
     table("Two factors", ["parameter", "true", "bias", "RMSE", "covered"], rows)
     each = [np.corrcoef(f.states[:, 0], x[:, 0])[0, 1] for f, x in zip(fits, paths, strict=True)]
     print(f"\nThe least correlation of the filtered slow factor with the true one: {min(each):.3f}")

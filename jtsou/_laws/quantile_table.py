@@ -72,7 +72,7 @@ class QuantileTable(Immutable):
     @property
     def error(self) -> Array:
         """The table's measure of its own error in probability, before rounding to float32."""
-        return nan_unless(self._valid, self._innovations.source.error)  # type: ignore[union-attr, return-value]
+        return nan_unless(self._valid, self._innovations.source.error)  # type: ignore[union-attr]
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density; at an atom, of the atom's probability."""
@@ -106,13 +106,13 @@ class _NormalTable(QuantileTable):
     """Closed forms. Without variance the law is a point, and is read as an atom is."""
 
     def _standardised(self, x: Array, rounding: Array) -> tuple[Array, Array, Array]:
-        deviation = self._innovations.source.deviations[0]  # type: ignore[union-attr, return-value]
+        deviation = self._innovations.source.deviations[0]  # type: ignore[union-attr]
         safe = jnp.where(deviation > 0, deviation, 1)
         return x / safe, safe, jnp.where(jnp.abs(x) <= rounding, 0, x)
 
     @property
     def _spreads(self) -> Array:
-        return self._innovations.source.deviations[0] > 0  # type: ignore[union-attr, return-value]
+        return self._innovations.source.deviations[0] > 0  # type: ignore[union-attr]
 
     def _log_density(self, x: Array, rounding: Array) -> Array:
         z, deviation, snapped = self._standardised(x, rounding)
