@@ -115,6 +115,20 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
     return sign * (1 - 2 * half_sine**2), sign * sinpi(turns - whole)
 
 
+@host_version(np.exp)
+def complex_exp(z: Array) -> Array:
+    """exp(z). XLA's calls a scalar library on a CPU; this one vectorises."""
+    size, (cosine, sine) = jnp.exp(z.real), cos_sin(z.imag)
+    return lax.complex(size * cosine, size * sine)
+
+
+@host_version(np.expm1)
+def complex_expm1(z: Array) -> Array:
+    """exp(z) − 1, likewise."""
+    rise, (cosine, sine) = z.real * exprel(z.real), cos_sin(z.imag / 2)
+    return lax.complex(rise - 2 * (1 + rise) * sine**2, 2 * (1 + rise) * sine * cosine)
+
+
 def truncated_exponential(u: Array, slope: ArrayLike, width: ArrayLike) -> Array:
     """Turn uniforms into draws on (0, width) with density proportional to exp(slope·x)."""
     distance = distance_from_peak(u, slope, width)

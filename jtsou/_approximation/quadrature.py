@@ -30,3 +30,21 @@ def graded_rule(power: Array, panels: int, levels: int) -> tuple[Array, Array]:
     first = np.log(edges[0]) + unit_nodes / power
     first_weights = first + unit_weights - unit_nodes - xp.log(power)
     return xp.concatenate([first, nodes]), xp.concatenate([first_weights, weights])
+
+
+def gauss_rule(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Gauss's rule for a discrete probability on the last axis (Golub and Welsch 1969).
+
+    Stieltjes's recurrence for the orthonormal polynomials gives the Jacobi matrix. Its eigenvalues
+    are the nodes, and the squared first entries of its eigenvectors the weights.
+    """
+    values = [xp.ones_like(nodes)]
+    for _ in range(count - 1):
+        following = nodes * values[-1]
+        for value in values:
+            following = following - xp.sum(weights * following * value, -1, keepdims=True) * value
+        values.append(following / xp.sqrt(xp.sum(weights * following**2, -1, keepdims=True)))
+    basis = xp.stack(values, -2)
+    jacobi = xp.sum(((weights * nodes)[..., None, :] * basis)[..., None, :] * basis[..., None, :, :], -1)
+    roots, vectors = xp.linalg.eigh(jacobi)
+    return roots, vectors[..., 0, :] ** 2

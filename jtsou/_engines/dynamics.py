@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jtsou._approximation.elementary import exprel
+from jtsou._levy.ages import integral_factor
 from jtsou._levy.measure import FOREVER
 from jtsou._plumbing.backend import known_on_host, xp
 
@@ -11,6 +13,12 @@ from jtsou._plumbing.backend import known_on_host, xp
 @known_on_host
 def _tau(lam: Array, dt: Array) -> Array:
     return xp.minimum(lam * dt, FOREVER)
+
+
+def integral_loadings(tau: Array, dt: Array) -> tuple[Array, Array]:
+    """What ∫Y over a step takes from its start, ε = (1 − exp(−τ))/λ, and from the level, dt − ε."""
+    of_start = dt * exprel(-tau)
+    return of_start, of_start * integral_factor(tau, 1)
 
 
 class Dynamics(NamedTuple):

@@ -9,7 +9,8 @@ depends on the call alone, never on what is in a cache:
     traced, known steps     few       FFTs                    kept
     traced                  many      FFTs                    used one at a time
 
-The FFTs' tables can only draw. For a density, traced parameters take the compiled builder.
+The FFTs' tables can only draw. For a density, and for the law of an integral, traced parameters
+take the compiled builder.
 """
 
 from typing import Any, Literal, NamedTuple
@@ -130,7 +131,7 @@ def make_plan(
     tau = replace_unless(valid, tau, 0.0) if is_traced(levy, tau) else np.asarray(tau)  # type: ignore[assignment]
     rays, known = split_into_rays(levy), not is_traced(levy, tau)
     tables: Any = len(rays.directions) * (count_distinct(tau) if group is None else len(tau))
-    by_fft = not known and purpose == "draws"
+    by_fft = not known and purpose == "draws" and levy.of != "integral"
     few = group is not None and tables <= (MOST_KEPT_FFT_TABLES if by_fft else MOST_KEPT_TABLES)
     group = np.arange(len(tau)) if group is None else group
     plan = Plan(valid, levy, rays, tau, group, columns, method)

@@ -108,10 +108,11 @@ def _mgf_domain(levy: Levy, tau: Array, u: Array) -> tuple[Array, Array]:
 def _infinite(levy: Levy, u: Array, exists: Array) -> str:
     p = float(levy.p)
     allowed = "finite" if p > 1 else "< 1" if p == 1 else "≤ 0"
+    scaled = ", times (1 - exp(-lam·dt))/lam" if levy.of == "integral" else ""
     return (
         f"E[exp(u·X)] is infinite, or at its edge, for u = {np.asarray(u)[~exists][0]}: with "
         f"p = {levy.p}, u·atom must be {allowed} for the atoms {levy.atoms}, which are "
-        "1/beta and -1/beta_neg; p > 1 allows any finite u"
+        f"1/beta and -1/beta_neg{scaled}; p > 1 allows any finite u"
     )
 
 

@@ -5,6 +5,10 @@ An atom at 1 of weight 1 has, with τ = λ·dt and n(v) = v^(−1−α)·exp(−
     n(v)                         for the tempered stable law itself,
     n(v) − e^τ·n(e^τ·v)          for a TSOU step,
     (1/v)·∫ n from v to e^τ·v    for an OUTS step.
+
+The driver Z of dY = −λ·Y dt + dZ has the density τ·μ(v) over that step, where μ is n for OUTS, and
+(α + p·vᵖ)·n for TSOU. The integral of Y takes each of those jumps times (1 − e⁻ʳ)/λ, at an age r
+that is uniform on (0, τ). Its atoms are scaled so that the largest such factor is 1.
 """
 
 import math
@@ -15,10 +19,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jtsou._levy.ages import integral_factor
 from jtsou._plumbing.backend import dot, gammaln, is_traced, xp
 from jtsou._plumbing.checks import Flag, replace_unless
 
 Kind = Literal["law", "tsou", "outs"]
+Quantity = Literal["value", "driver", "integral"]
 
 FOREVER = 1e4
 """A τ after which nothing of the start is left in any float: it stands for infinity."""
@@ -34,6 +40,7 @@ class Levy:
     atoms: Array
     weights: Array
     kind: Kind = field(metadata={"static": True})
+    of: Quantity = field(default="value", metadata={"static": True})
 
     def but(self, **changes: Any) -> "Levy":
         """A copy with some fields changed."""
@@ -47,14 +54,20 @@ class Levy:
         safe = replace_unless(valid, self, self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3))
         return jax.tree.map(lambda old, new: new if is_traced(old) else old, self, safe)
 
-    def time_factor(self, tau: Array, order: Array | float) -> Array:
-        """What a step of length τ multiplies the cumulant of this order by."""
+    def time_factor(self, tau: Array, order: Any) -> Array:
+        """What a step of length τ multiplies the cumulant of this order by.
+
+        The order may be complex, but for the integral.
+        """
         if self.kind == "law":
             return xp.ones_like(tau)
+        if self.of != "value":
+            ages = tau * order**0 if self.of == "driver" else integral_factor(tau, order)
+            return ages * (order if self.kind == "tsou" else 1)
         return -xp.expm1(-order * tau) / (order if self.kind == "outs" else 1)
 
     def time_factor_slope(self, tau: Array, order: Array) -> Array:
-        """The derivative of `time_factor` in τ."""
+        """The derivative of `time_factor` in τ, for the value."""
         return xp.exp(-order * tau) * {"law": 0, "tsou": order, "outs": 1}[self.kind]
 
     def log_unit_moment(self, order: Array | float) -> Array:
@@ -85,4 +98,5 @@ class Levy:
         if self.kind == "law":
             return xp.where(negative, -count, -np.inf)
         finite = self.alpha == 0 if self.kind == "tsou" else negative
-        return xp.where(finite & (tau < FOREVER), -count * tau, -np.inf)
+        ends = (tau < FOREVER) | (self.of != "value")
+        return xp.where(finite & ends, -count * tau, -np.inf)

@@ -1,4 +1,4 @@
-"""The scalar and vector models, and their transition and stationary laws."""
+"""The scalar and vector models, and the laws of their steps, integrals and limits."""
 
 from typing import Any, ClassVar
 
@@ -6,11 +6,12 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._engines.dynamics import Dynamics, Joint
+from jtsou._engines.dynamics import Dynamics, Joint, integral_loadings
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
 from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._levy.diffusion import Diffusion, Part
+from jtsou._levy.diffusion import Diffusion, Part, root
+from jtsou._levy.ages import integral_factor
 from jtsou._levy.measure import FOREVER, Kind
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
@@ -42,6 +43,19 @@ class Model(Immutable):
         `jax.scipy.stats` do.
         """
         return Transition(self, dt, y0)
+
+    def integral(self, dt: Any, y0: ArrayLike = 0.0) -> "Integral":
+        """The law of ∫Y over a time dt ≥ 0, from Y = y0. For `Factors` it is that of their sum.
+
+        It has the methods of `transition`, and is drawn by inversion. A bond under the short rate
+        Y is worth `exp(integral.log_mgf(-1))`.
+
+        Example:
+            >>> rate = jtsou.TSOU(jtsou.rdts(0.5, 1.0, 0.1, 8.0), lam=1.5)
+            >>> print(f"{jnp.exp(rate.integral(10.0, y0=0.04).log_mgf(-1.0)):.6f}")
+            0.554666
+        """
+        return Integral(self, dt, y0)
 
     def stationary(self) -> LevyLaw:
         """The law that the process settles to."""
@@ -203,6 +217,42 @@ class Transition(LevyLaw):
     def _shifted(self) -> Shifted:
         dynamics = self.model._dynamics()
         return step_over(dynamics, [factor.tau(self.dt) for factor in dynamics.factors], self.y0)
+
+
+@known_on_host
+def _integral_of(factor: Dynamics, dt: Array, y0: Array) -> Shifted:
+    tau, noise = factor.lam * dt, factor.levy
+    of_start, of_level = integral_loadings(tau, dt)
+    if isinstance(noise, Diffusion):
+        deviation = noise.atoms * of_start * root(2 * integral_factor(tau, 2))
+        part = Part(Diffusion(deviation), xp.full_like(tau, FOREVER))
+    else:
+        part = Part(noise.but(atoms=noise.atoms * xp.where(dt > 0, of_start, 1), of="integral"), tau)
+    y0, level = xp.broadcast_arrays(y0 * of_start, factor.level * of_level)
+    return Shifted((part,), y0 + level, xp.abs(y0) + xp.abs(level))
+
+
+@known_on_host
+def _integral_of_sum(factors: tuple[Dynamics, ...], dt: Array, y0: Array) -> Shifted:
+    y0 = xp.broadcast_to(y0, (*y0.shape[:-1], len(factors)))
+    each = (_integral_of(factor, dt, y0[..., i]) for i, factor in enumerate(factors))
+    parts, shifts, magnitudes = zip(*each, strict=True)
+    return Shifted(sum(parts, ()), sum(shifts), sum(magnitudes))
+
+
+class Integral(Transition):
+    """The law of the integral of a model over a time dt, from y0."""
+
+    _methods = ("auto", "inversion")  # the paper has no decomposition of it
+
+    def _draw(self, key: Array, shape: tuple[int, ...], method: str) -> Array:
+        return super()._draw(key, shape, "inversion")
+
+    def _shifted(self) -> Shifted:
+        dynamics = self.model._dynamics()
+        if isinstance(dynamics, Joint):
+            return _integral_of_sum(dynamics.factors, self.dt, self.y0)
+        return _integral_of(dynamics, self.dt, self.y0)
 
 
 class Stationary(LevyLaw):
