@@ -16,14 +16,17 @@ from jtsou._mixtures.iga import IGa
 from jtsou._pricing.contracts import storage, swing
 from jtsou._pricing.european import european
 from jtsou._pricing.valuation import Valuation
+from jtsou._processes.bns import BNS
 from jtsou._processes.factors import Factors
 from jtsou._processes.forwards import forward_drift
+from jtsou._processes.integrated import simulate_with_integral
 from jtsou._processes.models import OUTS, TSOU, GaussianOU
 from jtsou._processes.monte_carlo import Estimate, monte_carlo
 from jtsou._processes.sampler import PathSampler, tabulate
 from jtsou._processes.simulate import simulate
 
 __all__ = [
+    "BNS",
     "GGSM",
     "IBGM",
     "OUTS",
@@ -51,6 +54,7 @@ __all__ = [
     "rdts",
     "read_series",
     "simulate",
+    "simulate_with_integral",
     "storage",
     "swing",
     "tabulate",

@@ -24,8 +24,9 @@ from jtsou._mixtures.ggsm import GGSM, _Static
 from jtsou._mixtures.ibgm import IBGM
 from jtsou._mixtures.iga import IGa
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
+from jtsou._processes.bns import BNS
 from jtsou._processes.factors import Factors, Total
-from jtsou._processes.models import OUTS, TSOU, GaussianOU, Stationary, Transition
+from jtsou._processes.models import OUTS, TSOU, GaussianOU, Integral, Stationary, Transition
 from jtsou._processes.monte_carlo import Estimate
 
 __all__ = ["restore"]
@@ -33,6 +34,7 @@ __all__ = ["restore"]
 _VERSION = 3
 
 _CLASSES: dict[str, Any] = {
+    "BNS": BNS,
     "Clock": Clock,
     "DGGa": DGGa,
     "Discretised": Discretised,
@@ -44,6 +46,7 @@ _CLASSES: dict[str, Any] = {
     "GGa": GGa,
     "IBGM": IBGM,
     "IGa": IGa,
+    "Integral": Integral,
     "OUTS": OUTS,
     "Remarks": Remarks,
     "Seasons": Seasons,

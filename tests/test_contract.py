@@ -181,6 +181,10 @@ def factors(theta):
     return jtsou.Factors(gaussian(0.3), model(theta))
 
 
+def bns(theta):
+    return jtsou.BNS(model(theta), 0.1, -0.2)
+
+
 def bermudan(model, x=1.0):
     return jtsou.swing(model, TIMES, x, 1.0, rights=(0, 1))
 
@@ -201,6 +205,12 @@ ROWS |= {
         factors, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4))
     ),
     "european": Row(model, lambda m, key, x: jtsou.european(m, 0.5, 0.6, x)),
+    "Model.integral": Row(model, lambda m, key, x: m.integral(0.5, x).log_mgf(-1.0)),
+    "simulate_with_integral": Row(
+        model, lambda m, key, x: x * jtsou.simulate_with_integral(key, m, TIMES)[1]
+    ),
+    "BNS": Row(bns, lambda m, key, x: jtsou.european(m, 0.5, 0.6, x)),
+    "BNS.simulate": Row(bns, lambda m, key, x: m.simulate(key, TIMES, x)[0]),
     "swing": Row(model, lambda m, key, x: bermudan(m, x).value),
     "storage": Row(gaussian, stored),
     "Valuation": Row(valuation, attribute("error")),

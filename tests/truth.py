@@ -69,9 +69,9 @@ def sf(x, *case, reach=300.0):
     return inverted(x, cf(*case), reach)
 
 
-def inverted(x, cf, reach):
+def inverted(x, cf, reach, panels=60):
     """P(X > x) by Gil-Pelaez's formula, for a law whose cf has died out by `reach`."""
-    edges = np.append(0, np.geomspace(1e-4, reach, 60))
+    edges = np.append(0, np.geomspace(1e-4, reach, panels))
     nodes, masses = np.polynomial.legendre.leggauss(20)
     half = np.diff(edges)[:, None] / 2
     u, masses = (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * masses).ravel()

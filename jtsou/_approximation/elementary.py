@@ -115,18 +115,24 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
     return sign * (1 - 2 * half_sine**2), sign * sinpi(turns - whole)
 
 
-@host_version(np.exp)
-def complex_exp(z: Array) -> Array:
-    """exp(z). XLA's calls a scalar library on a CPU; this one vectorises."""
+@jax.custom_jvp
+def _complex_exp(z: Array) -> Array:
     size, (cosine, sine) = jnp.exp(z.real), cos_sin(z.imag)
     return lax.complex(size * cosine, size * sine)
 
 
-@host_version(np.expm1)
-def complex_expm1(z: Array) -> Array:
-    """exp(z) − 1, likewise."""
+@jax.custom_jvp
+def _complex_expm1(z: Array) -> Array:
     rise, (cosine, sine) = z.real * exprel(z.real), cos_sin(z.imag / 2)
     return lax.complex(rise - 2 * (1 + rise) * sine**2, 2 * (1 + rise) * sine * cosine)
+
+
+_complex_exp.defjvps(lambda tangent, value, _: tangent * value)
+_complex_expm1.defjvps(lambda tangent, value, _: tangent * (1 + value))
+
+# XLA's own call a scalar library on a CPU; these vectorise.
+complex_exp = host_version(np.exp)(_complex_exp)
+complex_expm1 = host_version(np.expm1)(_complex_expm1)
 
 
 def truncated_exponential(u: Array, slope: ArrayLike, width: ArrayLike) -> Array:

@@ -45,6 +45,8 @@ def gauss_rule(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
             following = following - xp.sum(weights * following * value, -1, keepdims=True) * value
         values.append(following / xp.sqrt(xp.sum(weights * following**2, -1, keepdims=True)))
     basis = xp.stack(values, -2)
-    jacobi = xp.sum(((weights * nodes)[..., None, :] * basis)[..., None, :] * basis[..., None, :, :], -1)
+    jacobi = xp.sum(
+        ((weights * nodes)[..., None, :] * basis)[..., None, :] * basis[..., None, :, :], -1
+    )
     roots, vectors = xp.linalg.eigh(jacobi)
     return roots, vectors[..., 0, :] ** 2

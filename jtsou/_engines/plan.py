@@ -10,7 +10,7 @@ depends on the call alone, never on what is in a cache:
     traced                  many      FFTs                    used one at a time
 
 The FFTs' tables can only draw. For a density, and for the law of an integral, traced parameters
-take the compiled builder.
+take the compiled builder. The driver of `simulate_with_integral` takes the FFTs for many tables.
 """
 
 from typing import Any, Literal, NamedTuple
@@ -132,10 +132,12 @@ def make_plan(
     rays, known = split_into_rays(levy), not is_traced(levy, tau)
     tables: Any = len(rays.directions) * (count_distinct(tau) if group is None else len(tau))
     by_fft = not known and purpose == "draws" and levy.of != "integral"
+    by_fft = by_fft or (levy.of == "driver" and tables > MOST_KEPT_TABLES)
     few = group is not None and tables <= (MOST_KEPT_FFT_TABLES if by_fft else MOST_KEPT_TABLES)
     group = np.arange(len(tau)) if group is None else group
     plan = Plan(valid, levy, rays, tau, group, columns, method)
-    plan = plan._replace(by_numpy=known and few, keeps=keep or few, by_fft=by_fft, purpose=purpose)
+    by_numpy = known and few and not by_fft
+    plan = plan._replace(by_numpy=by_numpy, keeps=keep or few, by_fft=by_fft, purpose=purpose)
     if method == "auto":
         plan = plan._replace(engine=_choose(plan, tables))
     if plan.engine == "inversion":

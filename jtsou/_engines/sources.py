@@ -211,8 +211,8 @@ class Innovations(NamedTuple):
         def block(first: Array, count: int) -> Array:
             return self.block(quantile, key, first, count)[0] + shift
 
-        shape = size, *self.source.event
-        return with_tile(lambda tile: fill_blocks(block, shape, 4 * tile), size // 4)
+        zeros = jnp.zeros((size, *self.source.event))
+        return with_tile(lambda tile: fill_blocks(block, zeros, 4 * tile), size // 4)
 
 
 def reading_innovations(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -3,7 +3,7 @@
 import math
 import operator
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class LevyLaw(Law):
     quantile table; and `"auto"`, the faster of those that are valid.
     """
 
-    _methods = METHODS
+    _methods: ClassVar[tuple[str, ...]] = METHODS
 
     def _shifted(self) -> Shifted:
         """What a subclass must supply."""

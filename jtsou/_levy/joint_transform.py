@@ -17,7 +17,7 @@ from jax import Array
 
 from jtsou._approximation.elementary import complex_exp, complex_expm1
 from jtsou._levy.ages import mean_of_decay
-from jtsou._levy.jump_density import driver_log_density
+from jtsou._levy.jump_rule import MARGIN, last_size, thinning_rule
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import is_traced, stop_gradient, xp
 
@@ -25,26 +25,14 @@ _NODES_AT_P_ONE = 288  # a spacing of 0.2, for an error of 1e-11, over the wides
 _NODES_FOR_ANY_P = 640  # as good up to p = 5 over a usual range, and else the error tells
 _MOST_NODES = 8192
 _FIRST = -4.3  # t of the first node, where log y = t − exp(−t) is 78 under the integrand's scales
-_MARGIN = 1.5  # in log y, from those scales down to t = 0
-_FADED = 36.0  # −log of the share of the integrand at which it is cut off
-_SIZES = np.linspace(0, 14, 141)  # log(v/atom), among which that end is sought
 _SAFETY = 10.0  # for the powers of 1/h in the trapezoid rule's error
 
 
 def nodes_for(p: Array) -> int:
-    """An even number of nodes. The angle, and with it the spacing, must fall like 1/p."""
+    """The angle, and with it the spacing, must fall like 1/p."""
     if is_traced(p):
         return _NODES_FOR_ANY_P
-    return min(2 * math.ceil(_NODES_AT_P_ONE * max(float(p), 1) / 2), _MOST_NODES)
-
-
-def _last_size(levy: Levy, growth: Array, angle: Array) -> Array:
-    """The log |v| beyond which exp(growth·|v|)·μ(v) is nothing; NaN if there is none."""
-    alpha, p, atom = levy.alpha, levy.p, levy.atoms.max()
-    rise = xp.maximum(growth, 0) * atom * np.exp(_SIZES) + (p + 1 - alpha) * _SIZES
-    matters = xp.cos(p * angle) * xp.exp(xp.minimum(p * _SIZES, 700)) - rise < _FADED
-    last = xp.max(xp.where(matters, _SIZES, 0)) + _SIZES[1]
-    return xp.log(atom) + xp.where(matters[-1], np.nan, last)
+    return min(math.ceil(_NODES_AT_P_ONE * max(float(p), 1)), _MOST_NODES)
 
 
 def _density(levy: Levy, by_row: Array, by_node: Array, angle: Array, used: Array) -> Array:
@@ -69,28 +57,6 @@ def _mean_below(levy: Levy, low: Array, spacing: Array, count: int) -> Array:
     return intensity * terms.sum()
 
 
-def _rule(low: Array, high: Array, count: int) -> tuple[Array, Array, Array]:
-    """Nodes in log y that are even above `low`, and thin out doubly exponentially under it."""
-    spacing = (high - low - _FIRST) / (count - 1)
-    t = _FIRST + spacing * np.arange(count)
-    return low + t - xp.exp(-t), spacing * (1 + xp.exp(-t)), spacing
-
-
-def driver_log_mgf(levy: Levy, a: Array) -> Array:
-    """log E exp(a·Z) over a unit of τ, for a real number a. It needs float64."""
-    fixed, size = stop_gradient((levy, a))
-    low = xp.log(1 / (1 / fixed.atoms.min() + xp.abs(size))) - _MARGIN
-    high = _last_size(fixed, size, xp.zeros(()))
-    log_v, weights, spacing = _rule(low, high, 2 * _NODES_FOR_ANY_P)
-    terms = driver_log_density(levy, log_v[:, None] - xp.log(levy.atoms))
-    rise = (a * xp.exp(log_v))[:, None]
-    # expm1(x) = exp(x)·(−expm1(−x)) keeps a large x from overflowing before μ damps it.
-    up = rise > 1
-    terms = xp.exp(terms + xp.where(up, rise, 0)) * xp.expm1(xp.where(up, -rise, rise))
-    above = weights @ xp.where(up, -terms, terms) @ levy.weights
-    return above + a * _mean_below(levy, low, spacing, 2 * _NODES_FOR_ANY_P)
-
-
 def joint_exponent(levy: Levy, tau: Array, a: Array, c: Array, count: int) -> tuple[Array, Array]:
     """The transform above and its error, with the axes (τ, a). It needs float64.
 
@@ -98,21 +64,22 @@ def joint_exponent(levy: Levy, tau: Array, a: Array, c: Array, count: int) -> tu
     """
     fixed, scales, sizes = stop_gradient((levy, c, a))
     angle = xp.where(sizes.imag.sum() < 0, -1, 1) * np.pi / 4 / xp.maximum(fixed.p, 1)
-    last = _last_size(fixed, sizes.real.max(), angle)
-    low = xp.log(xp.min(scales / (1 / fixed.atoms.min() + xp.abs(sizes) + scales))) - _MARGIN
-    log_y, weights, spacing = _rule(low, last + xp.log(scales.max()), count)
+    last = last_size(fixed, sizes.real.max(), angle)
+    low = xp.log(xp.min(scales / (1 / fixed.atoms.min() + xp.abs(sizes) + scales))) - MARGIN
+    log_y, weights, spacing = thinning_rule(_FIRST, low, last + xp.log(scales.max()), count)
 
     by_row, turn = -xp.log(c), xp.exp(1j * angle)
     used = stop_gradient(by_row)[:, None] + log_y < last
     density = _density(levy, by_row, log_y, angle, used) * weights
     rise = density * complex_expm1(xp.where(used, (a / c * turn)[:, None] * xp.exp(log_y), 0))
     decay = mean_of_decay(tau, turn * xp.exp(log_y))
-    even, odd = (
-        decay[:, k::2] @ (density + rise)[:, k::2].T + rise[:, k::2].sum(1) for k in (0, 1)
-    )
-    above, coarse = even + odd, xp.abs(stop_gradient(even - odd))
+    decay = decay.T  # so that the large matrices need no transposing
+    above = (density @ decay + rise @ (1 + decay)).T
+    fixed_density, fixed_rise, decay = stop_gradient((density, rise, decay))
+    signs = (-1.0) ** np.arange(count)[:, None]  # give the difference from half as many nodes
+    coarse = xp.abs(fixed_density @ (signs * decay) + fixed_rise @ (signs * (1 + decay))).T
     slope = a - c * (1 + xp.expm1(-tau) / tau)[:, None]
     below = slope * (turn / c) ** (1 - levy.alpha) * _mean_below(levy, low, spacing, count)
-    rounding = 1e-15 * xp.sum(xp.abs(stop_gradient(rise.real)), 1)
+    rounding = 1e-15 * xp.sum(xp.abs(fixed_rise.real), 1)
     error = _SAFETY * coarse * xp.exp(-np.pi * xp.abs(angle) / spacing) + rounding
     return tau[:, None] * (above + below), stop_gradient(tau)[:, None] * error

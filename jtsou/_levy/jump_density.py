@@ -65,13 +65,13 @@ def _driver_over_law(levy: Levy, t: Array) -> Array:
     return xp.logaddexp(xp.log(levy.alpha + _NO_MASS), levy.p * t + xp.log(levy.p))
 
 
-def driver_log_density(levy: Levy, t: Array) -> Array:
+def _driver(levy: Levy, t: Array) -> Array:
     """log(v·μ(v)), for an atom at 1."""
     return -levy.alpha * t - xp.exp(levy.p * t) + _driver_over_law(levy, t)
 
 
 def _integral(levy: Levy, tau: Array, t: Array) -> Array:
-    """log ∫ exp(`driver_log_density` at t + x)/(exp(x + δ) − 1) dx, for δ = −log(1 − exp(−τ)).
+    """log ∫ exp(`_driver` at t + x)/(exp(x + δ) − 1) dx, for δ = −log(1 − exp(−τ)).
 
     A jump is scaled by e⁻ˣ. Up to the knee the integrand is nearly exponential, and the panels
     grow from both ends. A long step brings the pole at −δ near, which then gets a node of its own.
@@ -106,7 +106,7 @@ def _unit_density(levy: Levy, tau: Array, t: Array) -> Array:
     if levy.of == "value":
         return {"law": _law, "tsou": _tsou, "outs": _outs}[levy.kind](levy.alpha, levy.p, tau, t)
     if levy.of == "driver":
-        return xp.log(tau) + driver_log_density(levy, t)
+        return xp.log(tau) + _driver(levy, t)
     return _integral(levy, tau, t)
 
 

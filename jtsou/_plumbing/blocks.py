@@ -4,7 +4,6 @@ The transposes of JAX's dynamic slices touch the whole array once for each block
 and a scatter do not, but the slices are faster, so they serve the values and these the tangents.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -48,24 +47,26 @@ def _write_block_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return write_block(*primals), tangents[0].at[fresh].add(tangents[1], mode="drop")
 
 
-def fill_blocks(block: Callable[[Array, int], Array], shape: tuple[int, ...], most: int) -> Array:
-    """An array whose rows come from `block(first, count)`, at most so many at a time.
+def fill_blocks(block: Callable[[Array, int], Any], zeros: Any, most: int) -> Any:
+    """Fill a pytree of zeros with rows from `block(first, count)`, at most so many at a time.
 
     The last block may overlap the one before. Reverse mode computes each block again.
     """
-    if math.prod(shape) == 0:
-        return jnp.zeros(shape)
-    count, height = even_split(shape[0], most)
+    rows = len(jax.tree.leaves(zeros)[0])
+    if rows == 0:
+        return zeros
+    count, height = even_split(rows, most)
     if count == 1:
         return block(jnp.zeros((), int), height)
     height |= 1  # a power of two would map a block's columns to the same few cache lines
     remade = jax.checkpoint(lambda first: block(first, height))
 
-    def fill(index: Array, result: Array) -> Array:
-        first = jnp.minimum(index * height, shape[0] - height)
-        return write_block(result, remade(first), first, index * height)
+    def fill(index: Array, result: Any) -> Any:
+        first = jnp.minimum(index * height, rows - height)
+        write = partial(write_block, first=first, filled=index * height)
+        return jax.tree.map(write, result, remade(first))
 
-    return fori_loop(0, count, fill, jnp.zeros(shape))
+    return fori_loop(0, count, fill, zeros)
 
 
 def in_rows(function: Callable[[Array], Array], first: Array | int, count: int) -> Array:

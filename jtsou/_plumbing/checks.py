@@ -74,6 +74,25 @@ def finite_or_nan(name: str, value: Array) -> Array:
     return value
 
 
+def each_checked(name: str, value: Any, test: Callable[[Any], Any], allowed: str) -> Array:
+    """`as_floats` and `require`, but traced entries that fail become NaN, each on its own."""
+    value = as_floats(name, value)
+    if is_traced(value):
+        return jnp.where(jnp.isfinite(value) & test(value), value, np.nan)
+    require(name, value, test, allowed)
+    return np.asarray(value)  # type: ignore[return-value]
+
+
+def common_shape(**arrays: Any) -> tuple[int, ...]:
+    """The shape that the arguments broadcast to."""
+    shapes = [np.shape(x) for x in arrays.values()]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        got = ", ".join(f"{name} {shape}" for name, shape in zip(arrays, shapes, strict=True))
+        raise ValueError(f"the lengths differ: these shapes must broadcast, got {got}") from None
+
+
 def require_positive(name: str, value: Any) -> Flag:
     """Check that `value` is finite and positive."""
     return require(name, value, lambda x: x > 0, "finite and > 0")

@@ -1,6 +1,8 @@
 """European calls and puts."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,10 +18,20 @@ from jtsou._plumbing.backend import (
     to_device,
     xp,
 )
-from jtsou._plumbing.checks import as_flag, as_floats, nan_unless, require
+from jtsou._plumbing.checks import (
+    Flag,
+    as_flag,
+    as_scalar,
+    common_shape,
+    each_checked,
+    nan_unless,
+    require_finite,
+)
 from jtsou._plumbing.sharding import any_sharding
+from jtsou._pricing.lewis import Transform, capped_shares, transform_of
 from jtsou._pricing.spectrum import Spectrum, expectations, spectrum_of
 from jtsou._pricing.spot import for_steps, spot_of
+from jtsou._processes.bns import BNS
 from jtsou._processes.curves import aligned
 from jtsou._processes.dates import in_years
 from jtsou._processes.models import Model
@@ -31,18 +43,35 @@ _FAR = 1e3  # times the forward: the call there bounds all those beyond it
 _TINY = 1e-30  # a strike of 0 is raised to this share of the forward, for its logarithm
 
 
-def _multiplicative(spectra: Spectrum, rows: Array, strike: Array, forward: Array) -> tuple:
-    """E min(S, K), and its error relative to the forward."""
-    count, ratio = len(spectra.size), xp.maximum(strike / forward, _TINY)
-    both = xp.append(rows, np.arange(count, dtype=rows.dtype))
+def _multiplicative(
+    shares_at: Callable, count: int, rows: Array, strike: Array, forward: Array
+) -> tuple:
+    """E min(S, K) and its error relative to the forward, from E min(S/K, 1) at each log(K/F)."""
+    ratio, both = (
+        xp.maximum(strike / forward, _TINY),
+        xp.append(rows, np.arange(count, dtype=rows.dtype)),
+    )
     ratios = xp.append(ratio, xp.full(count, _FAR, ratio.dtype))
-    shares, errors = expectations(spectra, both, xp.log(ratios) + spectra.growth[both], True)
+    shares, errors = shares_at(both, xp.log(ratios))
     capped, errors = ratios * shares, ratios * (errors + 4e-16)
     bound = (xp.abs(1 - capped) + errors)[-count:][rows]
     bounded = (ratio > _FAR) & (bound < errors[:-count])
-    return forward * xp.where(bounded, 1, capped[:-count]), xp.where(
-        bounded, bound, errors[:-count]
+    capped, errors = (
+        xp.where(bounded, 1, capped[:-count]),
+        xp.where(bounded, bound, errors[:-count]),
     )
+    return forward * capped, errors
+
+
+def _exponential(spectra: Spectrum, *options: Array) -> tuple:
+    def shares_at(rows: Array, k: Array) -> tuple[Array, Array]:
+        return expectations(spectra, rows, k + spectra.growth[rows], True)
+
+    return _multiplicative(shares_at, len(spectra.size), *options)
+
+
+def _under_bns(transform: Transform, *options: Array) -> tuple:
+    return _multiplicative(partial(capped_shares, transform), len(transform.edges), *options)
 
 
 def _additive(spectra: Spectrum, rows: Array, strike: Array, forward: Array) -> tuple:
@@ -52,10 +81,33 @@ def _additive(spectra: Spectrum, rows: Array, strike: Array, forward: Array) -> 
     return forward - calls, errors / unit
 
 
-def _prices(additive: bool, put: bool, spectra: Spectrum, rows: Array, market: tuple) -> tuple:
+class Pricer(NamedTuple):
+    """The way that a model's options are priced."""
+
+    valid: Flag
+    prepare: Callable[[Array], Any]  # for distinct steps
+    capped: Callable[..., tuple]  # E min(S, K) and its error, from that, rows, strikes and forwards
+
+
+def pricer_of(model: Model | BNS, y0: ArrayLike, additive: bool, rough: bool = False) -> Pricer:
+    """Check a model. A `rough` pricer saves time where a search can bear a larger error."""
+    if isinstance(model, BNS):
+        if additive or is_traced(y0) or np.any(y0):
+            raise ValueError(
+                f"BNS starts at its v0 and has a positive spot, so y0 must be 0 and additive "
+                f"False; got y0 = {y0} and additive = {additive}"
+            )
+        valid, variances = model._checked()
+        return Pricer(valid, partial(transform_of, variances, rough=rough), _under_bns)
+    valid, factors, _ = spot_of(model, y0, 0.0, additive)
+    prepare = partial(for_steps, spectrum_of, not additive, factors)
+    return Pricer(valid, prepare, _additive if additive else _exponential)
+
+
+def _prices(capped_by: Callable, put: bool, prepared: Any, rows: Array, market: tuple) -> tuple:
     rate, *arrays = market
     expiry, strike, forward = (x.ravel() for x in xp.broadcast_arrays(*arrays))
-    capped, errors = (_additive if additive else _multiplicative)(spectra, rows, strike, forward)
+    capped, errors = capped_by(prepared, rows, strike, forward)
     price = (strike if put else forward) - capped
     price = price - stop_gradient(xp.minimum(price, 0))  # rounding may leave it just under 0
     sound = errors <= TOLERANCE
@@ -65,17 +117,8 @@ def _prices(additive: bool, put: bool, spectra: Spectrum, rows: Array, market: t
 _compiled_prices = jax.jit(any_sharding(_prices), static_argnums=(0, 1))
 
 
-def _checked(name: str, value: Any, test: Any, allowed: str) -> Array:
-    """Traced entries that fail become NaN, each on its own."""
-    value = as_floats(name, value)
-    if is_traced(value):
-        return xp.where(xp.isfinite(value) & test(value), value, np.nan)
-    require(name, value, test, allowed)
-    return np.asarray(value)  # type: ignore[return-value]
-
-
 def european(
-    model: Model,
+    model: Model | BNS,
     expiry: Any,
     strike: ArrayLike,
     forward: ArrayLike,
@@ -91,7 +134,7 @@ def european(
     also twice, in every argument and in the model.
 
     Args:
-        model: a scalar model, or `Factors`, of which Y is then the sum.
+        model: a scalar model; `Factors`, of which Y is then the sum; or `BNS`, with its own spot.
         expiry: the time to expiry, ≥ 0: numbers or durations.
         strike: ≥ 0, unless `additive`.
         forward: the forward price for the expiry, > 0 unless `additive`. These three broadcast;
@@ -107,20 +150,19 @@ def european(
         >>> print(f"{jtsou.european(model, expiry=1.0, strike=1.0, forward=1.0):.6f}")
         0.181473
     """
-    additive, put = as_flag("additive", additive), as_flag("put", put)
-    expiry, strike, forward = aligned(expiry=expiry, strike=strike, forward=forward)
-    spot, least = spot_of(model, y0, rate, additive), -np.inf if additive else 0
-    expiry = _checked("expiry", in_years("expiry", expiry), lambda x: x >= 0, "finite and ≥ 0")
-    signs = (
-        ("finite",) * 2 if additive else (f"finite and {x} 0, unless additive=True" for x in "≥>")
+    additive, put, rate = (
+        as_flag("additive", additive),
+        as_flag("put", put),
+        as_scalar("rate", rate),
     )
-    tests = (lambda x: x >= least), (lambda x: x > least)
-    strike, forward = map(_checked, ("strike", "forward"), (strike, forward), tests, signs)
-    try:
-        shape = np.broadcast_shapes(expiry.shape, strike.shape, forward.shape)
-    except ValueError:
-        shapes = f"{expiry.shape}, {strike.shape} and {forward.shape}"
-        raise ValueError(f"expiry, strike and forward must broadcast, got {shapes}") from None
+    expiry, strike, forward = aligned(expiry=expiry, strike=strike, forward=forward)
+    valid, prepare, capped = pricer_of(model, y0, additive)
+    valid &= require_finite("rate", rate)
+    expiry = each_checked("expiry", in_years("expiry", expiry), lambda x: x >= 0, "finite and ≥ 0")
+    signs = ("finite" if additive else f"finite and {x} 0, unless additive=True" for x in "≥>")
+    tests = (lambda x: additive | (x >= 0)), (lambda x: additive | (x > 0))
+    strike, forward = map(each_checked, ("strike", "forward"), (strike, forward), tests, signs)
+    shape = common_shape(expiry=expiry, strike=strike, forward=forward)
     if 0 in shape:
         return xp.zeros(shape)
 
@@ -129,19 +171,18 @@ def european(
     else:
         steps, places = np.unique(expiry, return_inverse=True)
     rows = np.broadcast_to(places.reshape(expiry.shape), shape).ravel().astype(np.int32)
-    spectra = for_steps(spectrum_of, not additive, spot.factors, steps)
-    market = spot.rate, expiry, strike, forward
-    if is_traced(spectra, market):
-        spectra = spectra if is_traced(spectra) else cast_floats(spectra, float_dtype())
-        prices = _compiled_prices(additive, put, spectra, rows, market)[0]
-        return nan_unless(spot.valid, prices.reshape(shape))
-    prices, errors = on_host(_prices, additive, put, spectra, rows, market)
+    prepared, market = prepare(steps), (rate, expiry, strike, forward)
+    if is_traced(prepared, market):
+        prepared = prepared if is_traced(prepared) else cast_floats(prepared, float_dtype())
+        prices = _compiled_prices(capped, put, prepared, rows, market)[0]
+        return nan_unless(valid, prices.reshape(shape))
+    prices, errors = on_host(_prices, capped, put, prepared, rows, market)
     if np.isnan(prices).any():
         worst = np.argmax(np.isnan(prices))
         at = (np.broadcast_to(x, shape).flat[worst] for x in (expiry, strike, forward))
         raise ValueError(
             "the price for expiry = {:.6g}, strike = {:.6g} and forward = {:.6g} ".format(*at)
             + f"would be off by up to {errors[worst]:.1e} of the forward, past the tolerance of "
-            f"{TOLERANCE}; use a nearer strike, or monte_carlo"
+            f"{TOLERANCE}; use a nearer strike, or simulate"
         )
-    return nan_unless(spot.valid, to_device(prices.reshape(shape)))
+    return nan_unless(valid, to_device(prices.reshape(shape)))

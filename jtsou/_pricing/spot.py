@@ -14,6 +14,7 @@ from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host
 from jtsou._plumbing.checks import Flag, as_scalar, replace_unless, require_finite
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
+from jtsou._processes.bns import BNS
 from jtsou._processes.forwards import as_factor_starts
 from jtsou._processes.models import Model, dynamics_of
 
@@ -32,6 +33,11 @@ class Spot(NamedTuple):
 
 def spot_of(model: Model, y0: ArrayLike, rate: ArrayLike, additive: bool) -> Spot:
     """Check the arguments that all prices share. None depends on y0 or b, which h makes up for."""
+    if isinstance(model, BNS):
+        raise ValueError(
+            "model must be a TSOU, an OUTS, a GaussianOU or Factors, got BNS, whose spot does not "
+            "revert to a mean; only european prices it, or simulate it with BNS.simulate"
+        )
     (valid, dynamics), rate = dynamics_of(model), as_scalar("rate", rate)
     valid &= as_factor_starts(y0, model)[0] & require_finite("rate", rate)
     one = as_scalar("u", 1)

@@ -1,5 +1,6 @@
 """The scalar and vector models, and the laws of their steps, integrals and limits."""
 
+from functools import reduce
 from typing import Any, ClassVar
 
 import jax
@@ -10,8 +11,8 @@ from jtsou._engines.dynamics import Dynamics, Joint, integral_loadings
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
 from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._levy.diffusion import Diffusion, Part, root
 from jtsou._levy.ages import integral_factor
+from jtsou._levy.diffusion import Diffusion, Part, root
 from jtsou._levy.measure import FOREVER, Kind
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
@@ -227,7 +228,9 @@ def _integral_of(factor: Dynamics, dt: Array, y0: Array) -> Shifted:
         deviation = noise.atoms * of_start * root(2 * integral_factor(tau, 2))
         part = Part(Diffusion(deviation), xp.full_like(tau, FOREVER))
     else:
-        part = Part(noise.but(atoms=noise.atoms * xp.where(dt > 0, of_start, 1), of="integral"), tau)
+        part = Part(
+            noise.but(atoms=noise.atoms * xp.where(dt > 0, of_start, 1), of="integral"), tau
+        )
     y0, level = xp.broadcast_arrays(y0 * of_start, factor.level * of_level)
     return Shifted((part,), y0 + level, xp.abs(y0) + xp.abs(level))
 
@@ -237,7 +240,7 @@ def _integral_of_sum(factors: tuple[Dynamics, ...], dt: Array, y0: Array) -> Shi
     y0 = xp.broadcast_to(y0, (*y0.shape[:-1], len(factors)))
     each = (_integral_of(factor, dt, y0[..., i]) for i, factor in enumerate(factors))
     parts, shifts, magnitudes = zip(*each, strict=True)
-    return Shifted(sum(parts, ()), sum(shifts), sum(magnitudes))
+    return Shifted(sum(parts, ()), reduce(xp.add, shifts), reduce(xp.add, magnitudes))
 
 
 class Integral(Transition):

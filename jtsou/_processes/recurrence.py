@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,20 +85,25 @@ def recur_in_stretches(start: Array, tau: Array, shocks: Array) -> Array:
     return values.swapaxes(0, 1).reshape(-1, *start.shape)[:steps]
 
 
-def run_paths(start: Array, steps: int, values_of: Callable[[Array, Array], Array]) -> Array:
+def run_paths(start: Any, steps: int, values_of: Callable[[Array, Any], Any]) -> Any:
     """Whole paths, with axes (paths, times, ...), made a cache-sized block of paths at a time.
 
-    `values_of(first, begin)` continues those paths, with axes (steps, paths, ...).
+    `start` is a pytree of arrays. `values_of(first, begin)` continues a block of them, with axes
+    (steps, paths, ...).
     """
-    paths, event = len(start), start.shape[1:]
+    paths = len(jax.tree.leaves(start)[0])
     if paths == 0 or steps == 0:
-        return jnp.broadcast_to(start[:, None], (paths, steps + 1, *event))
+        return jax.tree.map(lambda x: jnp.repeat(x[:, None], steps + 1, 1), start)
 
-    def block(first: Array, count: int) -> Array:
-        begin = read_block(start, first, count, 0)
-        return jnp.concatenate([begin[:, None], values_of(first, begin).swapaxes(0, 1)], axis=1)
+    def joined(begin: Array, values: Array) -> Array:
+        return jnp.concatenate([begin[:, None], values.swapaxes(0, 1)], axis=1)
 
-    def in_tiles(tile: int) -> Array:
-        return fill_blocks(block, (paths, steps + 1, *event), max(4 * tile // steps, _NARROW))
+    def block(first: Array, count: int) -> Any:
+        begin = jax.tree.map(lambda x: read_block(x, first, count, 0), start)
+        return jax.tree.map(joined, begin, values_of(first, begin))
+
+    def in_tiles(tile: int) -> Any:
+        zeros = jax.tree.map(lambda x: jnp.zeros((paths, steps + 1, *x.shape[1:])), start)
+        return fill_blocks(block, zeros, max(4 * tile // steps, _NARROW))
 
     return with_tile(in_tiles, paths * steps // 4)

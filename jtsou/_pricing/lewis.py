@@ -1,0 +1,121 @@
+"""Options under BNS, by Lewis's (2001) formula. With z = ½ + iu and k = log(K/F),
+
+    E min(S/K, 1) = exp(−k/2)/π · ∫ Re[E (S/F)ᶻ · exp(−iuk)]/(u² + ¼) du    over u > 0.
+
+Given the jumps, log S is Gaussian. So E (S/F)ᶻ = E exp(zρ·Z − (u² + ¼)/2·∫v)/(E exp(ρ·Z))ᶻ, which
+is the joint transform of each factor. All expiries share their frequencies, and most of the work.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._approximation.elementary import complex_exp
+from jtsou._engines.dynamics import integral_loadings
+from jtsou._levy.joint_transform import joint_exponent, nodes_for
+from jtsou._plumbing.backend import each_row, is_traced, on_host, row_of, stop_gradient, xp
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.control import in_batches
+from jtsou._plumbing.precision import in_float64
+from jtsou._pricing.filon import Panels, frequencies_of, integrate, over_strikes, panels_of
+from jtsou._processes.bns import VarianceFactor
+
+_PANELS_ON_HOST, _PANELS_IF_TRACED, _PANELS_IF_ROUGH = 36, 20, 14
+_ROUGH_SHARE = 0.45  # of the nodes for the jumps: errors are then up to 1e-6, and mostly under 1e-9
+_FIRST_EDGE = 0.35  # the poles at ±i/2 allow no wider first panel
+_FIRST_RATIO = 0.6  # log: of the next edges, at most; later panels weigh less and may grow faster
+_FADED = 50.0  # u²·variance at which the Gaussian has left e⁻²⁵
+_FREQUENCIES = 4.0, 1e10  # the range of the last edge; the integrand is at most 1/u²
+_FAINT_VARIANCE = 1e-8  # under it, the frequencies span so much that the jumps need more nodes
+_EXPIRIES = 32  # at a time
+
+
+class Transform(NamedTuple):
+    """The integrand. Each array has a first axis of expiries."""
+
+    edges: Array  # the same for all
+    panels: Panels
+    beyond: Array  # a bound on what the last edge cuts off
+    expired: Array  # 1 where the expiry is 0
+
+
+def _edges(last: Array, count: int) -> Array:
+    width, x = xp.log(last / _FIRST_EDGE), np.linspace(0, 1, count)
+    even = xp.minimum(width, _FIRST_RATIO * (count - 1))
+    return xp.append(0.0, _FIRST_EDGE * xp.exp(even * x + (width - even) * x**2))
+
+
+def _least_variance(factors: tuple[VarianceFactor, ...], dt: Array) -> Array:
+    """∫v if nothing jumps."""
+    total = xp.zeros_like(dt)
+    for (lam, b, _), v0, _ in factors:
+        of_start, of_level = integral_loadings(lam * dt, dt)
+        total = total + of_start * v0 + of_level * b
+    return total
+
+
+def _transform(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) -> Transform:
+    """`sizes` are the number of panels, and of nodes for each factor's jumps."""
+    expired = expiry == 0
+    dt = xp.where(expired, stop_gradient(xp.maximum(expiry.max(), 1)), expiry)
+    least = stop_gradient(_least_variance(factors, dt)).min()
+    edges = _edges(xp.clip(xp.sqrt(_FADED / xp.maximum(least, 1e-300)), *_FREQUENCIES), sizes[0])
+    u = frequencies_of(edges)
+    z, square = 0.5 + 1j * u.ravel(), u.ravel() ** 2 + 0.25
+    growths = [factor.jump_growth() for factor in factors]
+
+    def of_expiry(exponent: Array, misses: Array) -> tuple[Panels, Array]:
+        values = (complex_exp(exponent) / (np.pi * square)).reshape(u.shape)
+        size = xp.abs(stop_gradient(values))
+        phase, misses = exponent.imag.reshape(u.shape), misses.reshape(u.shape)
+        return panels_of(edges, values, phase, size * misses), size[-1, -1] * edges[-1]
+
+    def of_batch(dt: Array) -> tuple[Panels, Array]:
+        dt = xp.where(dt > 0, dt, 1)  # of the padding
+        exponent, misses = -_least_variance(factors, dt)[:, None] * square / 2, 0.0
+        for ((lam, _, levy), _, rho), (growth, slip), nodes in zip(
+            factors, growths, sizes[1:], strict=True
+        ):
+            jumps, error = joint_exponent(levy, lam * dt, rho * z, square / (2 * lam), nodes)
+            exponent = exponent + jumps - (lam * dt * growth)[:, None] * z
+            misses = misses + error + stop_gradient(lam * dt * slip)[:, None] * xp.abs(z)
+        return each_row(lambda both: of_expiry(*both), (exponent, misses))
+
+    panels, beyond = in_batches(of_batch, dt, _EXPIRIES)
+    return Transform(xp.tile(edges, (len(dt), 1)), panels, beyond, expired.astype(float))
+
+
+@quick_jit(0)
+def _compiled(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) -> Transform:
+    return in_float64(lambda factors, expiry, _: _transform(sizes, factors, expiry))(
+        factors, expiry, None
+    )
+
+
+def transform_of(factors: tuple[VarianceFactor, ...], expiry: Array, rough: bool) -> Transform:
+    """For a vector of expiries. NumPy's stays float64."""
+    nodes = [nodes_for(factor.dynamics.levy.p) for factor in factors]
+    if rough:
+        return _compiled(
+            (_PANELS_IF_ROUGH, *(round(_ROUGH_SHARE * n) for n in nodes)), factors, expiry
+        )
+    if is_traced(factors, expiry):
+        return _compiled((_PANELS_IF_TRACED, *nodes), factors, expiry)
+    if (on_host(_least_variance, factors, expiry)[expiry > 0] < _FAINT_VARIANCE).any():
+        nodes = [3 * n for n in nodes]
+    return on_host(partial(_transform, (_PANELS_ON_HOST, *nodes)), factors, expiry, rounded=False)
+
+
+def capped_shares(transform: Transform, rows: Array, k: Array) -> tuple[Array, Array]:
+    """E min(S/K, 1) and its error, at each k, for that row."""
+
+    def of_batch(rows: Array, k: Array) -> tuple[Array, Array]:
+        own = row_of(transform, rows) if len(transform.beyond) > 1 else transform
+        integral, error = integrate(stop_gradient(transform.edges[0]), own.panels, k)
+        expired, scale = own.expired > 0, xp.exp(-k / 2)
+        shares = xp.where(expired, xp.exp(-xp.maximum(k, 0)), scale * integral)
+        return shares, xp.where(expired, 0, scale * (error + own.beyond + 1e-15))
+
+    return over_strikes(of_batch, rows, k)
