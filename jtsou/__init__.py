@@ -13,6 +13,7 @@ from jtsou._mixtures.gga import DGGa, GGa
 from jtsou._mixtures.ggsm import GGSM
 from jtsou._mixtures.ibgm import IBGM
 from jtsou._mixtures.iga import IGa
+from jtsou._pricing.black import black, implied_volatility
 from jtsou._pricing.contracts import storage, swing
 from jtsou._pricing.european import european
 from jtsou._pricing.valuation import Valuation
@@ -44,11 +45,13 @@ __all__ = [
     "TemperedStable",
     "Valuation",
     "bilateral_rdts",
+    "black",
     "discretise",
     "european",
     "fit",
     "fit_cumulants",
     "forward_drift",
+    "implied_volatility",
     "log_likelihood",
     "monte_carlo",
     "rdts",

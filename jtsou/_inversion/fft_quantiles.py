@@ -116,7 +116,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return t, -horner(_terms(*tangents), t) / _slope(_terms(*primals), t)
 
 
-def _error_of_tails(log_tails: Array, first: Array) -> Array:
+def error_of_tails(log_tails: Array, first: Array | int) -> Array:
     """Of interpolating them. Too coarse an FFT leaves a zigzag, which shows here too."""
     zigzag = jnp.abs(jnp.diff(log_tails, _POINTS)) * jnp.exp(
         log_tails[:, _POINTS // 2 : -_POINTS // 2]
@@ -149,7 +149,7 @@ def draw_table(psi: Array, unit: Array, radius: Array) -> DrawTable:
 
     polynomials, misfit = fit_polynomials(table.log_distance, miss, fixed.masses[:2], _BITS)
     rough = jnp.where(misfit < DRAW_TOLERANCE / 2, 0.0, 1.0)
-    error = _error_of_tails(fixed.log_tails, first) + jnp.abs(fixed.masses.sum() - 1)
+    error = error_of_tails(fixed.log_tails, first) + jnp.abs(fixed.masses.sum() - 1)
     error = error + jnp.where(rough > 0, 0, misfit)
     return table._replace(
         polynomials=polynomials, rough=rough, error=jnp.nan_to_num(error, nan=np.inf)

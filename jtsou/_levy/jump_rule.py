@@ -27,7 +27,7 @@ _SERIES = [1 / math.factorial(n + 2) for n in range(10)]  # of the remainder, fo
 
 
 def thinning_rule(first: float, low: Array, high: Array, count: int) -> tuple[Array, Array, Array]:
-    """Nodes low + t − exp(−t) for even t from `first` on, up to `high`; weights; and the spacing."""
+    """Nodes low + t − exp(−t) up to `high`, for even t from `first` on; weights; the spacing."""
     spacing = (high - low - first) / (count - 1)
     t = first + spacing * np.arange(count)
     return low + t - xp.exp(-t), spacing * (1 + xp.exp(-t)), spacing

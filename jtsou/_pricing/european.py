@@ -13,6 +13,7 @@ from jtsou._plumbing.backend import (
     cast_floats,
     float_dtype,
     is_traced,
+    known_on_host,
     on_host,
     stop_gradient,
     to_device,
@@ -28,6 +29,13 @@ from jtsou._plumbing.checks import (
     require_finite,
 )
 from jtsou._plumbing.sharding import any_sharding
+from jtsou._pricing.delivery import (
+    MOST_FACTORS,
+    Forward,
+    delivered_shares,
+    forward_of,
+    spectrum_of_mean,
+)
 from jtsou._pricing.lewis import Transform, capped_shares, transform_of
 from jtsou._pricing.spectrum import Spectrum, expectations, spectrum_of
 from jtsou._pricing.spot import for_steps, spot_of
@@ -39,6 +47,7 @@ from jtsou._processes.models import Model
 TOLERANCE = 1e-8
 """Of a price, relative to the forward."""
 
+_OF_THE_PRICE = 1e-4  # the tolerance with a delivery, where that is more
 _FAR = 1e3  # times the forward: the call there bounds all those beyond it
 _TINY = 1e-30  # a strike of 0 is raised to this share of the forward, for its logarithm
 
@@ -81,17 +90,25 @@ def _additive(spectra: Spectrum, rows: Array, strike: Array, forward: Array) -> 
     return forward - calls, errors / unit
 
 
+def _on_delivery(law: Forward, *options: Array, rough: bool = False) -> tuple:
+    return _multiplicative(partial(delivered_shares, rough, law), len(law.log_weights), *options)
+
+
 class Pricer(NamedTuple):
     """The way that a model's options are priced."""
 
     valid: Flag
-    prepare: Callable[[Array], Any]  # for distinct steps
+    prepare: Callable[[Array], Any]  # for distinct steps, as `for_steps` takes them
     capped: Callable[..., tuple]  # E min(S, K) and its error, from that, rows, strikes and forwards
 
 
-def pricer_of(model: Model | BNS, y0: ArrayLike, additive: bool, rough: bool = False) -> Pricer:
+def pricer_of(
+    model: Model | BNS, y0: ArrayLike, additive: bool, delivered: bool, rough: bool = False
+) -> Pricer:
     """Check a model. A `rough` pricer saves time where a search can bear a larger error."""
     if isinstance(model, BNS):
+        if delivered:
+            raise ValueError("delivery needs a spot that reverts to a mean, so not BNS; omit it")
         if additive or is_traced(y0) or np.any(y0):
             raise ValueError(
                 f"BNS starts at its v0 and has a positive spot, so y0 must be 0 and additive "
@@ -100,8 +117,23 @@ def pricer_of(model: Model | BNS, y0: ArrayLike, additive: bool, rough: bool = F
         valid, variances = model._checked()
         return Pricer(valid, partial(transform_of, variances, rough=rough), _under_bns)
     valid, factors, _ = spot_of(model, y0, 0.0, additive)
-    prepare = partial(for_steps, spectrum_of, not additive, factors)
-    return Pricer(valid, prepare, _additive if additive else _exponential)
+    if additive:
+        spectrum = spectrum_of_mean if delivered else spectrum_of
+        return Pricer(valid, partial(for_steps, spectrum, False, factors), _additive)
+    if not delivered:
+        return Pricer(valid, partial(for_steps, spectrum_of, True, factors), _exponential)
+    if len(factors) > MOST_FACTORS:
+        raise ValueError(
+            f"with delivery, model must have at most {MOST_FACTORS} factors unless additive=True, "
+            f"got {len(factors)}"
+        )
+    capped = partial(_on_delivery, rough=True) if rough else _on_delivery
+    return Pricer(valid, partial(for_steps, forward_of, True, factors), capped)
+
+
+def is_sound(errors: Array, shares: Array, capped: Callable) -> Array:
+    """Whether prices meet their tolerance. Both they and their errors are shares of the forward."""
+    return (errors <= TOLERANCE) | (capped is _on_delivery) & (errors <= _OF_THE_PRICE * shares)
 
 
 def _prices(capped_by: Callable, put: bool, prepared: Any, rows: Array, market: tuple) -> tuple:
@@ -110,11 +142,43 @@ def _prices(capped_by: Callable, put: bool, prepared: Any, rows: Array, market: 
     capped, errors = capped_by(prepared, rows, strike, forward)
     price = (strike if put else forward) - capped
     price = price - stop_gradient(xp.minimum(price, 0))  # rounding may leave it just under 0
-    sound = errors <= TOLERANCE
+    sound = is_sound(errors, price / xp.where(forward == 0, 1, forward), capped_by)
     return xp.exp(-rate * expiry) * price * xp.where(sound, 1, np.nan).astype(price.dtype), errors
 
 
 _compiled_prices = jax.jit(any_sharding(_prices), static_argnums=(0, 1))
+
+
+def ends_of(delivery: Any) -> dict[str, Any]:
+    """The two ends of a delivery, if there is one, by their names in messages."""
+    if delivery is None:
+        return {}
+    if not isinstance(delivery, tuple | list | np.ndarray | Array) or len(delivery) != 2:
+        raise ValueError(f"delivery must be a pair (first, last) of times, got {delivery!r}")
+    return {"delivery[0]": delivery[0], "delivery[1]": delivery[1]}
+
+
+@known_on_host
+def _steps_and_order(expiry: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """A start may come before the expiry by its rounding."""
+    expiry, first, last = xp.broadcast_arrays(expiry, first, last)
+    steps = xp.stack([expiry, first - expiry, last - first], -1)
+    rounding = 4 * float(np.finfo(float_dtype()).eps) * xp.abs(last)
+    return steps - stop_gradient(xp.minimum(steps, 0)), steps.min(-1) >= -rounding
+
+
+def with_delivery(expiry: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """Check the times. Returns the expiry, NaN if they are invalid, and the steps to price."""
+    steps, ordered = _steps_and_order(expiry, first, last)
+    if is_traced(ordered):
+        return xp.where(ordered, steps[..., 0], np.nan), steps
+    if not ordered.all():
+        got = (np.broadcast_to(x, ordered.shape)[~ordered][0] for x in (expiry, first, last))
+        raise ValueError(
+            "delivery must have expiry ≤ first ≤ last, all as times from today; got expiry = "
+            "{:.9g} and delivery = ({:.9g}, {:.9g})".format(*got)
+        )
+    return steps[..., 0], steps
 
 
 def european(
@@ -127,6 +191,7 @@ def european(
     y0: ArrayLike = 0.0,
     rate: ArrayLike = 0.0,
     additive: bool = False,
+    delivery: tuple[Any, Any] | None = None,
 ) -> Array:
     """Prices of European options on the spot exp(h + Y), where h makes its mean the forward.
 
@@ -144,6 +209,10 @@ def european(
         rate: the interest rate, compounded continuously.
         additive: whether the spot is h + Y instead. The error is then relative to the forward or
             to the spot's standard deviation, whichever is larger.
+        delivery: times (first, last), with expiry ≤ first ≤ last, which broadcast too. The option
+            is then on the forward for the mean spot between them. `forward` is that contract's
+            price today, and the curve is flat within it. Unless `additive`, this takes one factor
+            or two, and the error may also be up to 1e-4 of the price.
 
     Example:
         >>> model = jtsou.OUTS(jtsou.bilateral_rdts(0.5, 1.0, 5.0, 2.5, 10.0, 3.5), lam=0.1)
@@ -155,21 +224,27 @@ def european(
         as_flag("put", put),
         as_scalar("rate", rate),
     )
-    expiry, strike, forward = aligned(expiry=expiry, strike=strike, forward=forward)
-    valid, prepare, capped = pricer_of(model, y0, additive)
+    named = ends_of(delivery)
+    expiry, strike, forward, *ends = aligned(expiry=expiry, strike=strike, forward=forward, **named)
+    valid, prepare, capped = pricer_of(model, y0, additive, bool(ends))
     valid &= require_finite("rate", rate)
-    expiry = each_checked("expiry", in_years("expiry", expiry), lambda x: x >= 0, "finite and ≥ 0")
+    times = {
+        name: each_checked(name, in_years(name, x), lambda x: x >= 0, "finite and ≥ 0")
+        for name, x in zip(("expiry", *named), (expiry, *ends), strict=True)
+    }
     signs = ("finite" if additive else f"finite and {x} 0, unless additive=True" for x in "≥>")
     tests = (lambda x: additive | (x >= 0)), (lambda x: additive | (x > 0))
     strike, forward = map(each_checked, ("strike", "forward"), (strike, forward), tests, signs)
-    shape = common_shape(expiry=expiry, strike=strike, forward=forward)
+    shape = common_shape(**times, strike=strike, forward=forward)
     if 0 in shape:
         return xp.zeros(shape)
 
-    if is_traced(expiry):
-        steps, places = xp.nan_to_num(expiry.ravel()), np.arange(expiry.size)
+    expiry, steps = with_delivery(*times.values()) if ends else (times["expiry"],) * 2
+    steps = steps.reshape(expiry.size, *steps.shape[expiry.ndim :])
+    if is_traced(steps):
+        steps, places = xp.nan_to_num(steps), np.arange(expiry.size)
     else:
-        steps, places = np.unique(expiry, return_inverse=True)
+        steps, places = np.unique(steps, axis=0, return_inverse=True)
     rows = np.broadcast_to(places.reshape(expiry.shape), shape).ravel().astype(np.int32)
     prepared, market = prepare(steps), (rate, expiry, strike, forward)
     if is_traced(prepared, market):

@@ -108,10 +108,12 @@ def integrate(edges: Array, panels: Panels, k: Array) -> tuple[Array, Array]:
     return xp.where(fast, by_parts, by_nodes).sum(1), errors.sum(1)
 
 
-def over_strikes(function: Callable[[Array, Array], tuple], rows: Array, k: Array) -> tuple:
-    """`function(rows, k)`, on as many strikes at a time as fit the cache."""
+def over_strikes(
+    function: Callable[[Array, Array], tuple], rows: Array, k: Array, size: int = _PER_STRIKE
+) -> tuple:
+    """`function(rows, k)`, on as many strikes of this size at a time as fit the cache."""
 
     def in_tiles(tile: int) -> tuple:
-        return in_batches(lambda batch: function(*batch), (rows, k), tile // _PER_STRIKE)
+        return in_batches(lambda batch: function(*batch), (rows, k), tile // size)
 
-    return with_tile(in_tiles, len(k) * _PER_STRIKE)
+    return with_tile(in_tiles, len(k) * size)

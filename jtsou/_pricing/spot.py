@@ -1,7 +1,7 @@
 """What every price starts from: a checked model, and a function of its steps in float64."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from jax import Array, lax
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jtsou._engines.dynamics import Dynamics
 from jtsou._laws.shifted import require_cf, require_mgf
 from jtsou._levy.diffusion import Part
-from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host, stack
+from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host, stack, xp
 from jtsou._plumbing.checks import Flag, as_scalar, replace_unless, require_finite
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
@@ -20,7 +20,7 @@ from jtsou._processes.models import Model, dynamics_of
 
 _RECENT_STEPS = 256  # of 50 kB each
 
-OfParts = Callable[[tuple[Part, ...], bool], Any]
+OfParts = Callable[..., Any]
 
 
 class Spot(NamedTuple):
@@ -54,25 +54,38 @@ def spot_of(model: Model, y0: ArrayLike, rate: ArrayLike, additive: bool) -> Spo
     return Spot(valid, factors, rate)
 
 
-def _of_step(function: OfParts, exponential: bool, factors: tuple[Dynamics, ...], dt: Array) -> Any:
-    return function(tuple(Part(x.levy, x.tau(dt)) for x in factors), exponential)
+class Period(NamedTuple):
+    """Of delivery, in units of each factor's 1/λ."""
+
+    gap: Array  # from the expiry to its start
+    length: Array
+
+
+def _arguments(factors: tuple[Dynamics, ...], step: Array) -> tuple:
+    parts = tuple(Part(x.levy, x.tau(step[0] if step.ndim else step)) for x in factors)
+    if not step.ndim:
+        return (parts,)
+    return parts, Period(*xp.outer(step[1:], xp.stack([x.lam for x in factors])))
 
 
 @quick_jit(0, 1)
 def _compiled(function: OfParts, exponential: bool, factors: tuple, steps: Array) -> Any:
-    in_scope = in_float64(lambda parts, *_: function(parts, exponential))
-    of_step = partial(_of_step, lambda parts, _: in_scope(parts, None, None), exponential, factors)
-    return lax.map(of_step, steps)
+    in_scope = in_float64(lambda given, *_: function(given[0], exponential, *given[1:]))
+    return lax.map(lambda step: in_scope(_arguments(factors, step), None, None), steps)
 
 
 @lru_cache(_RECENT_STEPS)
 def _remembered(function: OfParts, exponential: bool, structure: Any, numbers: tuple) -> Any:
-    factors, dt = from_numbers(structure, numbers)
-    return on_host(_of_step, function, exponential, factors, dt, rounded=False)
+    parts, *period = on_host(_arguments, *from_numbers(structure, numbers), rounded=False)
+    return on_host(function, parts, exponential, *period, rounded=False)
 
 
 def for_steps(function: OfParts, exponential: bool, factors: tuple, steps: Any) -> Any:
-    """`function(parts, exponential)` for each length of step, stacked. NumPy's stays float64."""
+    """`function(parts, exponential)` for each length of step, stacked. NumPy's stays float64.
+
+    A step may also be a row: its length, then the gap to a delivery, and the length of that. The
+    function then takes the `Period` too.
+    """
     if is_traced(factors, steps):
         return _compiled(function, exponential, factors, steps)
     each = [_remembered(function, exponential, *as_numbers((factors, dt))) for dt in steps]
