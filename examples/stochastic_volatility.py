@@ -1,59 +1,50 @@
-"""A Barndorff-Nielsen and Shephard model, whose variance is a TSOU process.
-
-    d log S = (μ − v/2) dt + √v dW + ρ dZ,    dv = −λ·v dt + dZ.
-
-The variance is exact on the grid. Its integral is taken by the trapezoid rule, and Z follows from
-the second equation. Given both, the price is lognormal, so each path prices by Black's formula.
-"""
+"""A Barndorff-Nielsen and Shephard model: its smile, its Greeks, and an Asian call on its paths."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.stats import norm
-from scipy import optimize
 
 import jtsou
 
-LAM, LEVERAGE, START, MATURITY, STEPS = 2.0, -1.5, 0.03, 0.5, 126
-STRIKES = np.array([0.8, 0.9, 1.0, 1.1, 1.2])
+SPOT, EXPIRY, STRIKES = 100.0, 0.5, np.array([80.0, 90, 100, 110, 120])
 
 
-def black(forward: Array | float, strike: Array | float, variance: Array | float) -> Array:
-    d = jnp.log(forward / strike) / jnp.sqrt(variance) + jnp.sqrt(variance) / 2
-    return forward * norm.cdf(d) - strike * norm.cdf(d - jnp.sqrt(variance))
+def bns(parameters: dict) -> jtsou.BNS:
+    law = jtsou.rdts(parameters["alpha"], parameters["p"], c=0.1, beta=8.0)
+    return jtsou.BNS(jtsou.TSOU(law, parameters["lam"]), parameters["v0"], parameters["rho"])
 
 
-def forward_and_calls(key: Array, paths: int = 100_000) -> jtsou.Estimate:
-    """For a spot of 1 and no interest."""
-    law = jtsou.rdts(alpha=0.5, p=1.5, c=0.1, beta=20.0)
-    # Z(1/λ) has the log moment generating function u·K'(u), where K is the stationary law's.
-    drift = -LAM * MATURITY * LEVERAGE * jax.grad(law.log_mgf)(LEVERAGE)
-
-    def integrate(state: tuple[Array, Array], _: Array, v: Array) -> tuple[Array, Array]:
-        return state[0] + (state[1] + v) / 2 * MATURITY / STEPS, v
-
-    def conditional_prices(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        integral, last = state
-        forward = jnp.exp(drift + LEVERAGE * (last - START + LAM * integral))
-        return forward, black(forward, STRIKES, integral)
-
-    model, times = jtsou.TSOU(law, LAM), np.linspace(0, MATURITY, STEPS + 1)
-    return jtsou.monte_carlo(
-        key, model, times, integrate, (0.0, START), paths=paths, payoff=conditional_prices, y0=START
-    )
+PARAMETERS = {"v0": 0.03, "rho": -1.5, "lam": 2.0, "alpha": 0.5, "p": 1.5}
+MODEL = bns(PARAMETERS)
 
 
-def implied_volatility(price: float, strike: float) -> float:
-    return optimize.brentq(lambda vol: black(1.0, strike, vol**2 * MATURITY) - price, 0.01, 2)
+def calls(model: jtsou.BNS) -> Array:
+    return jtsou.european(model, EXPIRY, STRIKES, SPOT)
+
+
+def smile() -> Array:
+    return jtsou.implied_volatility(calls(MODEL), EXPIRY, STRIKES, SPOT)
+
+
+def payoffs(key: Array, paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the calls, and of one at the money on the mean of 126 daily spots."""
+    spots = np.asarray(MODEL.simulate(key, np.linspace(0, EXPIRY, 127), SPOT, paths)[0])
+    return np.maximum(spots[:, -1:] - STRIKES, 0), np.maximum(spots[:, 1:].mean(1) - SPOT, 0)
+
+
+def estimate(values: np.ndarray) -> str:
+    return f"{values.mean():.3f} ± {values.std() / np.sqrt(len(values)):.3f}"
 
 
 def main() -> None:
-    (forward, calls), (forward_error, errors) = forward_and_calls(jax.random.key(0))
-    print(f"The forward is {forward:.4f} ± {forward_error:.4f}, and should be 1")
-    for strike, call, error in zip(STRIKES, calls, errors, strict=True):
-        volatility = implied_volatility(call, strike)
-        print(f"strike {strike:.1f}: {call:.4f} ± {error:.4f}, implied volatility {volatility:.1%}")
+    simulated, asian = payoffs(jax.random.key(0), 100_000)
+    for strike, call, sigma, values in zip(
+        STRIKES, calls(MODEL), smile(), simulated.T, strict=True
+    ):
+        print(f"strike {strike:3.0f}: {call:6.3f}, or {sigma:.1%}; simulated {estimate(values)}")
+    print(f"The Asian call: {estimate(asian)}")
+    greeks = jax.grad(lambda parameters: calls(bns(parameters))[2])(PARAMETERS)
+    print("Slopes of the call at 100:", ", ".join(f"{k} {x:.3f}" for k, x in greeks.items()))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,9 @@
 from jtsou import pickles as pickles
 from jtsou._calibration.fit import fit
 from jtsou._calibration.fit_cumulants import fit_cumulants
+from jtsou._calibration.fit_options import fit_options
 from jtsou._calibration.likelihood.density import log_likelihood
+from jtsou._calibration.result.option_fit import OptionFit
 from jtsou._calibration.result.result import FitResult
 from jtsou._files.read_series import read_series
 from jtsou._laws.quantile_table import QuantileTable
@@ -40,6 +42,7 @@ __all__ = [
     "GGa",
     "GaussianOU",
     "IGa",
+    "OptionFit",
     "PathSampler",
     "QuantileTable",
     "TemperedStable",
@@ -50,6 +53,7 @@ __all__ = [
     "european",
     "fit",
     "fit_cumulants",
+    "fit_options",
     "forward_drift",
     "implied_volatility",
     "log_likelihood",

@@ -13,9 +13,11 @@ import jax
 import numpy as np
 
 from jtsou._calibration.data.clock import MICROSECONDS_A_YEAR, Clock
+from jtsou._calibration.data.quotes import Quotes
 from jtsou._calibration.data.seasons import Seasons
 from jtsou._calibration.data.steps import Steps
 from jtsou._calibration.result.notes import Remarks
+from jtsou._calibration.result.option_fit import OptionFit
 from jtsou._calibration.result.result import FitResult
 from jtsou._laws.rosinski import Discretised
 from jtsou._laws.tempered_stable import TemperedStable
@@ -48,6 +50,8 @@ _CLASSES: dict[str, Any] = {
     "IGa": IGa,
     "Integral": Integral,
     "OUTS": OUTS,
+    "OptionFit": OptionFit,
+    "Quotes": Quotes,
     "Remarks": Remarks,
     "Seasons": Seasons,
     "Static": _Static,

@@ -211,6 +211,13 @@ ROWS |= {
     ),
     "BNS": Row(bns, lambda m, key, x: jtsou.european(m, 0.5, 0.6, x)),
     "BNS.simulate": Row(bns, lambda m, key, x: m.simulate(key, TIMES, x)[0]),
+    "european with delivery": Row(
+        factors, lambda m, key, x: jtsou.european(m, 0.5, 0.6, x, delivery=(0.5, 0.7))
+    ),
+    "black": Row(lambda t: t, lambda t, key, x: jtsou.black(t, 0.6, x, 0.3)),
+    "implied_volatility": Row(
+        lambda t: t, lambda t, _, x: jtsou.implied_volatility(0.1, t, 0.6, x)
+    ),
     "swing": Row(model, lambda m, key, x: bermudan(m, x).value),
     "storage": Row(gaussian, stored),
     "Valuation": Row(valuation, attribute("error")),
@@ -235,10 +242,11 @@ NOT_NUMERICAL = {
     *(f"FitResult.{name}" for name in ("notes", "plot", "summary")),
     *(f"GGSM.{name}" for name in ("mixing", "support")),
     *(f"numpyro.Law.{name}" for name in ("has_rsample", "support")),
+    *("fit_options", "OptionFit", "OptionFit.plot", "OptionFit.summary"),
     "pickles.restore",
     "read_series",
 }
-"""These give text, pictures or Python objects, so no transform applies to them."""
+"""These give text, pictures or Python objects, or refuse tracers, so no transform applies."""
 
 
 def public_names():

@@ -10,10 +10,11 @@ from examples import (
     hedge,
     nuts,
     paths,
+    short_rate,
     stochastic_volatility,
     tables,
 )
-from tests.statistics import MOST_ERRORS
+from tests.statistics import MOST_ERRORS, has_mean
 
 
 def test_paths_writes_a_picture(tmp_path, capsys):
@@ -44,19 +45,27 @@ def test_gas_options(key):
     assert gas_options.sobol_gain() > 2
 
 
-def test_a_surface_gives_back_its_parameters():
-    with jax.numpy_dtype_promotion("standard"):  # which optax needs
-        found = calibrate_surface.calibrate(calibrate_surface.surface(**calibrate_surface.TRUE))
-    np.testing.assert_allclose(list(found.values()), [8.0, 0.6, 1.8], rtol=1e-4)
+def test_a_surface_from_a_file_gives_back_its_model(tmp_path):
+    quotes = calibrate_surface.made_quotes(noise=0)
+    quotes.to_csv(tmp_path / "quotes.csv")
+    result = calibrate_surface.main([str(tmp_path / "quotes.csv")], str(tmp_path / "smiles.png"))
+    found, true = (np.hstack(jax.tree.leaves(x)) for x in (result.model, calibrate_surface.TRUE))
+    np.testing.assert_allclose(found, true, 1e-5)
+    assert (tmp_path / "smiles.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_stochastic_volatility(key):
-    (forward, calls), (error, _) = stochastic_volatility.forward_and_calls(key)
-    assert abs(forward - 1) < MOST_ERRORS * error < 0.002
-    smile = list(
-        map(stochastic_volatility.implied_volatility, calls, stochastic_volatility.STRIKES)
-    )
+    calls, averaged = stochastic_volatility.payoffs(key, 20_000)
+    assert all(map(has_mean, calls.T, stochastic_volatility.calls(stochastic_volatility.MODEL)))
+    assert averaged.mean() < 0.7 * calls[:, 2].mean()
+    smile = stochastic_volatility.smile()
     assert smile[0] > smile[2] + 0.01
+
+
+def test_a_bond_option_and_its_parity(key):
+    call, put = short_rate.bond_options(key, 20_000)
+    bonds = [short_rate.bond(t, short_rate.TODAY) for t in (short_rate.EXPIRY, short_rate.MATURITY)]
+    assert has_mean(call - put, bonds[1] - short_rate.STRIKE * bonds[0]) and put.mean() > 0.001
 
 
 def test_nuts_recovers_the_speed_of_mean_reversion(key):

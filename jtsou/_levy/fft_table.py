@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jtsou._inversion.fft_quantiles import DRAW_GRID, DrawTable, draw_table
 from jtsou._levy.measure import Levy
-from jtsou._levy.mellin import exponent_of
+from jtsou._levy.mellin import exponent_of_step
 from jtsou._plumbing.backend import row_of
 from jtsou._plumbing.precision import in_float64
 
@@ -17,13 +17,13 @@ _ONE_POINT = 5e-10  # of the deviation, or of the largest atom if that is less
 @jax.jit
 def _by_fft(levy: Levy, tau: Array) -> DrawTable:
     moves, tau = tau > 0, jnp.where(tau > 0, tau, 1)
-    psi, left_out, unit = exponent_of(row_of(levy, None), tau[None, None], DRAW_GRID)
+    psi, origin, unit = exponent_of_step(levy, tau, DRAW_GRID)
     sizes = jnp.where(levy.weights > 0, levy.atoms, 0)
     deviation = jnp.sqrt(levy.combine(levy.atoms**2) * levy.unit_cumulant(tau, 2))
     radius = lax.stop_gradient(_ONE_POINT * jnp.minimum(deviation, jnp.abs(sizes).max()))
-    table = draw_table(psi[0, 0], unit, radius / unit)
+    table = draw_table(psi, unit, radius / unit)
 
-    centre = table.centre + left_out[0] * levy.time_factor(tau, 1)
+    centre = table.centre + origin
     at_atom = (levy.log_no_jump(tau) > -np.inf) & (jnp.abs(centre) < radius)
     reaches = (levy.alpha >= 1) | jnp.stack([sizes.min() < 0, sizes.max() > 0])
     return table._replace(

@@ -21,7 +21,7 @@ from jax import Array
 from jtsou._approximation.complex_gamma import digamma, gamma
 from jtsou._inversion.fftlog import LogGrid
 from jtsou._levy.measure import Levy
-from jtsou._plumbing.backend import on_host, stop_gradient, xp
+from jtsou._plumbing.backend import on_host, row_of, stop_gradient, xp
 
 _ORDERS = np.array([0.4, 0.77, 1.3, 1.77, 2.4])
 """The σ to choose from. The least that is clear of α is best, as rounding errors grow like u^σ."""
@@ -97,3 +97,9 @@ def exponent_of(levy: Levy, tau: Array, grid: LogGrid, variance: Array | float =
     second = xp.concatenate([second[:1], second[1:] - second[:1]]) * (order > 2) / unit**2
     psi = parts[..., 0, :] - second[..., None] * np.exp(2 * grid.log_u) / 2 + 1j * parts[..., 1, :]
     return Exponent(psi, xp.where(order > 1, moment_of(levy, 1), 0), unit)
+
+
+def exponent_of_step(levy: Levy, tau: Array, grid: LogGrid) -> tuple[Array, Array, Array]:
+    """For one measure and one τ > 0: ψ, the origin that it is measured from, and the unit."""
+    psi, left_out, unit = exponent_of(row_of(levy, None), tau[None, None], grid)
+    return psi[0, 0], left_out[0] * levy.time_factor(tau, 1), unit

@@ -1,6 +1,6 @@
 """Options on the forward for a period of delivery.
 
-At the expiry, that forward has felt a = exp(−λ·(s − expiry)) of each factor's innovation X, for each
+At the expiry, that forward holds a = exp(−λ·(s − expiry)) of each factor's innovation X, for each
 time s of delivery. An additive forward thus moves by the mean of a, times X. An exponential one is
 
     F·G,    G = the mean over s of exp(Σ (a·X − log E exp(a·X))),
@@ -29,8 +29,8 @@ from jtsou._inversion.fftlog import invert
 from jtsou._levy.diffusion import Part, root, variance_of
 from jtsou._levy.jump_rule import jump_rule
 from jtsou._levy.measure import Levy
-from jtsou._levy.mellin import exponent_of
-from jtsou._plumbing.backend import row_of, stop_gradient, xp
+from jtsou._levy.mellin import exponent_of_step
+from jtsou._plumbing.backend import stop_gradient, xp
 from jtsou._pricing.filon import over_strikes
 from jtsou._pricing.spectrum import Spectrum, spectrum_of
 from jtsou._pricing.spot import Period
@@ -51,13 +51,14 @@ _TAIL_NOISE = 1e-13
 _LEAST_LOADING = 1e-50  # whose fourth power is still a float
 
 
-def spectrum_of_mean(parts: tuple[Part, ...], exponential: bool, period: Period) -> Spectrum:
+def spectrum_of_mean(
+    parts: tuple[Part, ...], exponential: bool, period: Period, rough: bool = False
+) -> Spectrum:
     """Of the move of an additive forward."""
     loadings = xp.maximum(xp.exp(-period.gap) * exprel(-period.length), _LEAST_LOADING)
     each = zip(parts, loadings, strict=True)
-    return spectrum_of(
-        tuple(Part(x.but(atoms=a * x.atoms), tau) for (x, tau), a in each), exponential
-    )
+    scaled = tuple(Part(x.but(atoms=a * x.atoms), tau) for (x, tau), a in each)
+    return spectrum_of(scaled, exponential, rough)
 
 
 class Factor(NamedTuple):
@@ -84,10 +85,9 @@ def _factor(part: Part, decay: Array) -> tuple[Factor, Array, Array, Array]:
         loadings, ends = decay * root(variance_of([part])), _NORMAL_END * np.array([-1, 1])
         return Factor(loadings, xp.asarray(ends), None), -(loadings**2) / 2, 0 * decay, xp.zeros(())
     decay, tau = xp.where(tau > 0, decay, 0), xp.where(tau > 0, tau, 1)
-    psi, left_out, unit = exponent_of(row_of(noise, None), tau[None, None], DRAW_GRID)
-    tails = invert(psi, DRAW_GRID, _BLUR**2, far_slopes=False)
-    log_tails = tails.log_tails[0, 0]
-    centre = unit * tails.centre[0, 0] + left_out[0] * noise.time_factor(tau, 1)
+    psi, origin, unit = exponent_of_step(noise, tau, DRAW_GRID)
+    tails = invert(psi[None], DRAW_GRID, _BLUR**2, far_slopes=False)
+    log_tails, centre = tails.log_tails[0], unit * tails.centre[0] + origin
     reach = xp.max(xp.where(log_tails > -_DEPTH, np.exp(DRAW_GRID.log_d), _BLUR), -1)
     growth, error = jump_rule(noise, tau, decay.max()).log_mgf(decay)
     factor = Factor(decay * unit, xp.stack([-reach[1], reach[0]]), log_tails)

@@ -117,11 +117,12 @@ def pricer_of(
         valid, variances = model._checked()
         return Pricer(valid, partial(transform_of, variances, rough=rough), _under_bns)
     valid, factors, _ = spot_of(model, y0, 0.0, additive)
-    if additive:
-        spectrum = spectrum_of_mean if delivered else spectrum_of
-        return Pricer(valid, partial(for_steps, spectrum, False, factors), _additive)
-    if not delivered:
-        return Pricer(valid, partial(for_steps, spectrum_of, True, factors), _exponential)
+    if additive or not delivered:
+        spectrum: Callable = spectrum_of_mean if delivered else spectrum_of
+        prepare = partial(
+            for_steps, partial(spectrum, rough=True) if rough else spectrum, not additive, factors
+        )
+        return Pricer(valid, prepare, _additive if additive else _exponential)
     if len(factors) > MOST_FACTORS:
         raise ValueError(
             f"with delivery, model must have at most {MOST_FACTORS} factors unless additive=True, "
@@ -131,7 +132,7 @@ def pricer_of(
     return Pricer(valid, partial(for_steps, forward_of, True, factors), capped)
 
 
-def is_sound(errors: Array, shares: Array, capped: Callable) -> Array:
+def is_sound(errors: Array, shares: Any, capped: Callable) -> Array:
     """Whether prices meet their tolerance. Both they and their errors are shares of the forward."""
     return (errors <= TOLERANCE) | (capped is _on_delivery) & (errors <= _OF_THE_PRICE * shares)
 
@@ -239,8 +240,8 @@ def european(
     if 0 in shape:
         return xp.zeros(shape)
 
-    expiry, steps = with_delivery(*times.values()) if ends else (times["expiry"],) * 2
-    steps = steps.reshape(expiry.size, *steps.shape[expiry.ndim :])
+    expiry, each = with_delivery(*times.values()) if ends else (times["expiry"],) * 2
+    steps: Any = each.reshape(expiry.size, *each.shape[expiry.ndim :])
     if is_traced(steps):
         steps, places = xp.nan_to_num(steps), np.arange(expiry.size)
     else:

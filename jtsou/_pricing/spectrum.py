@@ -17,7 +17,12 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jtsou._approximation.even_grid import interpolate_evenly
+from jtsou._inversion.fft_quantiles import DRAW_GRID
 from jtsou._levy.diffusion import Part, variance_of
+from jtsou._levy.jump_rule import jump_rule
+from jtsou._levy.measure import Levy
+from jtsou._levy.mellin import exponent_of_step
 from jtsou._levy.transforms import from_its_origin
 from jtsou._plumbing.backend import row_of, stop_gradient, xp
 from jtsou._pricing.filon import (
@@ -75,10 +80,27 @@ def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.vstack([near, np.exp(middles[:, None] + np.outer(halves, NODES))]), panels, weights
 
 
-def _exponent(parts: tuple[Part, ...], size: Array, exponential: bool) -> tuple[Array, ...]:
+def _by_fft(part: Part, u: Array, exponential: bool) -> tuple[Array, Array, Array]:
+    """`from_its_origin` with no table: many times faster, but with no measure of its error."""
+    noise, tau = part
+    if not isinstance(noise, Levy):
+        return from_its_origin(part, u, exponential)
+    psi, origin, unit = exponent_of_step(noise, tau, DRAW_GRID)
+    place = (xp.log(u * unit) - DRAW_GRID.log_u[0]) / DRAW_GRID.spacing
+    real, imaginary = interpolate_evenly(xp.stack([psi.real, psi.imag]), 0, place, 8)
+    one, growth = xp.ones(1), xp.zeros(())
+    if exponential:
+        growth = jump_rule(noise, tau, one[0]).log_mgf(one)[0][0] - origin
+    return xp.minimum(real, 0) + 1j * imaginary, noise.jump_mean(tau) - origin, growth
+
+
+def _exponent(
+    parts: tuple[Part, ...], size: Array, exponential: bool, rough: bool
+) -> tuple[Array, ...]:
     """At `_FREQUENCIES`, with its error; then the mean and the growth of `Spectrum`."""
     u, panels, weights = _interpolation()
-    each = zip(*(from_its_origin(part, u / size, exponential) for part in parts), strict=True)
+    of_part = _by_fft if rough else from_its_origin
+    each = zip(*(of_part(part, u / size, exponential) for part in parts), strict=True)
     values, mean, growth = (reduce(operator.add, terms) for terms in each)
     near, series = values[: len(_NEAR) - 1], (values[len(_NEAR) - 1 :] @ TO_LEGENDRE)[panels]
     exponent = xp.concatenate([near, xp.sum(series * weights, -1)])
@@ -86,16 +108,16 @@ def _exponent(parts: tuple[Part, ...], size: Array, exponential: bool) -> tuple[
     return exponent, misses + _NOISE * xp.abs(stop_gradient(exponent)), mean, growth
 
 
-def spectrum_of(parts: tuple[Part, ...], exponential: bool) -> Spectrum:
-    """Of a sum of parts. It needs float64."""
+def spectrum_of(parts: tuple[Part, ...], exponential: bool, rough: bool = False) -> Spectrum:
+    """Of a sum of parts. It needs float64; and if it is `rough`, τ > 0."""
     variance, fourth = stop_gradient((variance_of(parts), variance_of(parts, 4)))
     square = xp.maximum(variance, fourth / xp.maximum(variance, 1e-300))  # of the bulk, or a jump
     size = on_ladder(xp.sqrt(xp.where((square == 0) | exponential & (square < 1), 1, square)))
     u = _FREQUENCIES / size
-    exponent, misses, mean, growth = _exponent(parts, size, exponential)
+    exponent, misses, mean, growth = _exponent(parts, size, exponential, rough)
     if exponential:
         exponent = exponent - xp.log1p(u**2) / 2 + 1j * xp.arctan(u)
-    control = _LOG_LOGISTIC + 1j * u * stop_gradient(mean)
+    control = _LOG_LOGISTIC + 1j * u * mean
     near = _FREQUENCIES < 1  # where the two nearly cancel
     close = xp.exp(control) * xp.expm1(xp.where(near, exponent - control, 0))
     gap = xp.where(near, close, xp.exp(exponent) - xp.exp(control))
@@ -115,7 +137,7 @@ def expectations(spectra: Spectrum, rows: Any, k: Array, exponential: bool) -> t
     def of_batch(rows: Array, k: Array) -> tuple[Array, Array]:
         own = row_of(spectra, rows) if len(spectra.size) > 1 else spectra
         integral, error = integrate(_EDGES, own.panels, k / own.size)
-        beyond = (stop_gradient(own.mean) - k) / own.size
+        beyond = (own.mean - k) / own.size
         if exponential:
             return (1 + xp.tanh(beyond / 2)) / 2 + integral, error
         return own.size * (xp.logaddexp(0, beyond) + integral), own.size * error

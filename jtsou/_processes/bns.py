@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jtsou._engines.dynamics import Dynamics
 from jtsou._inversion.reading import Quantile
@@ -98,7 +97,7 @@ class BNS(Immutable):
     v0: Array
     rho: Array
 
-    def __init__(self, variance: Model, v0: ArrayLike, rho: ArrayLike = 0.0) -> None:
+    def __init__(self, variance: Model, v0: Any, rho: Any = 0.0) -> None:
         models = scalars_of(variance)
         if not all(isinstance(x, JumpModel) and not x._dynamics().event for x in models):
             raise ValueError(

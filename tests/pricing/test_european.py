@@ -113,6 +113,16 @@ def test_the_derivatives_in_every_parameter():
     assert jnp.isnan(slopes(np.array([0.5, 0.8, *x[2:]]))).all()  # whose forward is infinite
 
 
+@pytest.mark.usefixtures("unoptimised")
+def test_the_derivatives_of_an_additive_price_allow_for_the_mean():
+    def calls(c):
+        model = jtsou.OUTS(jtsou.rdts(-1, 1, c, 0.1), 12)
+        return jtsou.european(model, 0.1, [-1e4, 40, 50, 70], 50, additive=True)
+
+    difference = (calls(0.03 + 1e-7) - calls(0.03 - 1e-7)) / 2e-7
+    np.testing.assert_allclose(jax.jvp(calls, (0.03,), (1.0,))[1], difference, 1e-6, 1e-4)
+
+
 def test_float32(float32):
     exact = jtsou.european(KLUGE, 0.5, STRIKES[:8], 1.0)
     traced = jax.jit(lambda x: jtsou.european(KLUGE, 0.5, STRIKES[:8], x))(1.0)

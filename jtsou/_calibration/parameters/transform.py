@@ -6,7 +6,7 @@ and the level that the process drifts to between jumps larger than a typical ste
 in the data's own units. Vectors of parameters may have leading axes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,9 @@ UP, DOWN, BOTH = (True, False), (False, True), (True, True)
 Sides = tuple[bool, bool]
 MODELS: dict[Kind, type[JumpModel]] = {"tsou": TSOU, "outs": OUTS}
 
+ALPHA_RANGE, P_RANGE = (-3.0, 1.95), (0.4, 5.0)
+"""Where tables are known to be accurate."""
+
 _NAMES = {
     BOTH: ("lam", "alpha", "p", "c_pos", "beta_pos", "c_neg", "beta_neg", "b"),
     UP: ("lam", "alpha", "p", "c", "beta", None, None, "b"),
@@ -41,6 +44,16 @@ SCALE_NAMES = ("lam_scale", "kappa_scale", "sigma_scale")
 
 _USUAL_SCALE = np.array([0.02, 0.05, 1.0])  # in their units: a memory of 50 steps
 _SLOWEST = 0.01  # λ·span, under which no likelihood changes by more than about so much
+
+
+def held_values(fixed: Any, names: Collection[str]) -> dict[str, Any]:
+    """Check the argument `fixed`. A name that came without a value gets None."""
+    fixed = [fixed] if isinstance(fixed, str) else {} if fixed is None else fixed
+    if unknown := [name for name in fixed if name not in names]:
+        raise ValueError(f"fixed must name parameters among {', '.join(names)}, got {unknown[0]!r}")
+    if isinstance(fixed, Mapping):
+        return {name: as_scalar(name, value) for name, value in fixed.items()}
+    return dict.fromkeys(fixed)
 
 
 class Family(NamedTuple):
@@ -89,21 +102,16 @@ class Family(NamedTuple):
 
     def hold(self, fixed: Any, start: Array | None) -> tuple[Flag, np.ndarray, Array]:
         """From `fixed`: its validity, which places are free, and the values of the others."""
-        places = self.places
-        fixed = [fixed] if isinstance(fixed, str) else {} if fixed is None else fixed
-        if unknown := [name for name in fixed if name not in places]:
-            raise ValueError(
-                f"fixed must name parameters among {', '.join(places)}, got {unknown[0]!r}"
-            )
-        if not isinstance(fixed, Mapping):
-            if start is None or set(fixed) & set(SCALE_NAMES):
+        places, given = self.places, held_values(fixed, self.places)
+        if any(value is None for value in given.values()):
+            if start is None or set(given) & set(SCALE_NAMES):
                 raise ValueError(
                     f"fixed must give values unless there is a starting model, got {fixed!r}"
                 )
-            fixed = {name: start[places[name]] for name in fixed}
+            given = {name: start[places[name]] for name in given}
         free, held = np.zeros(self.size, bool), [as_scalar("one", 1)] * self.size
         for name, place in places.items():
-            free[place], held[place] = name not in fixed, as_scalar(name, fixed.get(name, 1.0))
+            free[place], held[place] = name not in given, as_scalar(name, given.get(name, 1.0))
         valid = self.model(held)._check()
         for name in places.keys() & {"sigma", *SCALE_NAMES}:
             valid &= require_positive(name, held[places[name]])
@@ -121,7 +129,7 @@ class Units(NamedTuple):
     seasonal: Array  # for each coefficient
 
 
-def _log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
+def log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
     """For c = β = 1: the logarithms of the variance, and of the size √(κ₄/κ₂) of the jumps."""
     second = gammaln((2 - alpha) / p)
     return second - xp.log(p), (gammaln((4 - alpha) / p) - second) / 2
@@ -152,12 +160,12 @@ class Transform(NamedTuple):
         cls, family: Family, free: np.ndarray, held: Array, units: Units, wide: bool = False
     ) -> "Transform":
         """Unless `wide`, α and p stay where tables are known to be accurate."""
-        low, high = (-20.0, 2 - 1e-4) if wide else (-3.0, 1.95)
+        low, high = (-20.0, 2 - 1e-4) if wide else ALPHA_RANGE
         slowest, count = xp.log(_SLOWEST * units.duration / units.span), len(units.seasonal)
         limits = [
             (slowest, 16 if wide else 4),
             (0 if family.kind == "tsou" else low, high),
-            np.log((0.05, 50) if wide else (0.4, 5)),
+            np.log((0.05, 50) if wide else P_RANGE),
             *[(-20, 14), (-9, 9)] * 2,
             (-1e4, 1e4),
             *[(slowest, 4), (-14, 3)] * family.gaussian,
@@ -215,7 +223,7 @@ class Transform(NamedTuple):
         lam = unless_held(slice(LAM, ALPHA), xp.exp(x[..., LAM, None]) / units.duration)
         alpha = unless_held(slice(ALPHA, P), x[..., ALPHA, None])
         p = unless_held(slice(P, C_POS), xp.exp(x[..., P, None]))
-        log_variance, log_size = _log_gammas(alpha, p)
+        log_variance, log_size = log_gammas(alpha, p)
         beta = unless_held(_RATES, xp.exp(log_size - x[..., _RATES]) / units.scale)
         c = units.scale**2 * xp.exp(x[..., _INTENSITIES] - log_variance) * beta ** (2 - alpha)
         sides = xp.stack([unless_held(_INTENSITIES, c), beta], -1).reshape(*x.shape[:-1], 4)
@@ -231,7 +239,7 @@ class Transform(NamedTuple):
         """The inverse of `decode`, cut to the bounds."""
         (lam, alpha, p), units, size = parameters[:C_POS], self.units, self.family.size
         c, beta = parameters[_INTENSITIES], parameters[_RATES]
-        log_variance, log_size = _log_gammas(alpha, p)
+        log_variance, log_size = log_gammas(alpha, p)
         variance = xp.log(c / units.scale**2) + log_variance - (2 - alpha) * xp.log(beta)
         sides = xp.stack([variance, log_size - xp.log(beta * units.scale)], -1).ravel()
         level = parameters[B] + _mean_of_small_jumps(self.family.jumps(parameters).levy, units.core)

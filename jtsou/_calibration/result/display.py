@@ -14,20 +14,43 @@ from jtsou._plumbing.checks import as_floats
 from jtsou._processes.dates import DAYS_A_YEAR
 from jtsou._processes.factors import scalars_of
 
-_ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]
-_ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b", "lam_scale", "kappa_scale", "sigma_scale"]
+ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]
+ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b", "v0", "rho"]
+ORDER += ["lam_scale", "kappa_scale", "sigma_scale"]
 _GAUSSIAN_PARAMETERS = 3
 _FAN = {98: 0.15, 90: 0.25, 50: 0.4}  # percentages, and their shades
 _FAN_STEPS = 30, 120  # the fewest and the most that a fan takes unless told
 _PLOTTED_LAGS = 30
 
 
+class _Printed(str):
+    """Text that was printed already, so that a prompt or a notebook need not show it again."""
+
+    def __repr__(self) -> str:
+        return ""
+
+
+def printed(text: str) -> str:
+    """Print the text, and return it."""
+    print(text)
+    return _Printed(text)
+
+
+def with_notes(lines: list[str], notes: tuple[str, ...]) -> str:
+    """The lines, and then a paragraph for each note."""
+    return "\n".join(lines + ["\n" + textwrap.fill(note, 80) for note in notes])
+
+
+def kinds_of(model: Any) -> str:
+    """The classes of its factors."""
+    return " + ".join(type(factor).__name__ for factor in scalars_of(model))
+
+
 def _heading(result: Any) -> list[str]:
     names = result.params
     sides = "bilateral" if "c_pos" in names else "one-sided" if "c" in names else "downward"
     state = "converged" if result.converged else "not converged"
-    kinds = " + ".join(type(model).__name__ for model in scalars_of(result.model))
-    lines = [f"{kinds}, {sides}, by {result.method}: {state}"]
+    lines = [f"{kinds_of(result.model)}, {sides}, by {result.method}: {state}"]
     if result._steps is not None:
         unit = "years of 365.25 days" if result._dated else "the unit of the times given"
         lines.append(f"{len(result._steps.dt) + 1} observations; time in {unit}")
@@ -38,7 +61,7 @@ def _estimates(result: Any) -> list[str]:
     intervals, seasonal = result.confidence_intervals(), result._seasons.names
     width = max(10, *(len(name) + 1 for name in result.params))
     lines = [f"{'':{width}}{'estimate':>12}{'std. error':>12}{'95% interval':>26}"]
-    for name in (name for name in (*_ORDER, *seasonal) if name in result.params):
+    for name in (name for name in (*ORDER, *seasonal) if name in result.params):
         row, free = f"{name:{width}}{result.params[name]:12.5g}", name in (*result._free, *seasonal)
         if np.isnan(result.stderr[name]) or not free:
             lines.append(row + f"{'none' if free else 'fixed':>12}")
@@ -84,7 +107,7 @@ def describe(result: Any) -> str:
     if all(np.isfinite(x) for x in result.params.values()):
         lines += ["", *_implications(result)]
         lines += [] if result._steps is None else _checks(result)
-    return "\n".join(lines + ["\n" + textwrap.fill(note, 80) for note in result.notes])
+    return with_notes(lines, result.notes)
 
 
 def _legend(axis: Any, title: str) -> None:
@@ -176,17 +199,21 @@ def _autocorrelation(axis: Any, residuals: Residuals) -> None:
     _legend(axis, "Rank autocorrelation")
 
 
-def plot_fit(result: Any, times: Any) -> Any:
-    """The figure of `FitResult.plot`."""
+def pyplot() -> Any:
+    """That module."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("plot needs matplotlib, which jtsou's 'plot' extra installs") from error
+    return plt
 
+
+def plot_fit(result: Any, times: Any) -> Any:
+    """The figure of `FitResult.plot`."""
     extra = {"GGF": result._filtered, "SSF": result._log_scales}
     rows = ["AAF", *(row for row, field in extra.items() if field is not None), "BCD"]
     size = 13, 2 + 2.5 * len(rows)
-    figure, axes = plt.subplot_mosaic(";".join(rows), figsize=size, layout="constrained")
+    figure, axes = pyplot().subplot_mosaic(";".join(rows), figsize=size, layout="constrained")
     if "G" in axes:
         _factors(axes["G"], result)
     if "S" in axes:

@@ -23,7 +23,7 @@ from jtsou._calibration.likelihood.scale import (
     scaled_log_densities,
 )
 from jtsou._calibration.parameters.transform import SCALE_NAMES, Family
-from jtsou._calibration.result.display import describe, plot_fit
+from jtsou._calibration.result.display import describe, plot_fit, printed
 from jtsou._calibration.result.forecast import ForecastState
 from jtsou._calibration.result.notes import Remarks, notes_of
 from jtsou._calibration.result.scaled_forecast import ScaledState
@@ -34,13 +34,6 @@ from jtsou._processes.factors import scalars_of
 from jtsou._processes.models import TSOU, Model
 
 _POSITIVE = ("lam", "p", "c", "beta", "sigma", "kappa")
-
-
-class _Printed(str):
-    """Text that was printed already, so that a prompt or a notebook need not show it again."""
-
-    def __repr__(self) -> str:
-        return ""
 
 
 def by_name(
@@ -322,9 +315,7 @@ class FitResult:
 
         The text is returned too; `str(result)` gives it without printing.
         """
-        text = _Printed(self)
-        print(text)
-        return text
+        return printed(str(self))
 
     def plot(self, times: Any = None) -> Any:
         """A matplotlib figure: the data, any factors, a forecast fan, and residual checks.

@@ -1,0 +1,76 @@
+import jax
+import mpmath as mp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jtsou
+
+
+def out_of_the_money(strike, deviation):
+    with mp.workdps(60):
+        k, s = mp.mpf(strike), mp.mpf(deviation)
+        d, sign = -mp.log(k) / s + s / 2, 1 if k >= 1 else -1
+        return float(sign * (mp.ncdf(sign * d) - k * mp.ncdf(sign * (d - s))))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["known", "traced"])
+def test_prices_and_volatilities_far_from_the_money(wrap):
+    rng = np.random.default_rng(0)
+    volatility = np.exp(rng.uniform(np.log(1e-7), np.log(8), 400))
+    strike = np.exp(volatility * rng.choice([0, 1e-6, 1, 10, 30], 400) * rng.uniform(-1, 1, 400))
+    prices, put = np.vectorize(out_of_the_money)(strike, volatility), strike < 1
+    found = wrap(lambda x: jtsou.black(1, strike, 1, x, put=put))(volatility)
+    np.testing.assert_allclose(found, prices, 2e-11)
+    implied = wrap(lambda x: jtsou.implied_volatility(x, 1, strike, 1, put=put))(prices)
+    np.testing.assert_allclose(implied, volatility, 1e-11)
+
+
+def test_in_the_money_and_at_the_edges():
+    expiry, strike = pd.to_timedelta([30, 700], "D"), np.array([[70.0], [100], [130]])
+    calls, puts = (jtsou.black(expiry, strike, 100, 0.3, put=x, rate=0.05) for x in (False, True))
+    discount = np.exp(-0.05 * np.array([30, 700]) / 365.25)
+    np.testing.assert_allclose(calls - puts, discount * (100 - strike), 0, 1e-13)
+    implied = jtsou.implied_volatility(puts, expiry, strike, 100, put=True, rate=0.05)
+    np.testing.assert_allclose(implied, 0.3, 1e-10)
+    np.testing.assert_array_equal(
+        jtsou.black([0, 1, 1], [90, 90, 0], 100, [1, 0, 1]), [10, 10, 100]
+    )
+    np.testing.assert_array_equal(jtsou.implied_volatility([20, 0], 1, [80, 120], 100), 0)
+
+
+def test_the_round_trip_has_the_derivatives_of_the_identity():
+    def round_trip(x):
+        return jtsou.implied_volatility(jtsou.black(*x, rate=0.02), *x[:3], rate=0.02)
+
+    derivatives = jax.jit(lambda x: (jax.grad(round_trip)(x), jax.hessian(round_trip)(x)))
+    for x in np.array(
+        [[1, 100, 100, 0.2], [2, 80, 100, 0.3], [0.1, 180, 100, 0.3], [9, 99, 100, 2]]
+    ):
+        gradient, hessian = derivatives(x)
+        np.testing.assert_allclose(gradient, [0, 0, 0, 1], 0, 1e-12)
+        np.testing.assert_allclose(hessian, 0, 0, 1e-10)
+    delta = jax.grad(lambda forward: jtsou.black(1, 100, forward, 0.2))(100.0)
+    np.testing.assert_allclose(delta, float(mp.ncdf(0.1)), 1e-13)
+
+
+def test_prices_outside_the_bounds():
+    with pytest.raises(ValueError, match=r"≥ 20 and < 100, got price\[1\] = 19"):
+        jtsou.implied_volatility([25, 19], 1, 80, 100)
+    with pytest.raises(ValueError, match="≥ 0 and < 80, got price = 80"):
+        jtsou.implied_volatility(80, 1, 80, 100, put=True)
+    with pytest.raises(ValueError, match=r"volatility must be finite and ≥ 0, got .* -0\.2"):
+        jtsou.black(1, 80, 100, -0.2)
+    traced = jax.jit(jtsou.implied_volatility)(
+        np.array([19.0, 25, 100, 25]), np.array([1, 1, 1, -1]), 80, 100
+    )
+    np.testing.assert_array_equal(np.isnan(traced), [True, False, True, True])
+    assert np.isnan(jax.jit(jtsou.black)(0, 80, 100, -0.2))
+
+
+def test_float32(float32):
+    prices = jtsou.black(0.5, [60, 100, 150], 100, 0.3, put=np.array([True, False, False]))
+    invert = jax.jit(
+        lambda x: jtsou.implied_volatility(x, 0.5, [60, 100, 150], 100, put=[True, False, False])
+    )
+    np.testing.assert_allclose(invert(prices), 0.3, 1e-5)
