@@ -15,6 +15,7 @@ from benchmarks import (
     scaling,
     start_up,
     two_factors,
+    volatility,
     warm,
 )
 
@@ -28,6 +29,7 @@ GROUPS = {
     "mixtures": mixtures.main,
     "scaling": scaling.main,
     "pricing": pricing.main,
+    "volatility": volatility.main,
     "fit": calibration.speed,
     "refits": calibration.many_refits,
     "two-factor-fit": two_factors.speed,
@@ -41,7 +43,7 @@ GROUPS = {
 def main(arguments: list[str]) -> None:
     """The arguments name groups to run, and CSV files of prices to fit; none means every group.
 
-    A file with "power" in its name has a column for each market.
+    A file named with "power" has a column for each market, and one with "options" has quotes.
     """
     files = [argument for argument in arguments if argument.endswith(".csv")]
     names = [argument for argument in arguments if argument not in files] if arguments else GROUPS
@@ -55,7 +57,9 @@ def main(arguments: list[str]) -> None:
     for file in (file for file in files if "power" in file):
         power.refits(file)
         power.main(file)
-    if others := [file for file in files if "power" not in file]:
+    for file in (file for file in files if "options" in file):
+        volatility.surface(file)
+    if others := [file for file in files if "power" not in file and "options" not in file]:
         calibration.real(*others)
 
 

@@ -28,6 +28,9 @@ days = np.arange(3000) / 365
 def two_factor_fit():
     from benchmarks.two_factors import fit_of
     return fit_of(1500)()
+from benchmarks.volatility import USUAL, fit, gamma_ou
+expiry, strike = np.repeat([0.04, 0.2, 1, 2, 4, 5], 24), np.tile(np.linspace(80, 120, 24), 6)
+skew = 0.25 - 0.1 * np.log(strike / 100) / (0.2 + expiry) ** 0.5
 """
 JOBS = {
     "`simulate`, 16,384 × 365": "paths(key)",
@@ -38,6 +41,8 @@ JOBS = {
     "`jit(grad)` in five parameters, bilateral": "jax.jit(jax.grad(variance))(FIVE)",
     "`fit` of 3,000 points": "jtsou.fit(jtsou.simulate(key, bilateral, days), days).loss",
     "`fit` of two factors, 1,500 points": "two_factor_fit().loss",
+    "144 options under BNS": "jtsou.european(gamma_ou(**USUAL), expiry, strike, 100)",
+    "`fit_options` of Gamma-OU to 144 quotes": "fit((expiry, strike, 100, skew)).rmse",
 }
 _SLOW = [name for name in JOBS if "grad" in name]
 

@@ -99,14 +99,14 @@ class Smile:
         vega = on_host(self.moneyness.time_value, deviation)[1] * self.root_time
         return deviation / self.root_time, np.where(clipped == values, 1 / vega, 0)
 
-    def _time_values(self, capped: np.ndarray) -> Any:
+    def _time_values(self, capped: Any) -> Any:
         return np.minimum(self.quotes.strike, self.quotes.forward) - capped
 
     def exact(self, model: Any) -> tuple[np.ndarray, Any]:
         """The time values as `european` has them, and whether they meet its tolerance."""
         _, prepare, capped_by = pricer_of(model, 0.0, self.transform.additive, self.delivered)
         steps, rows = np.unique(self.quotes.steps, axis=0, return_inverse=True)
-        options = rows.ravel().astype(np.int32), self.quotes.strike, self.quotes.forward
+        options: tuple = rows.ravel().astype(np.int32), self.quotes.strike, self.quotes.forward
         capped, errors = on_host(capped_by, prepare(steps), *options)
         values = self._time_values(capped)
         return values, is_sound(errors, values / self.unit, capped_by)
