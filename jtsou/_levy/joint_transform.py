@@ -10,7 +10,6 @@ errs by about exp(−2πθ/h) at the spacing h. Each c has its own nodes v = y/c
 same y, and the integral for every a and τ is one matrix product.
 """
 
-import math
 
 import numpy as np
 from jax import Array
@@ -19,20 +18,12 @@ from jtsou._approximation.elementary import complex_exp, complex_expm1
 from jtsou._levy.ages import mean_of_decay
 from jtsou._levy.jump_rule import MARGIN, last_size, thinning_rule
 from jtsou._levy.measure import Levy
-from jtsou._plumbing.backend import is_traced, stop_gradient, xp
+from jtsou._plumbing.backend import fori_loop, stop_gradient, xp
 
-_NODES_AT_P_ONE = 288  # a spacing of 0.2, for an error of 1e-11, over the widest range of c
-_NODES_FOR_ANY_P = 640  # as good up to p = 5 over a usual range, and else the error tells
-_MOST_NODES = 8192
+_CHUNK, _MOST_CHUNKS = 64, 256  # of nodes; past the most, the spacing grows and the error tells
 _FIRST = -4.3  # t of the first node, where log y = t − exp(−t) is 78 under the integrand's scales
+_LEAST = -40.0  # t under which no mean is left for any α < 1
 _SAFETY = 10.0  # for the powers of 1/h in the trapezoid rule's error
-
-
-def nodes_for(p: Array) -> int:
-    """The angle, and with it the spacing, must fall like 1/p."""
-    if is_traced(p):
-        return _NODES_FOR_ANY_P
-    return min(math.ceil(_NODES_AT_P_ONE * max(float(p), 1)), _MOST_NODES)
 
 
 def _density(levy: Levy, by_row: Array, by_node: Array, angle: Array, used: Array) -> Array:
@@ -49,37 +40,46 @@ def _density(levy: Levy, by_row: Array, by_node: Array, angle: Array, used: Arra
     return xp.sum(levy.weights[:, None, None] * density, 0)
 
 
-def _mean_below(levy: Levy, low: Array, spacing: Array, count: int) -> Array:
-    """The rule's nodes before the first, for ∫ v·μ(v) dv at v = y. They matter as α nears 1."""
-    t = xp.maximum(_FIRST - spacing * np.arange(1, count + 1), -40)
-    terms = spacing * (1 + xp.exp(-t)) * xp.exp((1 - levy.alpha) * (low + t - xp.exp(-t)))
+def _mean_over(levy: Levy, log_v: Array, weights: Array) -> Array:
+    """∫ v·μ(v) dv over nodes so small that the tempering is nil. They matter as α nears 1."""
     intensity = levy.weights @ levy.atoms**levy.alpha * (levy.alpha if levy.kind == "tsou" else 1)
-    return intensity * terms.sum()
+    return intensity * xp.sum(weights * xp.exp((1 - levy.alpha) * log_v))
 
 
-def joint_exponent(levy: Levy, tau: Array, a: Array, c: Array, count: int) -> tuple[Array, Array]:
+def joint_exponent(levy: Levy, tau: Array, a: Array, c: Array, step: float) -> tuple[Array, Array]:
     """The transform above and its error, with the axes (τ, a). It needs float64.
 
-    The imaginary parts of all a must have one sign.
+    The imaginary parts of all a must have one sign. `step` is the largest spacing for p ≤ 1; the
+    angle, and with it the spacing, must fall like 1/p. Derivatives flow in forward mode.
     """
     fixed, scales, sizes = stop_gradient((levy, c, a))
-    angle = xp.where(sizes.imag.sum() < 0, -1, 1) * np.pi / 4 / xp.maximum(fixed.p, 1)
+    narrowing = xp.maximum(fixed.p, 1)
+    angle = xp.where(sizes.imag.sum() < 0, -1, 1) * np.pi / 4 / narrowing
     last = last_size(fixed, sizes.real.max(), angle)
     low = xp.log(xp.min(scales / (1 / fixed.atoms.min() + xp.abs(sizes) + scales))) - MARGIN
-    log_y, weights, spacing = thinning_rule(_FIRST, low, last + xp.log(scales.max()), count)
+    width = last + xp.log(scales.max()) - low - _FIRST
+    chunks = xp.clip(xp.nan_to_num(xp.ceil(width * narrowing / step / _CHUNK)), 1, _MOST_CHUNKS)
+    spacing, by_row, turn = width / (chunks * _CHUNK - 1), -xp.log(c), xp.exp(1j * angle)
+    signs = (-1.0) ** np.arange(_CHUNK)[:, None]  # give the difference from half as many nodes
 
-    by_row, turn = -xp.log(c), xp.exp(1j * angle)
-    used = stop_gradient(by_row)[:, None] + log_y < last
-    density = _density(levy, by_row, log_y, angle, used) * weights
-    rise = density * complex_expm1(xp.where(used, (a / c * turn)[:, None] * xp.exp(log_y), 0))
-    decay = mean_of_decay(tau, turn * xp.exp(log_y))
-    decay = decay.T  # so that the large matrices need no transposing
-    above = (density @ decay + rise @ (1 + decay)).T
-    fixed_density, fixed_rise, decay = stop_gradient((density, rise, decay))
-    signs = (-1.0) ** np.arange(count)[:, None]  # give the difference from half as many nodes
-    coarse = xp.abs(fixed_density @ (signs * decay) + fixed_rise @ (signs * (1 + decay))).T
+    def add_chunk(index: Array, totals: tuple) -> tuple:
+        t = _FIRST + spacing * (index * _CHUNK + np.arange(_CHUNK))
+        log_y, weights = thinning_rule(low, t, spacing)
+        used = stop_gradient(by_row)[:, None] + log_y < last
+        density = _density(levy, by_row, log_y, angle, used) * weights
+        rise = density * complex_expm1(xp.where(used, (a / c * turn)[:, None] * xp.exp(log_y), 0))
+        decay = mean_of_decay(tau, turn * xp.exp(log_y)).T  # so that no large matrix is transposed
+        above = density @ decay + rise @ (1 + decay)
+        density, rise, decay = stop_gradient((density, rise, decay))
+        coarse = density @ (signs * decay) + rise @ (signs * (1 + decay))
+        under = _FIRST - spacing * (2 * index * _CHUNK + np.arange(1, 2 * _CHUNK + 1))
+        below = _mean_over(levy, *thinning_rule(low, xp.maximum(under, _LEAST), spacing))
+        return tuple(map(xp.add, totals, (above, coarse, below, xp.abs(rise.real).sum(1))))
+
+    zeros = xp.zeros((len(a), len(tau)), complex)
+    start = zeros, zeros, xp.zeros(()), xp.zeros(len(a))
+    above, coarse, below, size = fori_loop(0, chunks.astype(int), add_chunk, start)
     slope = a - c * (1 + xp.expm1(-tau) / tau)[:, None]
-    below = slope * (turn / c) ** (1 - levy.alpha) * _mean_below(levy, low, spacing, count)
-    rounding = 1e-15 * xp.sum(xp.abs(fixed_rise.real), 1)
-    error = _SAFETY * coarse * xp.exp(-np.pi * xp.abs(angle) / spacing) + rounding
-    return tau[:, None] * (above + below), stop_gradient(tau)[:, None] * error
+    exponent = above.T + slope * (turn / c) ** (1 - levy.alpha) * below
+    error = _SAFETY * xp.abs(coarse.T) * xp.exp(-np.pi * xp.abs(angle) / spacing) + 1e-15 * size
+    return tau[:, None] * exponent, stop_gradient(tau[:, None] * error)

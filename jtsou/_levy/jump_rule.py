@@ -19,18 +19,16 @@ from jtsou._plumbing.backend import stop_gradient, xp
 MARGIN = 1.5
 """In a logarithm, from an integrand's least scale down to where the nodes begin to thin out."""
 
-_COUNT = 256  # nodes on each side: a spacing of 0.1 or less
+_COUNT = 512  # nodes on each side: a spacing of about 0.04, which serves up to p = 12
 _FIRST = -6.0  # t of the first node, at 400 under that scale, which serves up to α = 1.9
 _FADED = 36.0  # −log of the share of the integrand at which it is cut off
 _SIZES = np.linspace(0, 14, 141)  # log(v/atom), among which that end is sought
 _SERIES = [1 / math.factorial(n + 2) for n in range(10)]  # of the remainder, for |av| < 0.1
 
 
-def thinning_rule(first: float, low: Array, high: Array, count: int) -> tuple[Array, Array, Array]:
-    """Nodes low + t − exp(−t) up to `high`, for even t from `first` on; weights; the spacing."""
-    spacing = (high - low - first) / (count - 1)
-    t = first + spacing * np.arange(count)
-    return low + t - xp.exp(-t), spacing * (1 + xp.exp(-t)), spacing
+def thinning_rule(low: Array, t: Array, spacing: Array) -> tuple[Array, Array]:
+    """The nodes low + t − exp(−t) for evenly spaced t, and their weights."""
+    return low + t - xp.exp(-t), spacing * (1 + xp.exp(-t))
 
 
 def last_size(levy: Levy, growth: Array, angle: Array | float = 0.0) -> Array:
@@ -73,7 +71,8 @@ def jump_rule(levy: Levy, tau: Array, reach: Array) -> JumpRule:
     def side(sign: Array) -> tuple[Array, Array]:
         own = fixed.but(atoms=xp.maximum(sign * fixed.atoms, least / 2))
         growth = xp.where(xp.any(sign * fixed.atoms > 0), sign * reach, 0)
-        t, weights, _ = thinning_rule(_FIRST, low, last_size(own, growth), _COUNT)
+        spacing = (last_size(own, growth) - low - _FIRST) / (_COUNT - 1)
+        t, weights = thinning_rule(low, _FIRST + spacing * np.arange(_COUNT), spacing)
         return sign * xp.exp(t), log_levy_density(levy, tau, sign, t) + 2 * t + xp.log(weights)
 
     signs = xp.sign(fixed.atoms) if len(levy.atoms) == 1 else xp.array([1.0, -1.0])

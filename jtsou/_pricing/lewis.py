@@ -14,7 +14,7 @@ from jax import Array
 
 from jtsou._approximation.elementary import complex_exp
 from jtsou._engines.dynamics import integral_loadings
-from jtsou._levy.joint_transform import joint_exponent, nodes_for
+from jtsou._levy.joint_transform import joint_exponent
 from jtsou._plumbing.backend import each_row, is_traced, on_host, row_of, stop_gradient, xp
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.control import in_batches
@@ -22,13 +22,12 @@ from jtsou._plumbing.precision import in_float64
 from jtsou._pricing.filon import Panels, frequencies_of, integrate, over_strikes, panels_of
 from jtsou._processes.bns import VarianceFactor
 
-_PANELS_ON_HOST, _PANELS_IF_TRACED, _PANELS_IF_ROUGH = 36, 20, 14
-_ROUGH_SHARE = 0.45  # of the nodes for the jumps: errors are then up to 1e-6, and mostly under 1e-9
+# The number of panels, and the step of `joint_exponent`. The last errs by up to 1e-6.
+_ON_HOST, _TRACED, _ROUGH = (36, 0.1), (20, 0.11), (14, 0.21)
 _FIRST_EDGE = 0.35  # the poles at ±i/2 allow no wider first panel
 _FIRST_RATIO = 0.6  # log: of the next edges, at most; later panels weigh less and may grow faster
 _FADED = 50.0  # u²·variance at which the Gaussian has left e⁻²⁵
 _FREQUENCIES = 4.0, 1e10  # the range of the last edge; the integrand is at most 1/u²
-_FAINT_VARIANCE = 1e-8  # under it, the frequencies span so much that the jumps need more nodes
 _EXPIRIES = 32  # at a time
 
 
@@ -57,7 +56,6 @@ def _least_variance(factors: tuple[VarianceFactor, ...], dt: Array) -> Array:
 
 
 def _transform(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) -> Transform:
-    """`sizes` are the number of panels, and of nodes for each factor's jumps."""
     expired = expiry == 0
     dt = xp.where(expired, stop_gradient(xp.maximum(expiry.max(), 1)), expiry)
     least = stop_gradient(_least_variance(factors, dt)).min()
@@ -75,10 +73,8 @@ def _transform(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array)
     def of_batch(dt: Array) -> tuple[Panels, Array]:
         dt = xp.where(dt > 0, dt, 1)  # of the padding
         exponent, misses = -_least_variance(factors, dt)[:, None] * square / 2, 0.0
-        for ((lam, _, levy), _, rho), (growth, slip), nodes in zip(
-            factors, growths, sizes[1:], strict=True
-        ):
-            jumps, error = joint_exponent(levy, lam * dt, rho * z, square / (2 * lam), nodes)
+        for ((lam, _, levy), _, rho), (growth, slip) in zip(factors, growths, strict=True):
+            jumps, error = joint_exponent(levy, lam * dt, rho * z, square / (2 * lam), sizes[1])
             exponent = exponent + jumps - (lam * dt * growth)[:, None] * z
             misses = misses + error + stop_gradient(lam * dt * slip)[:, None] * xp.abs(z)
         return each_row(lambda both: of_expiry(*both), (exponent, misses))
@@ -96,16 +92,9 @@ def _compiled(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) 
 
 def transform_of(factors: tuple[VarianceFactor, ...], expiry: Array, rough: bool) -> Transform:
     """For a vector of expiries. NumPy's stays float64."""
-    nodes = [nodes_for(factor.dynamics.levy.p) for factor in factors]
-    if rough:
-        return _compiled(
-            (_PANELS_IF_ROUGH, *(round(_ROUGH_SHARE * n) for n in nodes)), factors, expiry
-        )
     if is_traced(factors, expiry):
-        return _compiled((_PANELS_IF_TRACED, *nodes), factors, expiry)
-    if (on_host(_least_variance, factors, expiry)[expiry > 0] < _FAINT_VARIANCE).any():
-        nodes = [3 * n for n in nodes]
-    return on_host(partial(_transform, (_PANELS_ON_HOST, *nodes)), factors, expiry, rounded=False)
+        return _compiled(_ROUGH if rough else _TRACED, factors, expiry)
+    return on_host(partial(_transform, _ON_HOST), factors, expiry, rounded=False)
 
 
 def capped_shares(transform: Transform, rows: Array, k: Array) -> tuple[Array, Array]:

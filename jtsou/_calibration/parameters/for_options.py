@@ -48,7 +48,7 @@ class Layout(NamedTuple):
     kind: str  # "gaussian", "tsou" or "outs"
     suffix: str
     sides: tuple[str, ...] = ()  # what follows c and beta in their names
-    p: float | None = None  # if it is held: a known p needs less quadrature
+    p: float | None = None  # if it is held
 
 
 def plain_name(name: str) -> str:
@@ -151,7 +151,7 @@ class OptionTransform:
             ]
             atoms = [x / beta for _, beta, each, _ in sides for x in each]
             weights = [x * c * beta ** own["alpha"] for c, beta, _, each in sides for x in each]
-            law = TemperedStable(own["alpha"], layout.p or own["p"], atoms, weights, own["b"])
+            law = TemperedStable(own["alpha"], own["p"], atoms, weights, own["b"])
             factors.append(MODELS[layout.kind](law, own["lam"]))  # type: ignore[index]
         whole = Factors(*factors) if self.layouts[0].suffix else factors[0]
         if not self.is_bns:
