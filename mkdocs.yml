@@ -7,6 +7,7 @@ nav:
   - calibration.md
   - studies.md
   - pricing.md
+  - volatility.md
   - conventions.md
   - accuracy.md
   - method.md

@@ -17,7 +17,7 @@ from jtsou._approximation.even_grid import interpolate_evenly, to_powers
 from jtsou._approximation.lookup import locate, take
 from jtsou._inversion.fftlog import LogGrid, invert
 from jtsou._inversion.polynomials import fit_polynomials, look_up
-from jtsou._plumbing.backend import dot, fori_loop
+from jtsou._plumbing.backend import dot, fori_loop, xp
 
 DRAW_GRID = LogGrid(size=4096, period=64.0, blur=0.0, narrowest=0.0, nearest=-33.0, periods=2)
 """Its size is set by a few jumps of nearly one size, at α = 0 and p = 5."""
@@ -118,10 +118,9 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def error_of_tails(log_tails: Array, first: Array | int) -> Array:
     """Of interpolating them. Too coarse an FFT leaves a zigzag, which shows here too."""
-    zigzag = jnp.abs(jnp.diff(log_tails, _POINTS)) * jnp.exp(
-        log_tails[:, _POINTS // 2 : -_POINTS // 2]
-    )
-    return _INTERPOLATION_ERROR * jnp.where(np.arange(zigzag.shape[1]) >= first, zigzag, 0).max()
+    middles = xp.exp(log_tails[:, _POINTS // 2 : -_POINTS // 2])
+    zigzag = xp.abs(xp.diff(log_tails, _POINTS)) * middles
+    return _INTERPOLATION_ERROR * xp.where(np.arange(zigzag.shape[1]) >= first, zigzag, 0).max()
 
 
 def draw_table(psi: Array, unit: Array, radius: Array) -> DrawTable:

@@ -10,7 +10,6 @@ errs by about exp(−2πθ/h) at the spacing h. Each c has its own nodes v = y/c
 same y, and the integral for every a and τ is one matrix product.
 """
 
-
 import numpy as np
 from jax import Array
 

@@ -95,6 +95,11 @@ def test_derivatives_and_traced_refusals():
     assert np.isnan(slope(np.append(x[:9], [0.2, 0.5]), direction)[0])
 
 
+def test_known_input_takes_float64_whatever_the_setting(precision):
+    found = jax.jit(lambda: jtsou.european(KLUGE, 0.3, [2, 5], 1, delivery=(0.3, 0.6)))()
+    np.testing.assert_allclose(found, [9.230395e-05, 6.014675e-08], 1e-5)
+
+
 @pytest.mark.parametrize(
     ("model", "delivery", "message"),
     [
