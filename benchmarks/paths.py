@@ -40,8 +40,10 @@ def main() -> None:
 def memory() -> None:
     rows = []
     set_up = "model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10); times = np.arange(366) / 365"
-    for method in METHODS:
-        call = f"jtsou.simulate(key, model, times, shape={PATHS}, method={method!r})"
-        added = in_fresh_process(f"{set_up}; kept = {call}.block_until_ready()", call)[1]
-        rows.append([method, added / (8 * PATHS * len(TIMES))])
+    calls = {x: (f"simulate(key, model, times, 0, {PATHS}, method={x!r})", 1) for x in METHODS}
+    calls["with the integral"] = f"simulate_with_integral(key, model, times, 0, {PATHS})", 2
+    for name, (call, outputs) in calls.items():
+        warm_up = f"{set_up}; kept = jax.block_until_ready(jtsou.{call})"
+        added = in_fresh_process(warm_up, f"jtsou.{call}")[1]
+        rows.append([name, added / (8 * outputs * PATHS * len(TIMES))])
     table("Memory", ["method", "peak ÷ output"], rows)

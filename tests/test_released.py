@@ -1,4 +1,4 @@
-"""Programs and pickles of the releases at 4a18337 and cd9b53f keep working."""
+"""Programs and pickles of every release keep working."""
 
 import copy
 import inspect
@@ -21,7 +21,7 @@ import jtsou.numpyro
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 RELEASED = Path(__file__).with_name("released")
-FACTS = {n: json.loads((RELEASED / f"version-{n}.json").read_text()) for n in (1, 2)}
+FACTS = {n: json.loads((RELEASED / f"version-{n}.json").read_text()) for n in (1, 2, 3)}
 SIGNATURES = [
     line for n in FACTS for line in (RELEASED / f"signatures-{n}.txt").read_text().splitlines()
 ]
@@ -58,7 +58,7 @@ def test_a_changed_signature_is_noticed():
 def test_a_pickle_opens_whole(precision, version, name, stored_again):
     value = pickle.loads((RELEASED / f"version-{version}.pickle").read_bytes())[name]
     facts = FACTS[version][name]
-    rounding = 1e-6 if (version, precision) == (2, "float32") else 0  # of what float64 stored
+    rounding = 1e-6 if version > 1 and precision == "float32" else 0  # of what float64 stored
     if stored_again:
         stored = pickle.dumps(value)
         words = [word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)]
@@ -68,6 +68,15 @@ def test_a_pickle_opens_whole(precision, version, name, stored_again):
     if "leaves" in facts:
         sums = [np.sum(np.asarray(x, float)) for x in jax.tree.leaves(value)]
         np.testing.assert_allclose(sums, facts["leaves"], rounding)
+    if "model" in facts:
+        np.testing.assert_allclose(
+            [*map(np.sum, jax.tree.leaves(value.model))], facts["model"], 1e-6
+        )
+    if "rmse" in facts:
+        np.testing.assert_allclose(np.sqrt(np.nanmean(value.residuals**2)), facts["rmse"], 1e-6)
+        assert len(value.plot().axes) == 3
+    if "scale" in facts:
+        np.testing.assert_allclose(value.scales[-1], facts["scale"], 1e-6)
     if "var" in facts:
         np.testing.assert_allclose(value.var(), facts["var"], rtol=1e-5)
     if "log_prob" in facts:

@@ -19,7 +19,7 @@ from jtsou._plumbing.backend import (
     to_device,
 )
 from jtsou._plumbing.checks import as_choice, as_flag
-from jtsou._pricing.european import TOLERANCE, pricer_of
+from jtsou._pricing.pricers import TOLERANCE, pricer_of
 from jtsou._processes.bns import BNS
 from jtsou._processes.models import Model
 

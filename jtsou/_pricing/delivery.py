@@ -37,17 +37,15 @@ from jtsou._pricing.spot import Period
 
 MOST_FACTORS = 2
 
-_TIMES, _SHARES = gauss_legendre(24)
-_GRADING = (
-    4.0  # the times crowd towards the start, down to this share of 1/λ; a spike of 4 needs it
-)
+_TIMES, _SHARES = gauss_legendre(24)  # 16 would use an eighth of the tolerance, and 12 miss it
+_GRADING = 4.0  # the times crowd towards the start on the scale 1/(this·λ), as a large spike needs
 _SPACING, _ROUGH_SPACING = 0.04, 0.1  # the first for a bulk far narrower than the jumps
 _LAST = 2.9  # t of the outermost nodes, which are 4e-13 from the ends
 _DEPTH = 32.0  # −log of the tail probability at which an integral ends
 _NORMAL_END = 8.0  # the same depth
 _BLUR = 1e-11  # in a law's unit: it ends the characteristic function of an atom
 _FIRST_POINT = 512  # of the FFTs' grid, at that distance
-_TAIL_NOISE = 1e-13
+_TAIL_NOISE = 1e-13  # of a probability, from rounding and from the ends
 _LEAST_LOADING = 1e-50  # whose fourth power is still a float
 
 
@@ -98,10 +96,8 @@ def _factor(part: Part, decay: Array) -> tuple[Factor, Array, Array, Array]:
 def forward_of(parts: tuple[Part, ...], _: bool, period: Period) -> Forward:
     """It needs float64."""
     grading = xp.log(2 + _GRADING * stop_gradient(period.length).max())
-    times, shares = (
-        xp.expm1(grading * _TIMES) / xp.expm1(grading),
-        _SHARES * xp.exp(grading * _TIMES),
-    )
+    times = xp.expm1(grading * _TIMES) / xp.expm1(grading)
+    shares = _SHARES * xp.exp(grading * _TIMES)
     decays = xp.exp(-period.gap[:, None] - period.length[:, None] * times)
     factors, logs, errors, misses = zip(*map(_factor, parts, decays), strict=True)
     shares = shares / shares.sum()
@@ -126,7 +122,7 @@ def _like(own: Array, x: Array) -> Array:
     return own.reshape(len(own), *(1,) * (x.ndim - own.ndim), *own.shape[1:])
 
 
-def _rule(spacing: float, *edges: Array) -> tuple[Array, Array, Array]:
+def _rule(spacing: float, *edges: Array) -> list[Array]:
     """Tanh-sinh between successive edges: nodes, weights, and those less a rule of half as many."""
     stacked, half = xp.stack(edges, -1)[..., None], round(_LAST / spacing)
     widths, counts = xp.diff(stacked, axis=-2), np.arange(-half, half + 1)
@@ -134,9 +130,7 @@ def _rule(spacing: float, *edges: Array) -> tuple[Array, Array, Array]:
     weights = spacing * np.pi * np.cosh(spacing * counts) * places * places[::-1]
     unit = np.stack([places, weights, weights * (-1.0) ** counts]).astype(widths.dtype)
     x, weights, signed = (widths * xp.array(row, ndmin=widths.ndim) for row in unit)
-    return tuple(
-        y.reshape(*edges[0].shape, -1) for y in (stacked[..., :-1, :] + x, weights, signed)
-    )  # type: ignore[return-value]
+    return [y.reshape(*edges[0].shape, -1) for y in (stacked[..., :-1, :] + x, weights, signed)]
 
 
 def _error(terms: Array, coarse: Array) -> Array:
@@ -172,14 +166,14 @@ def _under_the_strike(
     if factor.log_tails is None:
         parts = xp.exp(logs + loadings**2 / 2) * ndtr(kink[..., None] - loadings)
         return parts, ndtr(-kink), xp.zeros_like(kink)
-    x, weights, signs = _rule(spacing, low, xp.minimum(kink, 0), kink)
+    x, weights, signed = _rule(spacing, low, xp.minimum(kink, 0), kink)
     tail, last = _tail(factor, rows, x), _tail(factor, rows, kink)
     slopes = loadings[..., None] * xp.exp(logs[..., None] + loadings[..., None] * x[..., None, :])
     parts = xp.sum(slopes * (weights * tail)[..., None, :], -1)
     parts = parts + xp.exp(xp.where(kink[..., None] > 0, logs, -np.inf))
     parts = parts - xp.exp(logs + at_kink) * last[..., None]
     whole = stop_gradient(slopes).sum(-2) * tail
-    return parts, xp.where(kink > 0, last, 1 + last), _error(whole * weights, whole * signs)
+    return parts, xp.where(kink > 0, last, 1 + last), _error(whole * weights, whole * signed)
 
 
 def _shares(spacing: float, forward: Forward, rows: Array, k: Array) -> tuple[Array, Array]:
@@ -189,7 +183,7 @@ def _shares(spacing: float, forward: Forward, rows: Array, k: Array) -> tuple[Ar
         parts, beyond, error = _under_the_strike(spacing, inner, rows, logs)
         return parts.sum(-1) + beyond, error + misses
     kink, loadings, low, high = _kink(others[0], rows, logs)
-    x, weights, signs = _rule(spacing, low, xp.minimum(kink, 0), xp.maximum(kink, 0), high)
+    x, weights, signed = _rule(spacing, low, xp.minimum(kink, 0), xp.maximum(kink, 0), high)
     points = xp.pad(x, ((0, 0), (1, 0)))  # with 0 first
     parts, beyond, error = _under_the_strike(
         spacing, inner, rows, logs[:, None] + loadings[:, None] * points[..., None]
@@ -198,7 +192,7 @@ def _shares(spacing: float, forward: Forward, rows: Array, k: Array) -> tuple[Ar
     slopes = xp.sum(parts[:, 1:] * loadings[:, None], -1) * tail
     value = parts[:, 0].sum(-1) + beyond[:, 0] + xp.sum(slopes * weights, -1)
     passed_on = loadings.max(-1) * xp.sum(error[:, 1:] * xp.abs(weights * tail), -1)
-    return value, _error(slopes * weights, slopes * signs) + error[:, 0] + passed_on + misses
+    return value, _error(slopes * weights, slopes * signed) + error[:, 0] + passed_on + misses
 
 
 def delivered_shares(rough: bool, forward: Forward, rows: Array, k: Array) -> tuple[Array, Array]:

@@ -116,13 +116,12 @@ class JointSteps(NamedTuple):
         """Continue the paths from `first` on: Y, and each step's ∫Y, with axes (steps, paths)."""
         to_value, to_integral = self._shocks(quantile, key, first, len(begin))
         tau, begin = self.ages.lam * self.dt, nan_unless(self.valid > 0, begin)
-        values = recur(
-            begin, tau, jnp.multiply.outer(-jnp.expm1(-tau)[:, None], self.level) + to_value
-        )
+        drift = jnp.multiply.outer(-jnp.expm1(-tau)[:, None], self.level)
+        values = recur(begin, tau, drift + to_value)
         before = jnp.concatenate([begin[None], values[:-1]])
         of_start, of_level = integral_loadings(tau, self.dt)
-        drift = jnp.multiply.outer(of_level[:, None], self.level)
-        return values, with_rank_of(of_start, before) * before + drift + to_integral
+        from_level = jnp.multiply.outer(of_level[:, None], self.level)
+        return values, with_rank_of(of_start, before) * before + from_level + to_integral
 
 
 def _unless_spare(ages: Ages, number: Array, draws: Array) -> Array:

@@ -42,6 +42,7 @@ def test_targets_out_of_reach_are_reported():
     assert "No model matches" in str(result)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_batch_of_targets():
     cases = [(0.2, 1, 3), (1.2, 2, 8)]
     batch = jax.tree.map(lambda *x: jnp.array(x), *[targets(*case) for case in cases])

@@ -81,6 +81,7 @@ def test_a_strip_of_deliveries_gives_back_a_gaussian_plus_spikes():
     ]
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_bachelier_volatilities_of_a_bilateral_law():
     def model(alpha, c, lam):
         return jtsou.TSOU(jtsou.bilateral_rdts(alpha, 0.8, c, 0.2, 1, 0.3), lam)

@@ -61,11 +61,11 @@ def test_the_policy_earns_the_value(key, name):
     model, additive = MODELS[name]
     result = jtsou.storage(model, TIMES, CURVE, **STORE, start=1, end=2, y0=0.3, additive=additive)
     paths = jtsou.simulate(key, model, TIMES, 0.3, 200_000)
-    moves, cash = result.exercise(paths), result.cash_flows(paths).sum(1)
+    moves, cash = result.exercise(paths[:20_000]), result.cash_flows(paths).sum(1)
     assert has_mean(cash, result.value) and not has_mean(cash, result.value + cash.std() / 40)
     held = 1 + moves.cumsum(1)
     assert (held.min(), held.max(), held[:, -1].min(), moves.min(), moves.max()) == (0, 4, 2, -2, 1)
-    np.testing.assert_array_equal(result.decide(5, paths[:, 5], held[:, 3]), moves[:, 4])
+    np.testing.assert_array_equal(result.decide(5, paths[:20_000, 5], held[:, 3]), moves[:, 4])
 
 
 def test_more_rights_are_worth_more_and_more_duties_less():

@@ -108,6 +108,6 @@ def quotes_of(delivery: Any, additive: bool, **given: Any) -> tuple[Quotes, np.n
     expiry = used["expiry"]
     steps = with_delivery(expiry, *(used[name] for name in ends))[1] if ends else expiry
     market = (used[name] for name in ("strike", "forward", "volatility", "weights"))
-    quotes = Quotes(steps, *market, np.exp(-used["rate"] * expiry))  # type: ignore[call-arg]
+    quotes = Quotes._make((steps, *market, np.exp(-used["rate"] * expiry)))
     skipped = f"{np.sum(~present)} of {present.size} quotes are missing, and were skipped."
     return quotes, present, [skipped] * (not present.all()) + _about_units(quotes, additive)

@@ -20,7 +20,7 @@ from jtsou._plumbing.backend import on_host
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._pricing.black import Moneyness
-from jtsou._pricing.european import TOLERANCE, is_sound, pricer_of
+from jtsou._pricing.pricers import TOLERANCE, is_sound, pricer_of
 
 _BLOCKS = {"bns": (8, 256), "delivery": (1, 12), "spot": (1, 64)}  # expiries and quotes
 _TOO_ROUGH = 1e-2  # the error, as a share of the forward, at which a search turns back
