@@ -125,9 +125,8 @@ def _polynomial_jvp(depth: int, primals: tuple, tangents: tuple) -> tuple[Array,
     t += (mass - fixed) * per_width  # for second derivatives
     degrees = np.arange(coefficients.shape[1], dtype=t.dtype)
     slope = _polynomial(depth, coefficients[:, 1:] * degrees[None, 1:], mass, code, row)
-    degrees = degrees.reshape([1] * t.ndim + [-1])
-    powers = math.prod(jnp.where(degrees >= k, t[..., None], 1) for k in range(1, degrees.size))
-    moved = jnp.sum(take(d_coefficients, index) * powers, -1)
+    d_terms = jnp.split(take(d_coefficients, index), len(degrees), -1)
+    moved = horner([term[..., 0] for term in d_terms], t)
     return _polynomial(depth, *primals), moved + slope * per_width * d_mass
 
 

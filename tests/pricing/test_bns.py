@@ -1,9 +1,13 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from scipy import special
 
 import jtsou
+from jtsou._plumbing.backend import on_host
+from jtsou._pricing import lewis
 from tests.pricing import bns_truth
 from tests.statistics import has_mean
 
@@ -54,6 +58,18 @@ def test_random_models_against_quadrature(seed):
         strikes = np.exp(np.array([-4, -1, 0, 0.5, 3]) * min(0.2 * expiry**0.5, 0.5))
         expected = bns_truth.calls(factors, expiry, strikes)
         np.testing.assert_allclose(jtsou.european(model, expiry, strikes, 1), expected, 0, 1e-10)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_estimate_of_a_coarse_rule(seed):
+    rng = np.random.default_rng(seed)
+    kind, alpha, c, beta, b, lam, v0, rho = random_factor(rng)
+    law = jtsou.rdts(alpha, rng.uniform(1, 4), c, beta, b)
+    model, strikes = jtsou.BNS(getattr(jtsou, kind)(law, lam), v0 * (seed % 2), rho), STRIKES / 100
+    coarse = on_host(partial(lewis._transform, (10, 0.3)), model._factors(), np.array([0.05]))
+    shares, errors = on_host(lewis.capped_shares, coarse, np.zeros(3, int), np.log(strikes))
+    exact = (1 - jtsou.european(model, 0.05, strikes, 1)) / strikes
+    assert (np.abs(shares - exact) < errors).all() and errors.max() < 1e-2
 
 
 @pytest.mark.parametrize(("model", "steps"), [(MODEL, 1), (MODEL, 40), (TWO, 1)])

@@ -7,6 +7,8 @@ from scipy import stats
 
 import jtsou
 from jtsou._approximation.quadrature import gauss_legendre
+from jtsou._plumbing.backend import on_host
+from jtsou._pricing.pricers import pricer_of
 from tests.statistics import has_mean
 
 SLOW, SPIKES = jtsou.GaussianOU(3, 0.8), jtsou.OUTS(jtsou.rdts(-1, 1, 5 / 3, 4), 12)
@@ -33,6 +35,22 @@ def test_a_period_of_no_length_gives_the_option_on_the_spot(model, additive):
     found = jtsou.european(model, expiry, STRIKES, 1, delivery=(expiry, expiry), additive=additive)
     expected = jtsou.european(model, expiry, STRIKES, 1, additive=additive)
     np.testing.assert_allclose(found, expected, 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_error_estimate_of_the_rough_rule_over_the_box(seed):
+    """The usual rule errs too little to test its estimate."""
+    rng = np.random.default_rng(seed)
+    alpha, p, beta, c, lam, sigma, expiry = rng.uniform(
+        [-3, 1, 0.2, -5, -1, -6, -6], [1.95, 5, 3, 0, 5, 0, 1]
+    )
+    law = jtsou.bilateral_rdts(alpha, p, np.exp(c + beta), np.exp(beta), np.exp(c), 2)
+    model = jtsou.Factors(jtsou.OUTS(law, np.exp(lam)), jtsou.GaussianOU(2, np.exp(sigma)))
+    _, prepare, capped = pricer_of(model, 0.0, False, True, rough=True)
+    options = np.zeros(5, np.int32), STRIKES[1:6], np.ones(5)
+    found, errors = on_host(capped, prepare(np.array([[np.exp(expiry), 0, 0]])), *options)
+    exact = 1 - np.asarray(jtsou.european(model, np.exp(expiry), STRIKES[1:6], 1))
+    assert np.abs(found - exact).max() < errors.max() + 1e-10 < 1e-3
 
 
 def delivered(factors, values, expiry, first, last):
