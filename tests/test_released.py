@@ -69,9 +69,7 @@ def test_a_pickle_opens_whole(precision, version, name, stored_again):
         sums = [np.sum(np.asarray(x, float)) for x in jax.tree.leaves(value)]
         np.testing.assert_allclose(sums, facts["leaves"], rounding)
     if "model" in facts:
-        np.testing.assert_allclose(
-            [*map(np.sum, jax.tree.leaves(value.model))], facts["model"], 1e-6
-        )
+        np.testing.assert_allclose(np.hstack(jax.tree.leaves(value.model)), facts["model"], 1e-6)
     if "rmse" in facts:
         np.testing.assert_allclose(np.sqrt(np.nanmean(value.residuals**2)), facts["rmse"], 1e-6)
         assert len(value.plot().axes) == 3

@@ -77,7 +77,7 @@ class Pricer(NamedTuple):
     """The way that a model's options are priced."""
 
     valid: Flag
-    prepare: Callable[[Array], Any]  # for distinct steps, as `for_steps` takes them
+    prepare: Callable[[Any], Any]  # for distinct steps, as `for_steps` takes them
     capped: Callable[..., tuple]  # E min(S, K) and its error, from that, rows, strikes and forwards
 
 
