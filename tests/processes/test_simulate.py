@@ -117,7 +117,6 @@ def test_traced_parameters_compile_once_and_fail_lane_by_lane(key, method):
     assert len(traces) == 1
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_every_kind_of_key():
     keys = [jax.random.PRNGKey(1), jax.random.key(1), jax.random.key(1, impl="rbg")]
     paths = [jtsou.simulate(key, MODEL, TIMES, 1.5, N, method="decomposition") for key in keys]
