@@ -125,6 +125,13 @@ def test_columns_in_any_order_with_gaps(precision, capsys):
     assert len(again.plot().axes) == 4
 
 
+def test_a_masked_quote_is_missing():
+    quoted = np.ma.masked_equal(np.where(STRIKE.max() == STRIKE, 0.9, QUOTED), 0.9)
+    result = fit_gaussian(volatility=quoted)
+    assert result.notes == ("1 of 28 quotes are missing, and were skipped.",)
+    np.testing.assert_allclose([result.model.lam, result.model.sigma], [0.5, 0.3], 1e-5)
+
+
 def test_notes():
     (note,) = fit_gaussian(EXPIRY[2], STRIKE[2], QUOTED[2]).notes
     assert "lam, sigma undetermined" in note
@@ -154,6 +161,7 @@ def test_notes():
         ),
         ({"volatility": np.full((4, 7), np.nan)}, "a quote that is not missing"),
         ({"volatility": -np.ones((4, 7))}, "volatility must be finite and > 0"),
+        ({"delivery": (np.datetime64("2030-01-01", "ns"),) * 2}, "must hold real numbers"),
         ({"weights": -1}, "weights must be finite and ≥ 0"),
         ({"fixed": "alpha"}, "fixed must name parameters among lam, sigma, b"),
         ({"fixed": {"lam": -1}}, "lam must be finite and > 0"),

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jtsou._calibration.data.series import missing_as_nan
 from jtsou._plumbing.backend import is_traced
-from jtsou._plumbing.checks import as_floats, common_shape, require, require_finite
+from jtsou._plumbing.checks import common_shape, require, require_finite
 from jtsou._pricing.european import ends_of, with_delivery
 from jtsou._processes.curves import aligned
-from jtsou._processes.dates import as_column, in_years, is_missing
+from jtsou._processes.dates import as_column, in_years
 
 # From the first of each pair on there is a note, and from the second an error.
 _HIGH_VOLATILITY = 2.5, 5.0  # the median; power has reached 250%
@@ -55,10 +56,9 @@ def _numbers(name: str, column: Any) -> np.ndarray:
     column = as_column(column)
     if name.startswith(("expiry", "delivery")):
         column = in_years(name, column)
-    if hasattr(column, "iloc") or not hasattr(column, "dtype") or column.dtype == object:
-        items = np.array(column, object)
-        column = np.reshape([np.nan if is_missing(x) else x for x in items.flat], items.shape)
-    return np.asarray(as_floats(name, column))
+    if np.asarray(column).dtype.kind in "Mm":  # whose ticks would pass for numbers
+        raise ValueError(f"{name} must hold real numbers, got {column!r}")
+    return missing_as_nan(name, column)
 
 
 def _require_range(name: str, values: np.ndarray, additive: bool) -> None:

@@ -18,16 +18,9 @@ from jtsou._processes.dates import (
 )
 
 
-def _numbers(name: str, data: Any) -> NDArray[np.float64]:
-    """A column of floats, with NaN for what is missing."""
+def missing_as_nan(name: str, data: Any) -> NDArray[np.float64]:
+    """Floats of any shape, with NaN for what is missing or masked."""
     array = np.ma.asarray(np.asarray(data) if hasattr(data, "iloc") else data)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        remedy = "use jax.vmap for many"
-        if hasattr(data, "columns"):
-            remedy = f"pick a column from {', '.join(map(repr, data.columns[:10]))}"
-        raise ValueError(f"{name} must be one series, got shape {array.shape}; {remedy}")
     if array.dtype.kind not in "iuf":
         items = np.array(data, object).ravel()
         for index, item in enumerate(items):
@@ -38,8 +31,23 @@ def _numbers(name: str, data: Any) -> NDArray[np.float64]:
                 raise ValueError(
                     f"{name} must hold numbers, got the {kind} {name}[{index}] = {item!r}"
                 )
-        array = np.ma.asarray([np.nan if is_missing(item) else float(item) for item in items])
+        array = np.ma.asarray(
+            [np.nan if is_missing(item) else float(item) for item in items]
+        ).reshape(array.shape)
     return np.ma.filled(array.astype(float), np.nan)
+
+
+def _numbers(name: str, data: Any) -> NDArray[np.float64]:
+    """One column of those."""
+    array = np.asarray(data)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        remedy = "use jax.vmap for many"
+        if hasattr(data, "columns"):
+            remedy = f"pick a column from {', '.join(map(repr, data.columns[:10]))}"
+        raise ValueError(f"{name} must be one series, got shape {array.shape}; {remedy}")
+    return missing_as_nan(name, data).reshape(array.shape)
 
 
 class Series(NamedTuple):
