@@ -15,6 +15,11 @@ def _tau(lam: Array, dt: Array) -> Array:
     return xp.minimum(lam * dt, FOREVER)
 
 
+def drift_over(tau: Array, level: Array) -> Array:
+    """(1 − exp(−τ))·level, with the axes of τ first."""
+    return xp.multiply.outer(-xp.expm1(-tau), level)
+
+
 def integral_loadings(tau: Array, dt: Array) -> tuple[Array, Array]:
     """What ∫Y over a step takes from its start, ε = (1 − exp(−τ))/λ, and from the level, dt − ε."""
     of_start = dt * exprel(-tau)
@@ -44,10 +49,6 @@ class Dynamics(NamedTuple):
     def tau(self, dt: Array) -> Array:
         """λ·dt, which stays known if both are."""
         return _tau(self.lam, dt)
-
-    def drift(self, tau: Array) -> Array:
-        """(1 − exp(−τ))·level, with the axes of τ first."""
-        return xp.multiply.outer(-xp.expm1(-tau), self.level)
 
 
 class Joint(NamedTuple):

@@ -11,7 +11,7 @@ from jtsou._levy.diffusion import Part, jumps_and_rest
 from jtsou._levy.measure import Levy
 from jtsou._levy.transforms import MAX_CF_POWER, along_atoms
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
-from jtsou._plumbing.checks import Flag, confirm, replace_unless, require
+from jtsou._plumbing.checks import Flag, confirm, replace_traced_unless, require
 
 
 class Shifted(NamedTuple):
@@ -38,10 +38,7 @@ class Shifted(NamedTuple):
     def harmless_unless(self, valid: Flag) -> "Shifted":
         """This law, or a cheap one for loops to run on if it is invalid."""
         parts = (
-            Part(
-                noise.harmless_unless(valid),
-                replace_unless(valid, tau, 1.0) if is_traced(tau) else tau,
-            )
+            Part(noise.harmless_unless(valid), replace_traced_unless(valid, tau, 1.0))
             for noise, tau in self.parts
         )
         return self._replace(parts=tuple(parts))

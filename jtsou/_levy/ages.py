@@ -14,6 +14,7 @@ from jtsou._approximation.quadrature import gauss_legendre, gauss_rule
 from jtsou._plumbing.backend import stop_gradient, xp
 
 _NODES, _WEIGHTS = gauss_legendre(32)
+_DECAY_RULE = gauss_legendre(20)  # for an exponential that falls by 1e-14 at most
 _POLE_MATTERS = 0.9  # the largest s from which on the rule misses over 1e-18 of the weight
 
 
@@ -39,12 +40,12 @@ def gauss_ages(tau: Array, count: int) -> tuple[Array, Array]:
     return gauss_rule(*ages_within(tau), count)
 
 
-def mean_of_decay(tau: Array, y: Array, count: int = 20) -> Array:
+def mean_of_decay(tau: Array, y: Array) -> Array:
     """The mean of exp(−y·s) − 1 over the ages, with the axes (τ, y), for |arg y| ≤ π/4.
 
     The rule ends where the exponential has fallen to 1e-14, and the node at 1 takes the rest.
     """
-    nodes, weights = gauss_legendre(count)
+    nodes, weights = _DECAY_RULE
     whole, faded = -xp.expm1(-tau)[:, None], stop_gradient(-np.log(1e-14) / y.real)
     reach = xp.where(whole < faded, whole, faded)[..., None]
     weights = reach * weights / (1 - reach * nodes) / tau[:, None, None]

@@ -65,9 +65,9 @@ def _driver_over_law(levy: Levy, t: Array) -> Array:
     return xp.logaddexp(xp.log(levy.alpha + _NO_MASS), levy.p * t + xp.log(levy.p))
 
 
-def _driver(levy: Levy, t: Array) -> Array:
+def _driver(levy: Levy, tau: Array, t: Array) -> Array:
     """log(v·μ(v)), for an atom at 1."""
-    return -levy.alpha * t - xp.exp(levy.p * t) + _driver_over_law(levy, t)
+    return _law(levy.alpha, levy.p, tau, t) + _driver_over_law(levy, t)
 
 
 def _integral(levy: Levy, tau: Array, t: Array) -> Array:
@@ -106,7 +106,7 @@ def _unit_density(levy: Levy, tau: Array, t: Array) -> Array:
     if levy.of == "value":
         return {"law": _law, "tsou": _tsou, "outs": _outs}[levy.kind](levy.alpha, levy.p, tau, t)
     if levy.of == "driver":
-        return xp.log(tau) + _driver(levy, t)
+        return xp.log(tau) + _driver(levy, tau, t)
     return _integral(levy, tau, t)
 
 

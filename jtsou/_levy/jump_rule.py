@@ -6,12 +6,12 @@ The trapezoid rule in log |v| takes the integral. Its nodes thin out doubly expo
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jtsou._approximation.elementary import horner
+from jtsou._levy.diffusion import Part, variance_of
 from jtsou._levy.jump_density import log_levy_density
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import stop_gradient, xp
@@ -40,30 +40,8 @@ def last_size(levy: Levy, growth: Array, angle: Array | float = 0.0) -> Array:
     return xp.log(atom) + xp.where(matters[-1], np.nan, last)
 
 
-class JumpRule(NamedTuple):
-    """Nodes run along the last axis."""
-
-    sizes: Array
-    log_masses: Array  # of v²·ν
-    mean: Array
-    rest: Array  # the variance of the jumps under the first node
-
-    def log_mgf(self, a: Array) -> tuple[Array, Array]:
-        """At a vector of arguments; and the error, by the rule on every other node."""
-        x, masses = a[:, None] * self.sizes[None], xp.exp(self.log_masses)[None]
-        small = xp.abs(x) < 0.1
-        far = xp.where(small, 1, x)
-        closed = (xp.exp(self.log_masses[None] + far) - masses * (1 + far)) / far**2
-        terms = xp.where(small, masses * horner(_SERIES, xp.where(small, x, 0)), closed)
-        total = a**2 * terms.sum(1)
-        coarse = xp.abs(a**2 * (terms[:, ::2] - terms[:, 1::2]).sum(1))
-        # Halving the spacing squares the relative error. Half of that gain is claimed.
-        error = stop_gradient(coarse * xp.sqrt(coarse / xp.maximum(total, 1e-30)))
-        return a * self.mean + a**2 * self.rest / 2 + total, error
-
-
-def jump_rule(levy: Levy, tau: Array, reach: Array) -> JumpRule:
-    """For a scalar innovation over τ > 0, and arguments between 0 and `reach`. It needs float64."""
+def _jumps(levy: Levy, tau: Array, reach: Array) -> tuple[Array, Array]:
+    """Sizes v, and the logarithms of their masses under v²·ν, for arguments up to `reach`."""
     fixed, reach = stop_gradient((levy, reach))
     least = xp.abs(fixed.atoms).min()
     low = -xp.log(1 / least + xp.abs(reach)) - MARGIN
@@ -77,6 +55,23 @@ def jump_rule(levy: Levy, tau: Array, reach: Array) -> JumpRule:
 
     signs = xp.sign(fixed.atoms) if len(levy.atoms) == 1 else xp.array([1.0, -1.0])
     sizes, log_masses = map(xp.concatenate, zip(*map(side, signs), strict=True))
-    variance = levy.combine(levy.atoms**2) * levy.unit_cumulant(tau, 2)
-    rest = xp.where(levy.alpha > 1.5, variance - xp.exp(log_masses).sum(), 0)
-    return JumpRule(sizes, log_masses, levy.jump_mean(tau), rest)
+    return sizes, log_masses
+
+
+def log_mgf_by_rule(levy: Levy, tau: Array, a: Array) -> tuple[Array, Array]:
+    """Of a scalar innovation over τ > 0; and its error, by the rule on every other node.
+
+    `a` holds one argument, or several that are ≥ 0. It needs float64.
+    """
+    sizes, log_masses = _jumps(levy, tau, a.max())
+    x, masses = a[:, None] * sizes[None], xp.exp(log_masses)[None]
+    small = xp.abs(x) < 0.1
+    far = xp.where(small, 1, x)
+    closed = (xp.exp(log_masses[None] + far) - masses * (1 + far)) / far**2
+    terms = xp.where(small, masses * horner(_SERIES, xp.where(small, x, 0)), closed)
+    total = a**2 * terms.sum(1)
+    coarse = xp.abs(a**2 * (terms[:, ::2] - terms[:, 1::2]).sum(1))
+    # Halving the spacing squares the relative error. Half of that gain is claimed.
+    error = stop_gradient(coarse * xp.sqrt(coarse / xp.maximum(total, 1e-30)))
+    under_the_first = xp.where(levy.alpha > 1.5, variance_of([Part(levy, tau)]) - masses.sum(), 0)
+    return a * levy.jump_mean(tau) + a**2 * under_the_first / 2 + total, error

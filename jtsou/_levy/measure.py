@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array
 
 from jtsou._levy.ages import integral_factor
-from jtsou._plumbing.backend import dot, gammaln, is_traced, xp
-from jtsou._plumbing.checks import Flag, replace_unless
+from jtsou._plumbing.backend import dot, gammaln, xp
+from jtsou._plumbing.checks import Flag, replace_traced_unless
 
 Kind = Literal["law", "tsou", "outs"]
 Quantity = Literal["value", "driver", "integral"]
@@ -47,12 +47,9 @@ class Levy:
         return replace(self, **changes)
 
     def harmless_unless(self, valid: Flag) -> "Levy":
-        """This measure, or a cheap one for loops to run on if it is invalid.
-
-        What is known has passed its checks, and stays known.
-        """
-        safe = replace_unless(valid, self, self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3))
-        return jax.tree.map(lambda old, new: new if is_traced(old) else old, self, safe)
+        """This measure, or a cheap one for loops to run on if it is invalid."""
+        cheap = self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3)
+        return replace_traced_unless(valid, self, cheap)
 
     def time_factor(self, tau: Array, order: Any) -> Array:
         """What a step of length τ multiplies the cumulant of this order by.

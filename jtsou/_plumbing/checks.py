@@ -121,6 +121,13 @@ def replace_unless(valid: Flag, value: Any, harmless: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(valid, x, y).astype(x.dtype), value, harmless)
 
 
+def replace_traced_unless(valid: Flag, value: Any, harmless: Any) -> Any:
+    """Likewise, but what is known has passed its checks, and stays known."""
+    return jax.tree.map(
+        lambda x, y: replace_unless(valid, x, y) if is_traced(x) else x, value, harmless
+    )
+
+
 def as_choice(name: str, value: Any, choices: Sequence[str]) -> Any:
     """One of a few names."""
     if not isinstance(value, str) or value not in choices:

@@ -56,7 +56,7 @@ def _contract(
     additive, grid = as_flag("additive", market.additive), market.grid()
     forwards = as_curve("forwards", market.forwards, market.times, grid.size)
     rate = as_curve("rate", market.rate, market.times, grid.size)
-    spot = spot_of(market.model, market.y0, 0.0, additive)
+    spot = spot_of(market.model, market.y0, additive)
     valid &= spot.valid & require_forwards("forwards", forwards, additive)
     valid &= require_finite("rate", rate)
     y0, terms = as_factor_starts(market.y0, market.model)[1], _discounted(*prices, rate, grid.steps)

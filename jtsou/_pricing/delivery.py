@@ -27,7 +27,7 @@ from jtsou._approximation.roots import newton
 from jtsou._inversion.fft_quantiles import DRAW_GRID, error_of_tails
 from jtsou._inversion.fftlog import invert
 from jtsou._levy.diffusion import Part, root, variance_of
-from jtsou._levy.jump_rule import jump_rule
+from jtsou._levy.jump_rule import log_mgf_by_rule
 from jtsou._levy.measure import Levy
 from jtsou._levy.mellin import exponent_of_step
 from jtsou._plumbing.backend import stop_gradient, xp
@@ -87,7 +87,7 @@ def _factor(part: Part, decay: Array) -> tuple[Factor, Array, Array, Array]:
     tails = invert(psi[None], DRAW_GRID, _BLUR**2, far_slopes=False)
     log_tails, centre = tails.log_tails[0], unit * tails.centre[0] + origin
     reach = xp.max(xp.where(log_tails > -_DEPTH, np.exp(DRAW_GRID.log_d), _BLUR), -1)
-    growth, error = jump_rule(noise, tau, decay.max()).log_mgf(decay)
+    growth, error = log_mgf_by_rule(noise, tau, decay)
     factor = Factor(decay * unit, xp.stack([-reach[1], reach[0]]), log_tails)
     misses = error_of_tails(stop_gradient(log_tails), _FIRST_POINT) + _TAIL_NOISE
     return factor, decay * centre - growth, error, misses

@@ -8,13 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._plumbing.backend import (
-    is_traced,
-    xp,
-)
-from jtsou._plumbing.checks import (
-    Flag,
-)
+from jtsou._plumbing.backend import is_traced, xp
+from jtsou._plumbing.checks import Flag
 from jtsou._pricing.delivery import (
     MOST_FACTORS,
     Forward,
@@ -95,7 +90,7 @@ def pricer_of(
             )
         valid, variances = model._checked()
         return Pricer(valid, partial(transform_of, variances, rough=rough), _under_bns)
-    valid, factors, _ = spot_of(model, y0, 0.0, additive)
+    valid, factors = spot_of(model, y0, additive)
     if additive or not delivered:
         spectrum: Callable = spectrum_of_mean if delivered else spectrum_of
         spectrum = partial(spectrum, rough=True) if rough else spectrum

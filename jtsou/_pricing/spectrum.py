@@ -20,7 +20,7 @@ from numpy.polynomial import legendre
 from jtsou._approximation.even_grid import interpolate_evenly
 from jtsou._inversion.fft_quantiles import DRAW_GRID
 from jtsou._levy.diffusion import Part, variance_of
-from jtsou._levy.jump_rule import jump_rule
+from jtsou._levy.jump_rule import log_mgf_by_rule
 from jtsou._levy.measure import Levy
 from jtsou._levy.mellin import exponent_of_step
 from jtsou._levy.transforms import from_its_origin
@@ -88,9 +88,7 @@ def _by_fft(part: Part, u: Array, exponential: bool) -> tuple[Array, Array, Arra
     psi, origin, unit = exponent_of_step(noise, tau, DRAW_GRID)
     place = (xp.log(u * unit) - DRAW_GRID.log_u[0]) / DRAW_GRID.spacing
     real, imaginary = interpolate_evenly(xp.stack([psi.real, psi.imag]), 0, place, 8)
-    one, growth = xp.ones(1), xp.zeros(())
-    if exponential:
-        growth = jump_rule(noise, tau, one[0]).log_mgf(one)[0][0] - origin
+    growth = log_mgf_by_rule(noise, tau, xp.ones(1))[0][0] - origin if exponential else xp.zeros(())
     return xp.minimum(real, 0) + 1j * imaginary, noise.jump_mean(tau) - origin, growth
 
 

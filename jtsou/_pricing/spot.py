@@ -11,7 +11,7 @@ from jtsou._engines.dynamics import Dynamics
 from jtsou._laws.shifted import require_cf, require_mgf
 from jtsou._levy.diffusion import Part
 from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host, stack, xp
-from jtsou._plumbing.checks import Flag, as_scalar, replace_unless, require_finite
+from jtsou._plumbing.checks import Flag, as_scalar, replace_traced_unless
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
 from jtsou._processes.bns import BNS
@@ -28,30 +28,29 @@ class Spot(NamedTuple):
 
     valid: Flag
     factors: tuple[Dynamics, ...]
-    rate: Array
 
 
-def spot_of(model: Model, y0: ArrayLike, rate: ArrayLike, additive: bool) -> Spot:
+def spot_of(model: Model, y0: ArrayLike, additive: bool) -> Spot:
     """Check the arguments that all prices share. None depends on y0 or b, which h makes up for."""
     if isinstance(model, BNS):
         raise ValueError(
             "model must be a TSOU, an OUTS, a GaussianOU or Factors, got BNS, whose spot does not "
             "revert to a mean; only european prices it, or simulate it with BNS.simulate"
         )
-    (valid, dynamics), rate = dynamics_of(model), as_scalar("rate", rate)
-    valid &= as_factor_starts(y0, model)[0] & require_finite("rate", rate)
+    valid, dynamics = dynamics_of(model)
+    valid &= as_factor_starts(y0, model)[0]
     one = as_scalar("u", 1)
     parts = tuple(Part(factor.levy, one) for factor in dynamics.factors)
     valid &= require_cf(parts) & (additive or require_mgf(parts, one)[0])
     factors = tuple(
         Dynamics(
-            replace_unless(valid, x.lam, 1.0) if is_traced(x.lam) else x.lam,
+            replace_traced_unless(valid, x.lam, 1.0),
             as_scalar("b", 0),
             x.levy.harmless_unless(valid),
         )
         for x in dynamics.factors
     )
-    return Spot(valid, factors, rate)
+    return Spot(valid, factors)
 
 
 class Period(NamedTuple):

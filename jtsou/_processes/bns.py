@@ -1,6 +1,7 @@
 """Barndorff-Nielsen and Shephard's model of stochastic volatility."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from jtsou._engines.dynamics import Dynamics
 from jtsou._inversion.reading import Quantile
 from jtsou._levy.diffusion import root
-from jtsou._levy.jump_rule import jump_rule
+from jtsou._levy.jump_rule import log_mgf_by_rule
 from jtsou._levy.measure import Levy
 from jtsou._plumbing.backend import is_traced, known_on_host, on_host, xp
 from jtsou._plumbing.checks import (
@@ -19,7 +20,7 @@ from jtsou._plumbing.checks import (
     as_shape,
     confirm,
     nan_unless,
-    replace_unless,
+    replace_traced_unless,
     require,
     require_positive,
 )
@@ -49,8 +50,8 @@ class VarianceFactor(NamedTuple):
 
     def jump_growth(self) -> tuple[Array, Array]:
         """k(ρ) = log E exp(ρ·Z) for the jumps of Z over a unit of τ, and its error. In float64."""
-        rule = jump_rule(self.dynamics.levy.but(of="driver"), xp.ones(()), self.rho)
-        value, error = rule.log_mgf(self.rho[None])
+        driver = self.dynamics.levy.but(of="driver")
+        value, error = log_mgf_by_rule(driver, xp.ones(()), self.rho[None])
         return value[0], error[0]
 
 
@@ -128,10 +129,7 @@ class BNS(Immutable):
     def _checked(self) -> tuple[Flag, tuple[VarianceFactor, ...]]:
         """Whether the model is valid; and its factors, or harmless ones."""
         valid = self._check()
-
-        def harmless(x: Array, instead: float) -> Array:
-            return replace_unless(valid, x, instead) if is_traced(x) else x
-
+        harmless = partial(replace_traced_unless, valid)
         return valid, tuple(
             VarianceFactor(
                 Dynamics(harmless(lam, 1.0), harmless(b, 0.0), levy.harmless_unless(valid)),

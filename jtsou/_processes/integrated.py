@@ -10,7 +10,6 @@ from jax import Array
 
 from jtsou._engines.dynamics import Dynamics
 from jtsou._inversion.reading import Quantile, quantile_for
-from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import Flag, as_shape, nan_unless
 from jtsou._plumbing.compiling import platform_jit
 from jtsou._plumbing.sharding import any_sharding
@@ -20,9 +19,8 @@ from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.recurrence import recur, run_paths
 from jtsou._processes.simulate import simulate
 from jtsou._processes.starts import start_of
+from jtsou._processes.walk import joined
 from jtsou._variates.keys import as_threefry, require_key, split, subkey
-
-_joined = known_on_host(lambda *x: xp.concatenate(x))
 
 
 class JointPaths(NamedTuple):
@@ -46,7 +44,7 @@ class JointPaths(NamedTuple):
 
     def quantile(self) -> Quantile:
         """The function that reads their tables."""
-        return quantile_for(_joined(*(factor.rough for factor in self.factors)))
+        return quantile_for(joined(*(factor.rough for factor in self.factors)))
 
     def values(
         self, quantile: Quantile, first: Array, begins: Sequence[Array]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._engines.dynamics import Dynamics, integral_loadings
+from jtsou._engines.dynamics import Dynamics, drift_over, integral_loadings
 from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import as_weight, innovations_for
 from jtsou._engines.sources import Innovations
@@ -28,7 +28,7 @@ from jtsou._levy.diffusion import root
 from jtsou._levy.measure import FOREVER, Levy
 from jtsou._plumbing.backend import cond, is_traced, known_on_host, stop_gradient, xp
 from jtsou._plumbing.blocks import read_block
-from jtsou._plumbing.checks import Flag, as_floats, confirm, nan_unless, replace_unless
+from jtsou._plumbing.checks import Flag, as_floats, confirm, nan_unless, replace_traced_unless
 from jtsou._plumbing.control import any_lane, unfused
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
@@ -61,7 +61,9 @@ class Ages(NamedTuple):
         """To Y and to ∫Y. `draw(number)` gives the increments, with axes (nodes, steps, ...)."""
 
         def of_substep(number: Array) -> Any:
-            age, draws = number.astype(float) * self.length[None], unfused(partial(draw, number))
+            # Under `vmap`, a lane also runs the substeps that only others need.
+            draws = unfused(lambda: draw(number) * stop_gradient(self.needed)[number])
+            age = number.astype(float) * self.length[None]
             left = jnp.exp(-age) * self.scale
             added = (left * self.decayed - jnp.expm1(-age) * self.scale) / self.lam
             loadings = (with_rank_of(x, draws) for x in (left * (1 - self.decayed), added))
@@ -106,7 +108,7 @@ class JointSteps(NamedTuple):
             draws = source.block(
                 quantile, subkey(key, number), lengths._replace(group=own), first, count
             )
-            return _unless_spare(self.ages, number, draws.reshape(*shape, *draws.shape[1:]))
+            return draws.reshape(*shape, *draws.shape[1:])
 
         return self.ages.shocks(draw)
 
@@ -116,17 +118,11 @@ class JointSteps(NamedTuple):
         """Continue the paths from `first` on: Y, and each step's ∫Y, with axes (steps, paths)."""
         to_value, to_integral = self._shocks(quantile, key, first, len(begin))
         tau, begin = self.ages.lam * self.dt, nan_unless(self.valid > 0, begin)
-        drift = jnp.multiply.outer(-jnp.expm1(-tau)[:, None], self.level)
-        values = recur(begin, tau, drift + to_value)
+        values = recur(begin, tau, drift_over(tau[:, None], self.level) + to_value)
         before = jnp.concatenate([begin[None], values[:-1]])
         of_start, of_level = integral_loadings(tau, self.dt)
         from_level = jnp.multiply.outer(of_level[:, None], self.level)
         return values, with_rank_of(of_start, before) * before + from_level + to_integral
-
-
-def _unless_spare(ages: Ages, number: Array, draws: Array) -> Array:
-    """Under `vmap`, a lane also runs the substeps that only others need."""
-    return draws * stop_gradient(ages.needed)[number]
 
 
 @known_on_host
@@ -159,7 +155,7 @@ def _all_shocks(paths: int, key: Array, driver: Levy, ages: Ages, tau: Array) ->
         own = jnp.where(number < SUBSTEPS, tau[:-1], tau[-1:])
         drawn: Any = innovations_for(True, driver, own.ravel(), None, subkey(key, number), paths)
         draws = nan_unless(drawn.valid > 0, drawn.source.draws)
-        return _unless_spare(ages, number, draws.reshape(*own.shape, *draws.shape[1:]))
+        return draws.reshape(*own.shape, *draws.shape[1:])
 
     return ages.shocks(draw)
 
@@ -172,7 +168,7 @@ _flat = known_on_host(lambda x: x.ravel())
 def joint_steps(valid: Flag, factor: Dynamics, grid: Grid, key: Array, paths: int) -> JointSteps:
     """Choose the rule, and build the tables of the driver. The grid must have a step."""
     valid, (lam, level, noise), lengths = valid & grid.valid, factor, grid.lengths
-    lam, lengths = (replace_unless(valid, x, 1.0) if is_traced(x) else x for x in (lam, lengths))
+    lam, lengths = replace_traced_unless(valid, (lam, lengths), (1.0, 1.0))
     group = np.arange(len(lengths)) if grid.group is None else grid.group
     dt = _columns(lengths, group)
 

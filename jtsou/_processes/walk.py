@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._engines.dynamics import Dynamics, Joint
+from jtsou._engines.dynamics import Dynamics, Joint, drift_over
 from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import innovations_for
 from jtsou._engines.sources import Innovations
@@ -22,6 +22,8 @@ from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._processes.grid import Grid
 from jtsou._processes.recurrence import advance, recur
 from jtsou._variates.keys import keys_for, subkey
+
+joined = known_on_host(lambda *x: xp.concatenate(x))
 
 
 class Walk(NamedTuple):
@@ -68,14 +70,11 @@ class Walk(NamedTuple):
         """For some of the steps."""
         return self._replace(innovations=self.innovations.only(steps))
 
-    def _drift(self, tau: Array) -> Array:
-        return jnp.multiply.outer(-jnp.expm1(-tau), self.level)
-
     def values(self, quantile: Quantile, source: Array, first: Array, begin: Array) -> Array:
         """Continue the paths that are numbered from `first` on: axes (steps, paths, ...)."""
         tau = self.innovations.lengths.tau_of(jnp.arange(self.steps))
         draws = self.innovations.block(quantile, source, first, len(begin))
-        return recur(begin, tau, self._drift(tau[:, None]) + draws)
+        return recur(begin, tau, drift_over(tau[:, None], self.level) + draws)
 
     def step(self, quantile: Quantile, key: Array, index: Any, first: Any, y: Array) -> Array:
         """Move those paths over one step. The walk must have kept its tables."""
@@ -83,7 +82,8 @@ class Walk(NamedTuple):
         index = jnp.array(index, jnp.int32, ndmin=2)
         draw = partial(source.at, quantile, key, lengths.group_of(index), index)  # type: ignore[union-attr]
         tau = lengths.tau_of(index[0])
-        return advance(y, with_rank_of(tau, y), self._drift(tau) + in_rows(draw, first, len(y)))
+        shock = drift_over(tau, self.level) + in_rows(draw, first, len(y))
+        return advance(y, with_rank_of(tau, y), shock)
 
     def settled(self, quantile: Quantile, key: Array, size: int) -> Array:
         """So many values after the only step, which forgets where it began."""
@@ -101,7 +101,7 @@ class JointWalk(NamedTuple):
 
     @property
     def rough(self) -> Array:
-        return known_on_host(lambda *x: xp.concatenate(x))(*(walk.rough for walk in self.walks))
+        return joined(*(walk.rough for walk in self.walks))
 
     @property
     def valid(self) -> Array:

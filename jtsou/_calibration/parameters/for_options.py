@@ -6,12 +6,13 @@ level. They may have any number of factors, and a name then ends in the number o
 """
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jtsou._calibration.data.clock import static
 from jtsou._calibration.parameters.transform import (
     ALPHA_RANGE,
     MODELS,
@@ -48,7 +49,6 @@ class Layout(NamedTuple):
     kind: str  # "gaussian", "tsou" or "outs"
     suffix: str
     sides: tuple[str, ...] = ()  # what follows c and beta in their names
-    p: float | None = None  # if it is held
 
 
 def plain_name(name: str) -> str:
@@ -91,14 +91,14 @@ def _read(model: Any, suffix: str) -> tuple[Layout, dict[str, Any], list[tuple]]
 class OptionTransform:
     """Between all the parameters, by name, and the coordinates z of the free ones."""
 
-    layouts: tuple[Layout, ...] = field(metadata={"static": True})
-    free: tuple[str, ...] = field(metadata={"static": True})
-    is_bns: bool = field(metadata={"static": True})
-    additive: bool = field(metadata={"static": True})
     start: dict[str, Any]  # which the parameters that are not free keep
     shapes: list[list[tuple]]  # of each side of each factor
     least_betas: dict[str, Any]
     scale: Any  # of a move: 1, unless it is additive
+    layouts: tuple[Layout, ...] = static()
+    free: tuple[str, ...] = static()
+    is_bns: bool = static()
+    additive: bool = static()
 
     @classmethod
     def of(cls, model: Model | BNS, fixed: Any, additive: bool, scale: float) -> "OptionTransform":
@@ -119,17 +119,20 @@ class OptionTransform:
         }
         start |= {name: np.float64(x) for name, x in held.items() if x is not None}
         free = tuple(name for name in start if name not in held and plain_name(name) != "b")
-        layouts = [
-            x._replace(p=float(start[f"p{x.suffix}"])) if f"p{x.suffix}" in held else x
-            for x in layouts
-        ]
-        self = cls(tuple(layouts), free, isinstance(model, BNS), additive, start, shapes, {}, scale)
+        self = cls(start, shapes, {}, scale, tuple(layouts), free, isinstance(model, BNS), additive)
         least = {
-            f"beta{side}{layout.suffix}": _MARGIN * self._reach(layout, atoms) * (layout.p == 1)
+            f"beta{side}{layout.suffix}": self._least_beta(layout, atoms)
             for layout, own in zip(layouts, shapes, strict=True)
             for side, (atoms, _) in zip(layout.sides, own, strict=True)
         }
         return replace(self, least_betas=least)
+
+    def _held_p(self, layout: Layout) -> float | None:
+        name = f"p{layout.suffix}"
+        return None if name in self.free else self.start.get(name)
+
+    def _least_beta(self, layout: Layout, atoms: np.ndarray) -> np.float64:
+        return _MARGIN * self._reach(layout, atoms) * (self._held_p(layout) == 1)
 
     def _reach(self, layout: Layout, atoms: np.ndarray) -> np.float64:
         """The largest jump of the log spot at β = 1, as far as it is not free to be 0."""
@@ -200,8 +203,8 @@ class OptionTransform:
             own["alpha"] = 0 if layout.kind == "tsou" else ALPHA_RANGE[0], most
             rises = any(self._reach(layout, atoms) > 0 for atoms, _ in shapes)
             own["p"] = np.log([1 if rises else P_RANGE[0], P_RANGE[1]])
-            if layout.p is not None and layout.p <= 1:
-                own["rho"] = own["rho"][0], (layout.p == 1) / _MARGIN
+            if (p := self._held_p(layout)) is not None and p <= 1:
+                own["rho"] = own["rho"][0], (p == 1) / _MARGIN
             limits |= {(kind, layout.suffix): x for kind, x in own.items()}
         each = [limits[_kind(name), suffix_of(name)] for name in self.free]
         return np.array(each, float).reshape(-1, 2).T
