@@ -7,7 +7,7 @@ from jtsou._calibration.fit_options import fit_options
 from jtsou._calibration.likelihood.density import log_likelihood
 from jtsou._calibration.result.option_fit import OptionFit
 from jtsou._calibration.result.result import FitResult
-from jtsou._files.read_series import read_series
+from jtsou._inputs.files.read_series import read_series
 from jtsou._laws.quantile_table import QuantileTable
 from jtsou._laws.rosinski import Discretised, discretise
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
@@ -16,9 +16,9 @@ from jtsou._mixtures.ggsm import GGSM
 from jtsou._mixtures.ibgm import IBGM
 from jtsou._mixtures.iga import IGa
 from jtsou._pricing.black import black, implied_volatility
-from jtsou._pricing.contracts import storage, swing
 from jtsou._pricing.european import european
-from jtsou._pricing.valuation import Valuation
+from jtsou._pricing.exercise.contracts import storage, swing
+from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._processes.bns import BNS
 from jtsou._processes.factors import Factors
 from jtsou._processes.forwards import forward_drift

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jtsou
-from jtsou._files import text as files
+from jtsou._inputs.files import text as files
 
 DAYS = pd.to_datetime(["2024-01-02", "2024-01-15", "2024-02-01"])
 VALUES = [3.5, -4.25, 1234.0]

@@ -7,6 +7,7 @@ import jtsou
 
 LAYERS = [
     "_plumbing",
+    "_inputs",
     "_approximation",
     "_variates",
     "_inversion",
@@ -17,7 +18,6 @@ LAYERS = [
     "_processes",
     "_pricing",
     "_calibration",
-    "_files",
 ]
 
 

@@ -26,10 +26,10 @@ from jtsou._calibration.parameters.transform import (
 )
 from jtsou._calibration.result.notes import Remarks
 from jtsou._calibration.result.result import FitResult, by_name
+from jtsou._inputs.dates import as_duration
 from jtsou._levy.mellin import moment_of
 from jtsou._plumbing.backend import is_traced, map_rows, on_host, row_of, to_device, xp
 from jtsou._plumbing.checks import as_count, as_floats, nan_unless, require, require_positive
-from jtsou._processes.dates import as_duration
 from jtsou._processes.models import JumpModel
 
 # Shifts of log λ, α and log p: the start itself, then the corners of a box around it.

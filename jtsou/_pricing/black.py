@@ -19,11 +19,11 @@ from jax.typing import ArrayLike
 
 from jtsou._approximation.normal import LOG_ROOT_TWO_PI, mills, ndtr
 from jtsou._approximation.roots import newton
+from jtsou._inputs.dates import in_years
+from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import float_dtype, is_traced, on_host, stop_gradient, to_device, xp
 from jtsou._plumbing.checks import common_shape, each_checked
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._processes.curves import aligned
-from jtsou._processes.dates import in_years
 
 _FURTHEST = 40.0  # |h| past which the price is under the least float
 _ROUNDINGS = 4  # by which a price may fall short of its intrinsic value, and count as that

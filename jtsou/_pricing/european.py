@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jtsou._inputs.dates import in_years
+from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import (
     cast_floats,
     float_dtype,
@@ -29,8 +31,6 @@ from jtsou._plumbing.checks import (
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._pricing.pricers import TOLERANCE, is_sound, pricer_of
 from jtsou._processes.bns import BNS
-from jtsou._processes.curves import aligned
-from jtsou._processes.dates import in_years
 from jtsou._processes.models import Model
 
 

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jtsou._engines.dynamics import Dynamics
+from jtsou._inputs.grid import grid_of
+from jtsou._inputs.labels import as_curve
 from jtsou._inversion.reading import Quantile
 from jtsou._levy.diffusion import root
 from jtsou._levy.jump_rule import log_mgf_by_rule
@@ -28,9 +30,7 @@ from jtsou._plumbing.compiling import platform_jit, quick_jit
 from jtsou._plumbing.precision import in_float64
 from jtsou._plumbing.pytree import Immutable
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._processes.curves import as_curve
 from jtsou._processes.factors import Factors, scalars_of
-from jtsou._processes.grid import grid_of
 from jtsou._processes.integrated import JointPaths, running_sum
 from jtsou._processes.models import JumpModel, Model
 from jtsou._processes.recurrence import run_paths

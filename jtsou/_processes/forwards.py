@@ -6,12 +6,12 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
+from jtsou._inputs.grid import grid_of
+from jtsou._inputs.labels import as_curve, for_each
 from jtsou._laws.infinitely_divisible import require_scalar
 from jtsou._plumbing.backend import known_on_host, to_device, xp
 from jtsou._plumbing.checks import Flag, as_flag, as_floats, nan_unless, require, require_finite
-from jtsou._processes.curves import as_curve, for_each
 from jtsou._processes.factors import scalars_of
-from jtsou._processes.grid import grid_of
 from jtsou._processes.models import Model, dynamics_of
 
 

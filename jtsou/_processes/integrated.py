@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtsou._engines.dynamics import Dynamics
+from jtsou._inputs.grid import Grid, grid_of
 from jtsou._inversion.reading import Quantile, quantile_for
 from jtsou._plumbing.checks import Flag, as_shape, nan_unless
 from jtsou._plumbing.compiling import platform_jit
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._processes.grid import Grid, grid_of
 from jtsou._processes.joint_steps import JointSteps, joint_steps
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.recurrence import recur, run_paths

@@ -21,6 +21,7 @@ from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import as_weight, innovations_for
 from jtsou._engines.sources import Innovations
 from jtsou._engines.work import MOST_KEPT_FFT_TABLES
+from jtsou._inputs.grid import Grid
 from jtsou._inversion.reading import Quantile
 from jtsou._levy.ages import gauss_ages
 from jtsou._levy.builder import refusal_message
@@ -33,7 +34,6 @@ from jtsou._plumbing.control import any_lane, unfused
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._processes.grid import Grid
 from jtsou._processes.recurrence import recur
 from jtsou._variates.keys import subkey
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._engines.dynamics import Dynamics, Joint, integral_loadings
+from jtsou._inputs.dates import as_duration
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
 from jtsou._laws.tempered_stable import TemperedStable
@@ -26,7 +27,6 @@ from jtsou._plumbing.checks import (
     require_positive,
 )
 from jtsou._plumbing.pytree import Immutable
-from jtsou._processes.dates import as_duration
 from jtsou._processes.recurrence import advance
 
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
+from jtsou._inputs.grid import Grid, grid_of
 from jtsou._laws.base import as_probabilities
 from jtsou._plumbing.backend import is_traced, to_device
 from jtsou._plumbing.checks import (
@@ -20,7 +21,6 @@ from jtsou._plumbing.checks import (
 )
 from jtsou._plumbing.pytree import Immutable
 from jtsou._processes.devices import as_mesh
-from jtsou._processes.grid import Grid, grid_of
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.paths import paths_of, step_of
 from jtsou._processes.starts import start_of

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jtsou._engines.plan import METHODS
+from jtsou._inputs.grid import grid_of
 from jtsou._plumbing.checks import as_choice, as_dtype, as_shape
-from jtsou._processes.grid import grid_of
 from jtsou._processes.models import Model, dynamics_of
 from jtsou._processes.paths import paths_of
 from jtsou._processes.starts import start_of

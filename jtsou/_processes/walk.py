@@ -13,13 +13,13 @@ from jtsou._engines.dynamics import Dynamics, Joint, drift_over
 from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import innovations_for
 from jtsou._engines.sources import Innovations
+from jtsou._inputs.grid import Grid
 from jtsou._inversion.reading import Quantile
 from jtsou._levy.measure import FOREVER
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.blocks import in_rows
 from jtsou._plumbing.checks import Flag
 from jtsou._plumbing.derivatives import with_rank_of
-from jtsou._processes.grid import Grid
 from jtsou._processes.recurrence import advance, recur
 from jtsou._variates.keys import keys_for, subkey
 

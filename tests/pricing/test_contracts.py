@@ -217,7 +217,7 @@ def test_even_levels_for_rates_that_share_no_unit():
 
 
 def test_a_grid_is_refined_where_its_error_is_too_large(monkeypatch):
-    from jtsou._pricing import solve
+    from jtsou._pricing.exercise import solve
 
     monkeypatch.setattr(solve, "_POINTS", {1: 12})
     result = jtsou.swing(model := jtsou.GaussianOU(0.5, 1), WEEKS, 30, 50, rights=(0, 16))

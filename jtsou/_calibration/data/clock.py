@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.data.series import Series
+from jtsou._inputs.dates import DAYS_A_YEAR, Dates, as_column, dates_of, in_words, in_years
 from jtsou._plumbing.backend import float_dtype, is_traced
 from jtsou._plumbing.checks import as_floats, require_finite
-from jtsou._processes.dates import DAYS_A_YEAR, Dates, as_column, dates_of, in_words, in_years
 
 FIRST, LAST = 0, 1
 MICROSECONDS_A_YEAR = DAYS_A_YEAR * 86_400e6

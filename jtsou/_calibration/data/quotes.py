@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtsou._calibration.data.series import missing_as_nan
+from jtsou._inputs.dates import as_column, in_years
+from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import common_shape, require, require_finite
 from jtsou._pricing.european import ends_of, with_delivery
-from jtsou._processes.curves import aligned
-from jtsou._processes.dates import as_column, in_years
 
 # From the first of each pair on there is a note, and from the second an error.
 _HIGH_VOLATILITY = 2.5, 5.0  # the median; power has reached 250%

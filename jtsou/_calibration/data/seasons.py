@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtsou._calibration.data.clock import Instants
+from jtsou._inputs.dates import DAY, DAYS_A_YEAR, in_words, in_years
 from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import as_flag
-from jtsou._processes.dates import DAY, DAYS_A_YEAR, in_words, in_years
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _NEW_YEAR = np.datetime64("2000-01-01")  # where harmonics of dates have the phase 0

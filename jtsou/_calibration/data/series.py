@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jtsou._plumbing.backend import is_traced
-from jtsou._plumbing.checks import as_floats
-from jtsou._processes.dates import (
+from jtsou._inputs.dates import (
     Dates,
     as_column,
     as_times,
@@ -16,6 +14,8 @@ from jtsou._processes.dates import (
     in_years,
     is_missing,
 )
+from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.checks import as_floats
 
 
 def missing_as_nan(name: str, data: Any) -> NDArray[np.float64]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtsou._engines.dynamics import Dynamics
+from jtsou._inputs.grid import grid_of
 from jtsou._levy.builder import left_out_mean
 from jtsou._plumbing.backend import (
     assign,
@@ -17,7 +18,6 @@ from jtsou._plumbing.backend import (
     xp,
 )
 from jtsou._plumbing.checks import Flag, as_floats, require, require_finite
-from jtsou._processes.grid import grid_of
 from jtsou._processes.recurrence import advance
 
 _FEWEST_TIES = 5  # places where a series stands still, for it to count as rounded

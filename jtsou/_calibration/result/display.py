@@ -10,8 +10,8 @@ from jtsou._calibration.data.clock import Instants
 from jtsou._calibration.likelihood.gaussian import gaussian_log_likelihood
 from jtsou._calibration.result.diagnostics import LAGS, Residuals, residuals_of, speeds_of
 from jtsou._calibration.result.forecast import ForecastState
+from jtsou._inputs.dates import DAYS_A_YEAR
 from jtsou._plumbing.checks import as_floats
-from jtsou._processes.dates import DAYS_A_YEAR
 from jtsou._processes.factors import scalars_of
 
 ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jtsou._files.cells import Column, is_blank
+from jtsou._inputs.files.cells import Column, is_blank
 
 _CURRENCY = r"[$€£¥₹]|[A-Z]{3}|US\$"
 _AMOUNT = re.compile(

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from jtsou._files.amounts import is_amount
-from jtsou._files.cells import is_blank
+from jtsou._inputs.files.amounts import is_amount
+from jtsou._inputs.files.cells import is_blank
 
 _HOUR_HEADING = re.compile(r"\D*\d\d?(:00)?[ab]?(\s*-\s*\d\d?(:00)?)?\D*", re.IGNORECASE)
 _START = re.compile(r"start|begin|\bfrom\b|\bvon\b", re.IGNORECASE)

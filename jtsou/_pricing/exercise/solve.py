@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jtsou._inputs.grid import Grid
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced
 from jtsou._plumbing.checks import Flag, as_floats, confirm, nan_unless
-from jtsou._pricing.chain import Chain, centres_of, chain_of, mean_spot_shapes
-from jtsou._pricing.induction import Problem, Spots, Terms, best_plan, induct
-from jtsou._pricing.lattice import lattice_of
-from jtsou._pricing.limits import Limits
+from jtsou._pricing.exercise.chain import Chain, centres_of, chain_of, mean_spot_shapes
+from jtsou._pricing.exercise.induction import Problem, Spots, Terms, best_plan, induct
+from jtsou._pricing.exercise.lattice import lattice_of
+from jtsou._pricing.exercise.limits import Limits
+from jtsou._pricing.exercise.valuation import Solved, Valuation
+from jtsou._pricing.exercise.volumes import Volumes, volumes_for
 from jtsou._pricing.spot import Spot, for_steps
-from jtsou._pricing.valuation import Solved, Valuation
-from jtsou._pricing.volumes import Volumes, volumes_for
 from jtsou._processes.factors import scalars_of
 from jtsou._processes.forwards import forward_drift
-from jtsou._processes.grid import Grid
 from jtsou._processes.models import Model
 
 MOST_STATES = 30_000_000

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jtsou._plumbing.backend import is_traced, row_of
 from jtsou._plumbing.checks import as_floats, as_index, finite_or_nan
 from jtsou._plumbing.loops import scan
-from jtsou._pricing.chain import centres_of, spot_shape
-from jtsou._pricing.induction import Problem, best_targets, induct
-from jtsou._pricing.volumes import Volumes
+from jtsou._pricing.exercise.chain import centres_of, spot_shape
+from jtsou._pricing.exercise.induction import Problem, best_targets, induct
+from jtsou._pricing.exercise.volumes import Volumes
 from jtsou._processes.factors import scalars_of
 from jtsou._processes.forwards import forward_drift
 from jtsou._processes.models import Model

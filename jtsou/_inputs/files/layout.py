@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtsou._files.amounts import is_amount
-from jtsou._files.calendar import is_date
-from jtsou._files.cells import Column
-from jtsou._files.columns import (
+from jtsou._inputs.files.amounts import is_amount
+from jtsou._inputs.files.calendar import is_date
+from jtsou._inputs.files.cells import Column
+from jtsou._inputs.files.columns import (
     Row,
     header_of,
     likely_dates,
@@ -21,7 +21,7 @@ from jtsou._files.columns import (
     places_of,
     several_series,
 )
-from jtsou._files.hours import as_clock, counted_hours
+from jtsou._inputs.files.hours import as_clock, counted_hours
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _SAMPLE = 300  # rows from which the layout is told

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jtsou._files.amounts import amounts_of
-from jtsou._files.calendar import moments_of
-from jtsou._files.cells import Column
-from jtsou._files.columns import IN_UTC
-from jtsou._files.layout import Choices, Layout, layout_of
-from jtsou._files.text import text_of
+from jtsou._inputs.dates import DAY, Dates
+from jtsou._inputs.files.amounts import amounts_of
+from jtsou._inputs.files.calendar import moments_of
+from jtsou._inputs.files.cells import Column
+from jtsou._inputs.files.columns import IN_UTC
+from jtsou._inputs.files.layout import Choices, Layout, layout_of
+from jtsou._inputs.files.text import text_of
 from jtsou._plumbing.checks import as_choice
-from jtsou._processes.dates import DAY, Dates
 
 
 def _localised(column: Column, index: Any, offsets: np.ndarray, timezone: Any) -> Any:

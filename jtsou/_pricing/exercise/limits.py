@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jtsou._inputs.dates import dates_of, in_words
+from jtsou._inputs.labels import by_date
 from jtsou._plumbing.backend import is_traced, on_host, xp
 from jtsou._plumbing.checks import as_floats, require
-from jtsou._processes.curves import by_date
-from jtsou._processes.dates import dates_of, in_words
 
 _PROBES = 4001  # inventories at which a rate that is a function is asked for
 SLACK = 1e-9

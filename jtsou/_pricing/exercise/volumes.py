@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._plumbing.backend import cast_floats, float_dtype, on_host
-from jtsou._pricing.limits import SLACK, Limits, Moves
+from jtsou._pricing.exercise.limits import SLACK, Limits, Moves
 
 _MOST_KINKS = 640
 _MOST_KINK_MOVES = 8192  # levels times the cells that a date can cross, which the time follows

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jtsou._files.cells import Column
-from jtsou._files.hours import TIME, start_of, without_ends
+from jtsou._inputs.files.cells import Column
+from jtsou._inputs.files.hours import TIME, start_of, without_ends
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtsou._inputs.dates import as_times
 from jtsou._plumbing.backend import (
     assign,
     float_dtype,
@@ -17,7 +18,6 @@ from jtsou._plumbing.backend import (
     xp,
 )
 from jtsou._plumbing.checks import Flag, as_floats, require_finite
-from jtsou._processes.dates import as_times
 
 
 def _least_on_host(x: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -20,8 +20,8 @@ from jtsou._plumbing.backend import dot
 from jtsou._plumbing.control import unfused
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
-from jtsou._pricing.chain import Chain, interpolation, spot_shape
-from jtsou._pricing.volumes import Volumes
+from jtsou._pricing.exercise.chain import Chain, interpolation, spot_shape
+from jtsou._pricing.exercise.volumes import Volumes
 
 _UNROLLED = 4  # more cells than this are crossed in a loop
 

@@ -6,16 +6,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jtsou._inputs.grid import Grid
+from jtsou._inputs.labels import as_curve
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, as_count, as_flag, as_scalar, require, require_finite
-from jtsou._pricing.induction import Terms
-from jtsou._pricing.limits import Limits, storage_limits, swing_limits
-from jtsou._pricing.solve import Contract, solve
+from jtsou._pricing.exercise.induction import Terms
+from jtsou._pricing.exercise.limits import Limits, storage_limits, swing_limits
+from jtsou._pricing.exercise.solve import Contract, solve
+from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._pricing.spot import spot_of
-from jtsou._pricing.valuation import Valuation
-from jtsou._processes.curves import as_curve
 from jtsou._processes.forwards import as_factor_starts, require_forwards
-from jtsou._processes.grid import Grid
 from jtsou._processes.models import Model
 from jtsou._processes.sampler import known_grid
 

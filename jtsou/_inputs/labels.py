@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jtsou._inputs.dates import Dates, as_column, dates_of, in_words
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import as_floats
-from jtsou._processes.dates import Dates, as_column, dates_of, in_words
 
 _MOST_NAMED = 5
 

@@ -14,7 +14,7 @@ from jtsou._plumbing.backend import dot, row_of
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
-from jtsou._pricing.lattice import Lattice
+from jtsou._pricing.exercise.lattice import Lattice
 from jtsou._pricing.spectrum import on_ladder
 from jtsou._processes.forwards import forward_drift
 from jtsou._processes.models import Model

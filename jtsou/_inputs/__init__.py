@@ -1,0 +1,1 @@
+"""Read what users pass: dates, grids of times, labelled columns and text files."""

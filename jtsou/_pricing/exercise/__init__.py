@@ -1,0 +1,1 @@
+"""Contracts with early exercise: swing options and storage, by backward induction."""
