@@ -5,8 +5,8 @@ where a class is defined nor on JAX's own format.
 """
 
 import copyreg
-import importlib
 import sys
+import types
 from typing import Any
 
 import jax
@@ -26,6 +26,10 @@ from jtsou._mixtures.ggsm import GGSM, _Static
 from jtsou._mixtures.ibgm import IBGM
 from jtsou._mixtures.iga import IGa
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
+from jtsou._pricing.exercise.induction import Terms
+from jtsou._pricing.exercise.limits import Limits, Moves
+from jtsou._pricing.exercise.problem import Contract
+from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._processes.bns import BNS
 from jtsou._processes.factors import Factors, Total
 from jtsou._processes.models import OUTS, TSOU, GaussianOU, Integral, Stationary, Transition
@@ -33,11 +37,12 @@ from jtsou._processes.monte_carlo import Estimate
 
 __all__ = ["restore"]
 
-_VERSION = 3
+_VERSION = 4
 
 _CLASSES: dict[str, Any] = {
     "BNS": BNS,
     "Clock": Clock,
+    "Contract": Contract,
     "DGGa": DGGa,
     "Discretised": Discretised,
     "Estimate": Estimate,
@@ -49,6 +54,8 @@ _CLASSES: dict[str, Any] = {
     "IBGM": IBGM,
     "IGa": IGa,
     "Integral": Integral,
+    "Limits": Limits,
+    "Moves": Moves,
     "OUTS": OUTS,
     "OptionFit": OptionFit,
     "Quotes": Quotes,
@@ -59,19 +66,37 @@ _CLASSES: dict[str, Any] = {
     "Steps": Steps,
     "TSOU": TSOU,
     "TemperedStable": TemperedStable,
+    "Terms": Terms,
     "Total": Total,
     "Transition": Transition,
+    "Valuation": Valuation,
 }
 """By the names that pickles use, which must never change."""
 
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 
-_MOVED_SINCE_VERSION_1 = {
-    f"jtsou._laws.{name}": f"jtsou._mixtures.{name}" for name in ("gga", "ggsm", "ibgm", "iga")
-}
-"""Version 1 named each class by its module. The tests load one of each from where it was."""
 
-_NOW_IN_A_FOLDER = {"jtsou._calibration.result": FitResult, "jtsou._calibration.likelihood": Steps}
+class _OldGrid:
+    """Stands in for each class in the grids of an old `Valuation`, which are read and dropped."""
+
+    def __new__(cls, *_: Any) -> "_OldGrid":
+        return super().__new__(cls)
+
+
+_OLD_MODULES: dict[str, dict[str, Any]] = {
+    "_calibration.likelihood": {"Steps": Steps},
+    "_calibration.result": {"FitResult": FitResult},
+    "_laws.gga": {"DGGa": DGGa, "GGa": GGa},
+    "_laws.ggsm": {"GGSM": GGSM, "_Static": _Static},
+    "_laws.ibgm": {"IBGM": IBGM},
+    "_laws.iga": {"IGa": IGa},
+    "_pricing.chain": {"Chain": _OldGrid},
+    "_pricing.induction": dict.fromkeys(("Problem", "Spots", "Terms"), _OldGrid),
+    "_pricing.limits": {"Moves": _OldGrid},
+    "_pricing.valuation": {"Solved": _OldGrid, "Valuation": Valuation},
+    "_pricing.volumes": {"Volumes": _OldGrid},
+}
+"""Where old pickles look for classes: all of version 1, and a `Valuation` up to version 3."""
 
 
 def _from_version_2(name: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -96,6 +121,8 @@ def _reduce(value: Any) -> tuple[Any, tuple]:
         return np.asarray(x) if isinstance(x, jax.Array) and not is_traced(x) else x
 
     fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+    if isinstance(value, Valuation):
+        fields = fields | {"_grids": None}
     if not isinstance(value, _Static):
         fields = jax.tree.map(plain, fields, is_leaf=_is_stored)
     return restore, (_VERSION, _NAMES[type(value)], fields)
@@ -115,13 +142,11 @@ def restore(version: int, name: str, fields: dict[str, Any]) -> Any:
     if issubclass(cls, tuple):
         return cls(**fields)
     value = object.__new__(cls)
-    (value.__setstate__ if cls is FitResult else vars(value).update)(fields)
+    (value.__setstate__ if cls in (FitResult, OptionFit) else vars(value).update)(fields)
     return value
 
 
 for _cls in _NAMES:
     copyreg.pickle(_cls, _reduce)
-for _old, _new in _MOVED_SINCE_VERSION_1.items():
-    sys.modules[_old] = importlib.import_module(_new)
-for _old, _cls in _NOW_IN_A_FOLDER.items():
-    setattr(sys.modules[_old], _cls.__name__, _cls)
+for _old, _classes in _OLD_MODULES.items():
+    vars(sys.modules.setdefault(f"jtsou.{_old}", types.ModuleType(_old))).update(_classes)

@@ -5,6 +5,7 @@ import pytest
 import jtsou
 from examples import (
     calibrate_surface,
+    fit_chain,
     fit_series,
     gas_options,
     hedge,
@@ -52,6 +53,19 @@ def test_a_surface_from_a_file_gives_back_its_model(tmp_path):
     found, true = (np.hstack(jax.tree.leaves(x)) for x in (result.model, calibrate_surface.TRUE))
     np.testing.assert_allclose(found, true, 1e-5)
     assert (tmp_path / "smiles.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_chain_from_a_file_gives_back_its_model(tmp_path):
+    rows = ["CONTRACT,TRADEDATE,PUT/CALL,UNDERLYING,STRIKE,EXPIRY,SETTLE"]
+    for expiry, delivery in (("2020-05-26", "2020-06"), ("2020-11-24", "2020-12")):
+        month = np.datetime64(delivery)
+        for strike, kind in ((1.5, "Put"), (2.0, "Put"), (2.0, "Call"), (2.5, "Call")):
+            terms = {"put": kind, "today": "2020-05-11", "delivery": (month, month + 1)}
+            price = jtsou.european(jtsou.GaussianOU(2, 0.9), expiry, strike, 1.9, **terms)
+            rows.append(f"NG,2020-05-11,{kind},1.9,{strike},{expiry},{price:.4f}")
+    (tmp_path / "chain.csv").write_text("\n".join(rows))
+    model = fit_chain.fit_file(str(tmp_path / "chain.csv")).model
+    np.testing.assert_allclose([model.lam, model.sigma], [2, 0.9], 2e-3)
 
 
 def test_stochastic_volatility(key):

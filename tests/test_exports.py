@@ -1,8 +1,11 @@
 """Files in the shapes that power exchanges and yfinance write."""
 
+import io
+
 import pandas as pd
 import pytest
 
+import jtsou
 from tests.test_files import read
 
 ZONE = "Europe/Berlin"
@@ -97,3 +100,70 @@ def test_a_header_of_three_rows(tickers, name):
     frame = pd.DataFrame(1.5, pd.date_range("2024-01-01", periods=3, name="Date"), columns)
     frame["Low", "A"] = 0.5
     assert read(frame.to_csv(), column=name).tolist() == [0.5] * 3
+
+
+@pytest.mark.parametrize("times", [SPRING, AUTUMN], ids=["spring", "autumn"])
+@pytest.mark.parametrize(
+    ("header", "zone"),
+    [
+        ("Delivery Start (CET)", ZONE),
+        ("MTU (CET/CEST)", ZONE),
+        ("HourUTC", "UTC"),
+        ("Time (UTC+01:00)", "Etc/GMT-1"),
+        ("datetime_beginning_ept", "America/New_York"),
+        ("Start [Europe/London]", "Europe/London"),
+        ("West hub time", "Europe/Helsinki"),
+    ],
+)
+def test_a_zone_in_the_header(header, zone, times):
+    rows = [f"{time:%Y-%m-%d %H:%M},1" for time in times.tz_convert(zone)]
+    series = read("\n".join([f"{header},Price", *rows]), timezone="Europe/Helsinki")
+    assert series.index.tolist() == times.tolist() and str(series.index.tz) == "Europe/Helsinki"
+
+
+def test_a_zone_in_the_header_of_the_hours():
+    text = text_of("Date,HE", SPRING).replace("HE", "HE (CET)")
+    assert read(text, timezone="UTC").index.tolist() == SPRING.tolist()
+
+
+def test_a_zone_that_is_in_doubt():
+    text = "Time (CST),Price\n2024-07-01 01:00,1\n2024-07-01 02:00,2"
+    assert read(text, timezone="America/Chicago").index[0].hour == 1
+    assert read(text.replace("CST", "EST"), timezone="Etc/GMT+5").index[0].hour == 1
+    with pytest.raises(ValueError, match="may name several time zones"):
+        read(text, timezone="UTC")
+
+
+def periods_of(times):
+    rows = (f"{t:%d/%m/%Y},{(t - t.normalize()) // times.freq + 1},{t.minute}.5" for t in times)
+    return "\n".join(["Settlement Date,Settlement Period,Price", *rows])
+
+
+@pytest.mark.parametrize("hours", [SPRING, AUTUMN], ids=["spring", "autumn"])
+@pytest.mark.parametrize("length", ["30min", "15min"])
+def test_periods_of_a_day(hours, length):
+    times = pd.date_range(hours[0], hours[-1], freq=length)
+    assert read(periods_of(times), timezone=ZONE).index.tolist() == times.tolist()
+    with pytest.raises(ValueError, match="pass the timezone="):
+        read(periods_of(times))
+
+
+def test_periods_whose_length_is_in_doubt():
+    quarters = pd.date_range("2025-10-01", periods=200, freq="15min")
+    with pytest.raises(ValueError, match="counts up to 40"):
+        read(periods_of(quarters[:40]))
+    hours = periods_of(pd.date_range("2025-09-30", periods=24, freq="h"))
+    with pytest.raises(ValueError, match="this day has 24 periods, and others have 96"):
+        read(hours + "\n" + periods_of(quarters).split("\n", 1)[1])
+
+
+def test_not_expected_is_missing():
+    series = read("Day,Price\n2024-01-01,1.5\n2024-01-02,n/e\n2024-01-03,2")
+    assert series.isna().tolist() == [False, True, False]
+
+
+def test_an_unknown_encoding_is_named():
+    data = "Дата;Цена;Объём\n13.01.2024;1;2\n14.01.2024;3;4".encode("cp1251")
+    with pytest.raises(ValueError, match="pass encoding="):
+        jtsou.read_series(io.BytesIO(data), "Цена")
+    assert jtsou.read_series(io.BytesIO(data), "Цена", encoding="cp1251").tolist() == [1, 3]

@@ -21,9 +21,9 @@ import jtsou.numpyro
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 RELEASED = Path(__file__).with_name("released")
-FACTS = {n: json.loads((RELEASED / f"version-{n}.json").read_text()) for n in (1, 2, 3)}
+FACTS = {x.stem: json.loads(x.read_text()) for x in sorted(RELEASED.glob("version-*.json"))}
 SIGNATURES = [
-    line for n in FACTS for line in (RELEASED / f"signatures-{n}.txt").read_text().splitlines()
+    line for x in sorted(RELEASED.glob("signatures-*.txt")) for line in x.read_text().splitlines()
 ]
 
 
@@ -56,15 +56,26 @@ def test_a_changed_signature_is_noticed():
 @pytest.mark.parametrize(("version", "name"), [(n, name) for n in FACTS for name in FACTS[n]])
 @pytest.mark.parametrize("stored_again", [False, True])
 def test_a_pickle_opens_whole(precision, version, name, stored_again):
-    value = pickle.loads((RELEASED / f"version-{version}.pickle").read_bytes())[name]
+    value = pickle.loads((RELEASED / f"{version}.pickle").read_bytes())[name]
     facts = FACTS[version][name]
-    rounding = 1e-6 if version > 1 and precision == "float32" else 0  # of what float64 stored
+    rounding = (
+        1e-6 if version != "version-1" and precision == "float32" else 0
+    )  # of what float64 stored
     if stored_again:
         stored = pickle.dumps(value)
         words = [word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)]
         assert not [word for word in words if word.startswith("jtsou._")]
         value = pickle.loads(stored)
     assert type(value).__name__ == facts["type"]
+    if "figures" in facts:
+        np.testing.assert_allclose(
+            [value.value, value.intrinsic, value.error], facts["figures"], 1e-6
+        )
+        if "moves" in facts:
+            np.testing.assert_allclose(value.exercise(facts["path"]), facts["moves"], 0, 1e-5)
+        else:
+            with pytest.raises(ValueError, match="call swing or storage again"):
+                value.decide(1, 0.0, 0)
     if "leaves" in facts:
         sums = [np.sum(np.asarray(x, float)) for x in jax.tree.leaves(value)]
         np.testing.assert_allclose(sums, facts["leaves"], rounding)
@@ -72,7 +83,7 @@ def test_a_pickle_opens_whole(precision, version, name, stored_again):
         np.testing.assert_allclose(np.hstack(jax.tree.leaves(value.model)), facts["model"], 1e-6)
     if "rmse" in facts:
         np.testing.assert_allclose(np.sqrt(np.nanmean(value.residuals**2)), facts["rmse"], 1e-6)
-        assert len(value.plot().axes) == 3
+        assert len(value.plot().axes) == 3 and "std. error" in str(value)
     if "scale" in facts:
         np.testing.assert_allclose(value.scales[-1], facts["scale"], 1e-6)
     if "var" in facts:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._approximation.lookup import take
-from jtsou._plumbing.backend import stop_gradient, xp
+from jtsou._plumbing.backend import dot, stop_gradient, xp
 
 NEIGHBOURS = 6
 """How many points, unless said otherwise."""
@@ -35,5 +35,7 @@ def interpolate_evenly(values: Array, row: Any, place: Array, count: int = NEIGH
     first = first + row * values.shape[-1]
     columns = values.reshape(len(values), -1).T.copy()  # so that a gather takes whole rows
     near = take(columns, first[..., None] + np.arange(count, dtype=np.int32))
-    weights = xp.vander(offset.ravel(), count, increasing=True) @ to_powers(count)
-    return xp.moveaxis((weights.reshape(*offset.shape, 1, -1) @ near)[..., 0, :], -1, 0)
+    weights = dot(
+        xp.vander(offset.ravel(), count, increasing=True), to_powers(count).astype(offset.dtype)
+    )
+    return xp.moveaxis(dot(weights.reshape(*offset.shape, 1, -1), near)[..., 0, :], -1, 0)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jtsou._inputs.containers import as_column, is_missing
 from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import as_scalar
 
@@ -36,14 +37,14 @@ class Dates(NamedTuple):
         return not ((local - local[:1]) % DAY).any()
 
     @property
+    def is_midnight(self) -> bool:
+        """Whether all are plain days of the calendar."""
+        return not (self.local > self.local.astype("datetime64[D]")).any()
+
+    @property
     def elapsed(self) -> NDArray[np.datetime64]:
         """Daily data keep whole days across a change of the clocks; finer data keep true time."""
         return self.local if self.whole_days else self.universal
-
-
-def is_missing(item: Any) -> bool:
-    """Whether an item is None, or one of pandas' marks for no value."""
-    return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 
 def _local_and_universal(item: Any) -> tuple[tuple[Any, Any], datetime.tzinfo | None]:
@@ -58,11 +59,6 @@ def _local_and_universal(item: Any) -> tuple[tuple[Any, Any], datetime.tzinfo | 
         return (item, item), None
     local = item.replace(tzinfo=None)
     return (local, local - item.utcoffset()), item.tzinfo
-
-
-def as_column(data: Any) -> Any:
-    """The only column of a table, or the data as they are."""
-    return data.iloc[:, 0] if hasattr(data, "columns") and data.shape[1] == 1 else data
 
 
 def _is_period(item: Any) -> bool:
@@ -87,7 +83,7 @@ def dates_of(times: Any, name: str = "times") -> Dates | None:
     times = getattr(times, "array", times)
     if _is_period(times):
         return _of_periods(times, times.freqstr)
-    if getattr(times, "tz", None) is not None:
+    if getattr(times, "tz", None) is not None and np.ndim(times):
         local, universal = np.asarray(times.tz_localize(None)), np.asarray(times.tz_convert(None))
         return Dates(local.astype(_UNIT), universal.astype(_UNIT), times.tz)
     array = np.asarray(times)
@@ -141,6 +137,39 @@ def in_years(name: str, value: Any) -> Any:
 def as_duration(name: str, value: Any) -> Array:
     """One number, or one duration in years."""
     return as_scalar(name, in_years(name, value))
+
+
+def years_from(today: Any, name: str, times: Any) -> Any:
+    """Dates in years after `today`, which broadcasts against them; durations in years.
+
+    Whole days count as the calendar has them. Other times count in UTC, if both have a zone.
+    """
+    try:
+        dates = dates_of(times, name)
+    except ValueError:
+        if today is not None:
+            raise
+        dates = None  # text or a ragged list, for the caller to refuse
+    start = None if today is None else dates_of(today, "today")
+    if today is not None and start is None:
+        raise ValueError(f"today must be a date, such as '2024-01-31', got {today!r}")
+    if dates is None:
+        return in_years(name, times)
+    if start is None:
+        raise ValueError(
+            f"{name} must hold real numbers or durations, or else pass today= for its dates; "
+            f"got {times!r}"
+        )
+    if dates.zone is not None and start.zone is not None:
+        days_apart = dates.local - start.local
+        is_whole = (days_apart % DAY == 0 * DAY) & (dates.zone == start.zone)
+        return in_years(name, np.where(is_whole, days_apart, dates.universal - start.universal))
+    if (dates.zone or start.zone) and not (dates.is_midnight or start.is_midnight):
+        raise ValueError(
+            f"today and {name} must both have a time zone or neither, unless one is plain days; "
+            f"got {start.zone or 'none'} and {dates.zone or 'none'}"
+        )
+    return in_years(name, dates.local - start.local)
 
 
 def as_times(times: Any) -> Any:

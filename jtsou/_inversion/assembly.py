@@ -4,14 +4,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from jtsou._approximation.cells import Cells, integrate
+from jtsou._approximation.cells import (
+    FROM_LEFT,
+    FROM_RIGHT,
+    Cells,
+    half_masses,
+    integrate,
+    mass_from,
+)
 from jtsou._approximation.panels import Panels, restrict
 from jtsou._approximation.smooth_law import TOLERANCE
 from jtsou._inversion.axis import Axis
 from jtsou._inversion.convolution import tabulate_difference
 from jtsou._inversion.jump_quadrature import LOG_FLOOR, JumpTable
+from jtsou._inversion.near_atom import NearAtom, smoothed_near_atom
 from jtsou._inversion.one_sided import Side, tabulate_side
 from jtsou._inversion.polynomials import fit_quantiles
 from jtsou._plumbing.backend import cond, fori_loop, host_version, row_of, stack, stop_gradient, xp
@@ -32,6 +41,7 @@ class Table(NamedTuple):
     error: Array
     edge: Array  # the least d of the support
     log_atom: Array  # the log probability of d = 0
+    near_atom: NearAtom
 
 
 @host_version(lambda side, sign, both: stack([side(sign), side(-sign)] if both else [side(sign)]))
@@ -102,7 +112,26 @@ def finish(side: Side, lump_is_rest: Array, unit: Array, slack: Array, quantiles
         error = error + xp.where(rough > 0, 0, miss)
     error = stop_gradient(xp.where(xp.isnan(error), xp.inf, error))
     zero = xp.zeros(())
-    return Table(zero, zero + 1, axis, side.panels, cells, polynomials, rough, error, zero, zero)
+    fields = axis, side.panels, cells, polynomials, rough, error
+    return Table(zero, zero + 1, *fields, zero, zero, NearAtom(zero, zero, zero))
+
+
+@host_version(lambda table: table)
+def with_smooth_derivatives(table: Table) -> Table:
+    """The table, with the derivatives of `near_atom` for its draws."""
+    if not table.polynomials.size:
+        return table
+    ends, signs = np.array([[FROM_LEFT], [FROM_RIGHT]], np.int32), np.array([[-1.0], [1.0]])
+
+    def tails(log_d: Array) -> Array:
+        xi = signs * xp.maximum(log_d - stop_gradient(table.axis.log_start), 0)
+        return mass_from(table.cells, ends, xi)
+
+    masses = xp.stack([*half_masses(table.cells), table.cells.lump])
+    polynomials, near_atom = smoothed_near_atom(
+        table.polynomials, masses, table.log_atom > -np.inf, tails
+    )
+    return table._replace(polynomials=polynomials, near_atom=near_atom)
 
 
 def as_point_mass(table: Table) -> Table:

@@ -4,6 +4,7 @@ What lies very near the centre is a point mass there. Beyond it, the same polyno
 `Table` give the logarithm of the distance, from the mass to the nearest of four ends.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from jtsou._approximation.elementary import horner, log
 from jtsou._approximation.even_grid import interpolate_evenly, to_powers
 from jtsou._approximation.lookup import locate, take
 from jtsou._inversion.fftlog import LogGrid, invert
-from jtsou._inversion.polynomials import fit_polynomials, look_up
+from jtsou._inversion.near_atom import NearAtom, smoothed_near_atom
+from jtsou._inversion.polynomials import fit_polynomials
 from jtsou._plumbing.backend import dot, fori_loop, xp
 
 DRAW_GRID = LogGrid(size=4096, period=64.0, blur=0.0, narrowest=0.0, nearest=-33.0, periods=2)
@@ -44,28 +46,22 @@ class DrawTable(NamedTuple):
     polynomials: Array
     rough: Array  # 1 where the polynomials miss the tolerance, so that the tails are inverted
     error: Array
+    near_atom: NearAtom
 
     def _of(self, field: Array, row: Any, count: int) -> list[Array]:
         return [take(field.ravel(), count * row + index) for index in range(count)]
 
-    def _value(self, log_d: Array, below: Array, at_centre: Array, row: Any) -> Array:
-        (centre,), (low, high) = (
-            self._of(self.centre, row, 1),
-            self._of(lax.stop_gradient(self.support), row, 2),
-        )
-        size = jnp.where(at_centre, 0, jnp.exp(log_d))
-        x = centre + jnp.where(below, -size, size)
+    def nearest_end(self, lower: Array, upper: Array, row: Any) -> tuple[Array, Array]:
+        """The end nearest to the quantile with these tail probabilities, and the mass from it."""
+        return nearest_end(self._of(self.masses, row, 3), lower, upper)
+
+    def value(self, log_d: Array, below: Array, at_centre: Array, row: Any) -> Array:
+        """The point at this log distance from the centre, on the given side or at it."""
+        (centre,), size = self._of(self.centre, row, 1), jnp.exp(log_d)
+        low, high = self._of(lax.stop_gradient(self.support), row, 2)
+        shift = self.near_atom.at(row).shift
+        x = centre + jnp.where(at_centre, shift, jnp.where(below, -size, size))
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
-
-    def fast_quantile(self, lower: Array, upper: Array, row: Any = 0) -> Array:
-        """With these probabilities below and above, by the polynomials."""
-        end, mass = nearest_end(self._of(self.masses, row, 3), lower, upper)
-        return self._value(*look_up(self.polynomials, end, mass, row), row)
-
-    def refined_quantile(self, lower: Array, upper: Array, row: Any = 0) -> Array:
-        """The same by inverting the tails."""
-        end, mass = nearest_end(self._of(self.masses, row, 3), lower, upper)
-        return self._value(self.log_distance(end, mass, row), end < UP_FROM_ZERO, mass < 0, row)
 
     def _tail_at(self, end: Array, mass: Array, row: Any) -> tuple[Array, Array]:
         """The row of `log_tails`, and the tail probability, at this mass from an end."""
@@ -123,7 +119,7 @@ def error_of_tails(log_tails: Array, first: Array | int) -> Array:
     return _INTERPOLATION_ERROR * xp.where(np.arange(zigzag.shape[1]) >= first, zigzag, 0).max()
 
 
-def draw_table(psi: Array, unit: Array, radius: Array) -> DrawTable:
+def draw_table(psi: Array, unit: Array, radius: Array, has_atom: Array) -> DrawTable:
     """For an exponent on the grid, in this unit. `radius` is that of the point mass, in it too."""
     first = jnp.floor((jnp.log(radius) - DRAW_GRID.nearest) / DRAW_GRID.spacing)
     first = jnp.maximum(first, 2 * _POINTS)
@@ -135,21 +131,25 @@ def draw_table(psi: Array, unit: Array, radius: Array) -> DrawTable:
     masses = jnp.append(halves, jnp.maximum(1 - halves.sum(), 0))
     support, zero = jnp.array([-np.inf, np.inf]), jnp.zeros(())
     fields = unit * tails.centre[0], jnp.log(unit), masses, support, log_tails, first
-    table = DrawTable(*fields, zero, zero, zero)
+    table = DrawTable(*fields, zero, zero, zero, NearAtom(zero, zero, zero))
     fixed = lax.stop_gradient(table)
+
+    def tail_at(table: DrawTable, side: Array, log_d: Array) -> Array:
+        place = (log_d - fixed.log_unit - DRAW_GRID.nearest) / DRAW_GRID.spacing
+        log_tail = interpolate_evenly(
+            table.log_tails[None], side, jnp.maximum(place, first), _POINTS
+        )
+        return jnp.exp(log_tail[0])
 
     def miss(end: Array, mass: Array, log_d: Array) -> Array:
         side, tail = fixed._tail_at(end, mass, 0)
-        place = (log_d - fixed.log_unit - DRAW_GRID.nearest) / DRAW_GRID.spacing
-        found = jnp.exp(
-            interpolate_evenly(fixed.log_tails[None], side, jnp.maximum(place, first), _POINTS)[0]
-        )
-        return jnp.abs(found - tail)
+        return jnp.abs(tail_at(fixed, side, log_d) - tail)
 
     polynomials, misfit = fit_polynomials(table.log_distance, miss, fixed.masses[:2], _BITS)
     rough = jnp.where(misfit < DRAW_TOLERANCE / 2, 0.0, 1.0)
     error = error_of_tails(fixed.log_tails, first) + jnp.abs(fixed.masses.sum() - 1)
     error = error + jnp.where(rough > 0, 0, misfit)
-    return table._replace(
-        polynomials=polynomials, rough=rough, error=jnp.nan_to_num(error, nan=np.inf)
-    )
+    both_tails = partial(tail_at, table, np.arange(2, dtype=np.int32)[:, None])
+    polynomials, near_atom = smoothed_near_atom(polynomials, masses, has_atom, both_tails)
+    error = jnp.nan_to_num(error, nan=np.inf)
+    return table._replace(polynomials=polynomials, rough=rough, error=error, near_atom=near_atom)

@@ -24,13 +24,20 @@ from jtsou._plumbing.control import unfused
 _BITS = 4  # 16 cells an octave, on which six terms are good to about 1e-12
 _OCTAVES, _TERMS = 53, 6  # the octaves reach the finest uniform, 2⁻⁵⁴
 _SMALLEST = 2.0 ** -(_OCTAVES + 1)
-_LOBATTO = (1 - np.cos(np.pi * np.arange(_TERMS) / (_TERMS - 1))) / 2
-_TO_POWERS = np.linalg.inv(np.vander(_LOBATTO, increasing=True)).T
+LOBATTO = (1 - np.cos(np.pi * np.arange(_TERMS) / (_TERMS - 1))) / 2
+TO_POWERS = np.linalg.inv(np.vander(LOBATTO, increasing=True)).T
 _CONSTANT = (np.arange(_TERMS) == 0)[None, None]
 _CHECKS = np.array([0.22, 0.5])  # midway between nodes, where the error peaks
 # An end serves half of its half's mass. Fits and checks go on past that, to finish its last cell.
 _FITTED, _CHECKED = 0.75, 0.53
 _TAIL_WEIGHT = 1e-4  # makes the tolerance of 1e-10 a relative one of 1e-6 in the tails
+
+
+def cells_of(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mass at which each of an end's cells starts, and its width."""
+    per_octave = count // _OCTAVES
+    widths = np.repeat(_SMALLEST * 2.0 ** np.arange(_OCTAVES) / per_octave, per_octave)
+    return widths * np.tile(np.arange(per_octave, 2 * per_octave), _OCTAVES), widths
 
 
 def fit_polynomials(
@@ -40,18 +47,17 @@ def fit_polynomials(
     bits: int,
 ) -> tuple[Array, Array]:
     """The polynomials for `inverse(end, mass)`, and the largest `miss(end, mass, value)`."""
-    widths = np.repeat(_SMALLEST * 2.0 ** (np.arange(_OCTAVES) - bits), 1 << bits)
-    starts = widths * np.tile(np.arange(1 << bits, 2 << bits), _OCTAVES)
+    starts, widths = cells_of(_OCTAVES << bits)
     halves, ends = xp.repeat(halves, 2)[:, None], xp.arange(4, dtype=xp.int32)[:, None]
 
     def masses(t: np.ndarray) -> Any:
         return (starts[:, None] + widths[:, None] * t).reshape(1, -1)
 
-    nodes = np.append(masses(_LOBATTO[:-1]), 0.5)[None]
+    nodes = np.append(masses(LOBATTO[:-1]), 0.5)[None]
     values = inverse(ends, xp.minimum(nodes, _FITTED * halves))
     each = values[:, :-1].reshape(4, len(widths), -1), values[:, _TERMS - 1 :: _TERMS - 1, None]
     values = xp.concatenate(each, axis=2)
-    coefficients = xp.where(_CONSTANT, values, (values - values[..., :1]) @ _TO_POWERS)
+    coefficients = xp.where(_CONSTANT, values, (values - values[..., :1]) @ TO_POWERS)
 
     checks, powers = masses(_CHECKS), np.vander(_CHECKS, _TERMS, increasing=True)
     error = miss(ends, checks, (stop_gradient(coefficients) @ powers.T).reshape(4, -1))

@@ -98,39 +98,53 @@ def tails(table: Table, x: Array, rounding: Array, row: Array | int = 0) -> tupl
     return xp.where(frame.sign > 0, lower, upper), xp.where(frame.sign > 0, upper, lower)
 
 
-def _nearest_end(table: Table, lower: Array, upper: Array, row: Array | int) -> tuple[Array, Array]:
+def _nearest_end(
+    table: AnyTable, lower: Array, upper: Array, row: Array | int
+) -> tuple[Array, Array]:
+    if isinstance(table, DrawTable):
+        return table.nearest_end(lower, upper, row)
     upright = take(table.sign.ravel(), row) > 0
     lower, upper = jnp.where(upright, lower, upper), jnp.where(upright, upper, lower)
     masses = [take(x.ravel(), row) for x in (*half_masses(table.cells), table.cells.lump)]
     return nearest_end(masses, lower, upper)
 
 
-def _value(table: Table, log_size: Array, below: Array, in_lump: Array, row: Array | int) -> Array:
+def _value(
+    table: AnyTable, log_size: Array, below: Array, in_lump: Array, row: Array | int
+) -> Array:
+    if isinstance(table, DrawTable):
+        return table.value(log_size, below, in_lump, row)
     fields = table.origin, *lax.stop_gradient((table.sign, table.axis.centre, table.axis.softening))
     origin, sign, centre, softening = (take(field.ravel(), row) for field in fields)
-    size = jnp.where(in_lump, 0, jnp.exp(log_size) - softening)
-    return origin + sign * (centre + jnp.where(below, -size, size))
+    size, shift = jnp.exp(log_size) - softening, table.near_atom.at(row).shift
+    return origin + sign * (centre + jnp.where(in_lump, shift, jnp.where(below, -size, size)))
 
 
-def exact_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
-    """The quantile with these probabilities below and above."""
-    end, mass = _nearest_end(table, lower, upper, row)
-    xi, below = point_at(table.cells, end, jnp.maximum(mass, 0), row), end < UP_FROM_ZERO
+def _inverted(table: AnyTable, end: Array, mass: Array, row: Array | int) -> Array:
+    """The point with this mass from an end, by inverting the table's distribution function."""
+    below = end < UP_FROM_ZERO
+    if isinstance(table, DrawTable):
+        return _value(table, table.log_distance(end, mass, row), below, mass < 0, row)
+    xi = point_at(table.cells, end, jnp.maximum(mass, 0), row)
     log_start = take(lax.stop_gradient(table.axis.log_start).ravel(), row)
     return _value(table, jnp.where(below, -xi, xi) + log_start, below, mass < 0, row)
 
 
+def exact_quantile(table: Table, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+    """The quantile with these probabilities below and above, with its true derivatives."""
+    table = table._replace(near_atom=lax.stop_gradient(table.near_atom))
+    return _inverted(table, *_nearest_end(table, lower, upper, row), row)
+
+
 def _fast_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:
-    if isinstance(table, DrawTable):
-        return table.fast_quantile(lower, upper, row)
     end, mass = _nearest_end(table, lower, upper, row)
     return _value(table, *look_up(table.polynomials, end, mass, row), row)
 
 
 def _refined_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:
-    if isinstance(table, DrawTable):
-        return table.refined_quantile(lower, upper, row)
-    return exact_quantile(table, jnp.maximum(lower, 2.0**-54), jnp.maximum(upper, 2.0**-54), row)
+    end, mass = _nearest_end(table, jnp.maximum(lower, 2.0**-54), jnp.maximum(upper, 2.0**-54), row)
+    fast = _value(table, *look_up(table.polynomials, end, mass, row), row)
+    return table.near_atom.at(row).applied(end, mass, _inverted(table, end, mass, row), fast)
 
 
 def _either_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:

@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array
 
 from jtsou._approximation.smooth_law import TOLERANCE
-from jtsou._inversion.assembly import Table, as_point_mass, finish, tabulate_sides
+from jtsou._inversion.assembly import (
+    Table,
+    as_point_mass,
+    finish,
+    tabulate_sides,
+    with_smooth_derivatives,
+)
 from jtsou._inversion.fft_quantiles import DRAW_TOLERANCE, DrawTable
 from jtsou._inversion.jump_quadrature import LOG_FLOOR, JumpTable, tabulate_jumps
 from jtsou._inversion.reading import AnyTable
@@ -114,7 +120,9 @@ def _build(parts: tuple[Part, ...], slack: Array, log_floor: float, quantiles: b
         edge=xp.where(unbounded, -np.inf, -sign * stop_gradient(origin)),
         log_atom=xp.where(spread, -np.inf, sum(levy.log_no_jump(tau) for levy, tau in jumps)),
     )
-    return jax.tree.map(partial(xp.where, moves), table, as_point_mass(table))
+    return jax.tree.map(
+        partial(xp.where, moves), with_smooth_derivatives(table), as_point_mass(table)
+    )
 
 
 def _log_floor() -> float:

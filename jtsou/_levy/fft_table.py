@@ -21,10 +21,11 @@ def _by_fft(levy: Levy, tau: Array) -> DrawTable:
     sizes = jnp.where(levy.weights > 0, levy.atoms, 0)
     deviation = jnp.sqrt(levy.combine(levy.atoms**2) * levy.unit_cumulant(tau, 2))
     radius = lax.stop_gradient(_ONE_POINT * jnp.minimum(deviation, jnp.abs(sizes).max()))
-    table = draw_table(psi, unit, radius / unit)
+    has_atom = moves & (levy.log_no_jump(tau) > -np.inf)
+    table = draw_table(psi, unit, radius / unit, has_atom)
 
     centre = table.centre + origin
-    at_atom = (levy.log_no_jump(tau) > -np.inf) & (jnp.abs(centre) < radius)
+    at_atom = has_atom & (jnp.abs(centre) < radius)
     reaches = (levy.alpha >= 1) | jnp.stack([sizes.min() < 0, sizes.max() > 0])
     return table._replace(
         centre=jnp.where(moves & ~at_atom, centre, 0),

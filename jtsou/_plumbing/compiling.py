@@ -1,7 +1,7 @@
 """When to compile, and shorter compile times for the large programs."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any
 
 import jax
@@ -15,6 +15,9 @@ _Function = Callable[..., Any]
 # These programs are hundreds of small kernels, which XLA's plainer CPU code generator compiles in
 # half the time.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+# Each compiled kernel takes memory maps, of which Linux allows a process only 65,530.
+_RECENT_SHAPES = 40
 
 
 @cache
@@ -78,5 +81,28 @@ def quick_jit(*static: int) -> Callable[[_Function], _Function]:
         return _now_or_nested(
             function, lambda *x: (top if _options_exist() else nested)(*x), nested
         )
+
+    return decorate
+
+
+def recent_jit(*static: int, per_shape: int = 1) -> Callable[[_Function], _Function]:
+    """`jax.jit` that keeps only its most recent programs, for callers of ever new shapes.
+
+    `per_shape` is the number of programs that one shape of the caller's needs.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        @lru_cache(_RECENT_SHAPES * per_shape)
+        def program(*_: Any) -> _Function:
+            # JAX's own caches last as long as the function that they are for, so each has a copy.
+            return jax.jit(wraps(function)(partial(function)), static_argnums=static)
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            leaves, structure = jax.tree.flatten(arguments)
+            flags = (arguments[place] for place in static)
+            return program(structure, *map(np.shape, leaves), *flags)(*arguments)
+
+        return call
 
     return decorate

@@ -85,3 +85,20 @@ def from_words(tree: Any) -> Any:
     return jax.tree.map(
         lambda x: lax.bitcast_convert_type(x, jnp.float64) if x.dtype == jnp.uint32 else x, tree
     )
+
+
+def in_pieces(x: Any) -> np.ndarray:
+    """Three float32 numbers along a new last axis, whose sum is exactly each float64.
+
+    A leaf of a pytree that is held like this keeps its digits when JAX rounds it to float32.
+    """
+    pieces, rest = [], np.asarray(x, float)
+    for _ in range(3):
+        pieces.append(rest.astype(np.float32))
+        rest = rest - pieces[-1]
+    return np.stack(pieces, -1).astype(float_dtype())
+
+
+def from_pieces(pieces: Any) -> np.ndarray:
+    """The inverse of `in_pieces`, in float64."""
+    return np.asarray(pieces, float).sum(-1)

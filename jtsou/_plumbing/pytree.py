@@ -1,11 +1,17 @@
 """The base of laws and models: an immutable pytree whose parameters are its leaves."""
 
+from dataclasses import field
 from typing import Any, ClassVar, Self
 
 import jax
 
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
 from jtsou._plumbing.checks import Flag
+
+
+def static(**options: Any) -> Any:
+    """A field of a dataclass that is part of a pytree's structure, and not a leaf."""
+    return field(metadata={"static": True}, **options)
 
 
 class Immutable:

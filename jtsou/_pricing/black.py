@@ -19,14 +19,21 @@ from jax.typing import ArrayLike
 
 from jtsou._approximation.normal import LOG_ROOT_TWO_PI, mills, ndtr
 from jtsou._approximation.roots import newton
-from jtsou._inputs.dates import in_years
-from jtsou._inputs.labels import aligned
+from jtsou._inputs.containers import missing_as_nan
 from jtsou._plumbing.backend import float_dtype, is_traced, on_host, stop_gradient, to_device, xp
-from jtsou._plumbing.checks import common_shape, each_checked
+from jtsou._plumbing.checks import as_choice, as_flag, as_floats
 from jtsou._plumbing.sharding import any_sharding
+from jtsou._pricing.options import (
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    checked_columns,
+    option_columns,
+    unless_additive,
+)
 
 _FURTHEST = 40.0  # |h| past which the price is under the least float
-_ROUNDINGS = 4  # by which a price may fall short of its intrinsic value, and count as that
+_ROUNDINGS = 4  # of the strike or the forward: a price so near its intrinsic value counts as that
 
 
 def _log_black(x: Array, s: Array) -> tuple[Array, Array]:
@@ -93,55 +100,41 @@ def _intrinsic(put: Array, strike: Array, forward: Array) -> Array:
     return xp.where(put, strike, forward) - xp.where(strike < forward, strike, forward)
 
 
-def _black(*arguments: Array) -> Array:
-    put, rate, expiry, strike, forward, volatility = xp.broadcast_arrays(*arguments)
-    still = (expiry == 0) | (volatility == 0)
+def _black(additive: bool, columns: dict[str, Array]) -> Array:
+    names = "put", "rate", "expiry", "strike", "forward", "volatility"
+    put, rate, expiry, strike, forward, volatility = xp.broadcast_arrays(*map(columns.get, names))
+    still, moneyness = (expiry == 0) | (volatility == 0), Moneyness.of(strike, forward, additive)
     deviation = xp.where(still, 1, volatility) * xp.sqrt(xp.where(still, 1, expiry))
-    value = Moneyness.of(strike, forward).time_value(deviation)[0] * xp.where(still, 0, 1.0)
+    value = moneyness.time_value(deviation)[0] * xp.where(still, 0, 1.0)
     return xp.exp(-rate * expiry) * (_intrinsic(put, strike, forward) + value + 0 * volatility)
 
 
-def _implied(*arguments: Array) -> tuple[Array, Array, Array]:
-    """The volatility, or NaN; and the bounds on the price."""
-    put, rate, expiry, strike, forward, price = xp.broadcast_arrays(*arguments)
-    discount, moneyness = xp.exp(-rate * expiry), Moneyness.of(strike, forward)
+def _implied(additive: bool, eps: float, columns: dict[str, Array]) -> tuple[Array, Array, Array]:
+    """The volatility, or NaN; and the bounds on the price. `eps` is the precision of the input."""
+    names = "put", "rate", "expiry", "strike", "forward", "price"
+    put, rate, expiry, strike, forward, price = xp.broadcast_arrays(*map(columns.get, names))
+    discount, moneyness = xp.exp(-rate * expiry), Moneyness.of(strike, forward, additive)
     intrinsic = _intrinsic(put, strike, forward)
-    value, most = price / discount - intrinsic, discount * xp.where(put, strike, forward)
-    rounding = xp.where(intrinsic > 0, xp.maximum(strike, forward), 0) * _rounding()
-    possible = (value >= -rounding) & (value < moneyness.unit) & (price < most)
-    moves = possible & (value > np.finfo(value.dtype).tiny * xp.maximum(moneyness.unit, 1))
+    value = price / discount - intrinsic
+    most = xp.full_like(price, np.inf) if additive else discount * xp.where(put, strike, forward)
+    size = xp.maximum(xp.abs(strike), xp.abs(forward))
+    rounding = xp.where(intrinsic > 0, _ROUNDINGS * eps * size, 0)
+    possible = (value >= -rounding) & (price < most) & (additive | (value < moneyness.unit))
+    least = xp.maximum(rounding, np.finfo(value.dtype).tiny * xp.maximum(moneyness.unit, 1))
+    moves = possible & (value > least)
     deviation = moneyness.deviation(xp.where(moves, value, stop_gradient(moneyness.unit) / 4))
     factor = xp.where(moves, 1, xp.where(possible, 0, np.nan)).astype(value.dtype)
     return factor * deviation / xp.sqrt(expiry), discount * intrinsic, most
 
 
-def _rounding() -> float:
-    return _ROUNDINGS * float(np.finfo(float_dtype()).eps)
+_compiled_black = jax.jit(any_sharding(_black), static_argnums=0)
+_compiled_implied = jax.jit(any_sharding(_implied), static_argnums=(0, 1))
 
 
-_compiled_black, _compiled_implied = (jax.jit(any_sharding(f)) for f in (_black, _implied))
-
-_RANGES = {
-    "finite": lambda x: True,
-    "finite and ≥ 0": lambda x: x >= 0,
-    "finite and > 0": lambda x: x > 0,
-}
-
-
-def _checked(put: Any, **arguments: tuple[Any, str]) -> list[Any]:
-    """The flags; then each value, which is given with its range."""
-    put, *values = aligned(put=put, **{name: value for name, (value, _) in arguments.items()})
-    put = put if is_traced(put) else np.asarray(put)
-    if put.dtype != bool:
-        raise ValueError(f"put must be True or False, or an array of those, got {put!r}")
-    checked = {
-        name: each_checked(
-            name, in_years(name, x) if name == "expiry" else x, _RANGES[allowed], allowed
-        )
-        for (name, (_, allowed)), x in zip(arguments.items(), values, strict=True)
-    }
-    common_shape(**checked, put=put)
-    return [put, *checked.values()]
+def _precision(*columns: Any) -> float:
+    """The machine epsilon of the coarsest floats among these and JAX's own."""
+    kinds = (float_dtype(), *(getattr(x, "dtype", None) for x in columns))
+    return float(np.finfo(np.float32 if any(x == np.float32 for x in kinds) else float).eps)
 
 
 def black(
@@ -152,35 +145,42 @@ def black(
     *,
     put: ArrayLike = False,
     rate: ArrayLike = 0.0,
+    additive: bool = False,
+    today: Any = None,
 ) -> Array:
     """Black's price of European options. All arguments broadcast.
 
     A call is exp(−rT)·(F·Φ(d) − K·Φ(d − σ√T)), where d = log(F/K)/(σ√T) + σ√T/2. Far out of the
-    money the price keeps its digits.
+    money the price keeps its digits. Labelled arguments, such as pandas Series, are matched by
+    label to the first of them, and the result is in its order.
 
     Args:
-        expiry: the time to expiry, ≥ 0: numbers or durations.
-        strike: ≥ 0.
-        forward: the forward price for the expiry, > 0.
+        expiry: the time to expiry, ≥ 0: numbers or durations; or dates, with `today`.
+        strike: ≥ 0, unless `additive`.
+        forward: the forward price for the expiry, > 0 unless `additive`.
         volatility: ≥ 0; 0.2 is 20% a year.
-        put: whether they are puts, and not calls.
+        put: whether they are puts, and not calls. The words "put" and "call" will do.
         rate: the interest rate, compounded continuously.
+        additive: whether the volatility is Bachelier's, in the unit of the price. A call is then
+            exp(−rT)·σ√T·(d·Φ(d) + φ(d)), where d = (F − K)/(σ√T).
+        today: the date from which dates count, in years of 365.25 days.
 
     Example:
         >>> print(f"{jtsou.black(1.0, 100.0, 100.0, 0.2):.4f}")
         7.9656
     """
-    arguments = _checked(
-        put,
-        rate=(rate, "finite"),
-        expiry=(expiry, "finite and ≥ 0"),
-        strike=(strike, "finite and ≥ 0"),
-        forward=(forward, "finite and > 0"),
-        volatility=(volatility, "finite and ≥ 0"),
+    additive = as_flag("additive", additive)
+    market = {"expiry": expiry, "strike": strike, "forward": forward, "volatility": volatility}
+    columns = checked_columns(
+        option_columns(today, **market, put=put, rate=rate),
+        strike=unless_additive(additive, NOT_NEGATIVE),
+        forward=unless_additive(additive, POSITIVE),
+        volatility=NOT_NEGATIVE,
+        rate=FINITE,
     )
-    if is_traced(arguments):
-        return _compiled_black(*arguments)
-    return to_device(on_host(_black, *arguments))
+    if is_traced(columns):
+        return _compiled_black(additive, columns)
+    return to_device(on_host(_black, additive, columns))
 
 
 def implied_volatility(
@@ -191,41 +191,47 @@ def implied_volatility(
     *,
     put: ArrayLike = False,
     rate: ArrayLike = 0.0,
+    additive: bool = False,
+    invalid: str = "raise",
+    today: Any = None,
 ) -> Array:
     """The volatility at which `black` gives the price. All arguments broadcast.
 
     It is right to 1e-10 wherever the digits of the price determine it, and has exact gradients.
-    Deep in the money they do not, so invert the put where the call is in the money.
+    Deep in the money they do not, so invert the put where the call is in the money. The arguments
+    that are not listed here are those of `black`, but the expiry and the strike must be > 0.
 
     Args:
-        price: at least the discounted intrinsic value, which gives 0; and under the discounted
-            forward for a call, or strike for a put. Else it is an error, or NaN if traced.
-        expiry: the time to expiry, > 0: numbers or durations.
-        strike: > 0.
-        forward: the forward price for the expiry, > 0.
-        put: whether they are puts, and not calls.
-        rate: the interest rate, compounded continuously.
+        price: at least the discounted intrinsic value, which gives 0 also within rounding; and
+            unless `additive`, under the discounted forward for a call, or strike for a put. A
+            missing price gives NaN.
+        invalid: whether to `"raise"` an error for a price outside those bounds, or to give
+            `"nan"` for it. Traced input always gives NaN.
 
     Example:
         >>> print(f"{jtsou.implied_volatility(7.9656, 1.0, 100.0, 100.0):.4f}")
         0.2000
     """
-    arguments = _checked(
-        put,
-        rate=(rate, "finite"),
-        expiry=(expiry, "finite and > 0"),
-        strike=(strike, "finite and > 0"),
-        forward=(forward, "finite and > 0"),
-        price=(price, "finite"),
+    additive, invalid = (
+        as_flag("additive", additive),
+        as_choice("invalid", invalid, ("raise", "nan")),
     )
-    if is_traced(arguments):
-        return _compiled_implied(*arguments)[0]
-    volatility, least, most = on_host(_implied, *arguments)
-    if np.isnan(volatility).any():
-        place = tuple(int(i) for i in np.argwhere(np.isnan(volatility))[0])
-        given = np.broadcast_to(arguments[-1], volatility.shape)[place]
+    market = {"price": price, "expiry": expiry, "strike": strike, "forward": forward}
+    columns = option_columns(today, **market, put=put, rate=rate)
+    eps, price = _precision(*map(columns.get, market)), columns["price"]
+    price = as_floats("price", price if is_traced(price) else missing_as_nan("price", price))
+    positive = unless_additive(additive, POSITIVE)
+    ranges = {"expiry": POSITIVE, "strike": positive, "forward": positive, "rate": FINITE}
+    columns = checked_columns(columns | {"price": price}, **ranges)
+    if is_traced(columns):
+        return _compiled_implied(additive, eps, columns)[0]
+    volatility, least, most = on_host(_implied, additive, eps, columns)
+    prices = np.broadcast_to(price, volatility.shape)
+    if invalid == "raise" and (outside := np.isnan(volatility) & ~np.isnan(prices)).any():
+        place = tuple(int(i) for i in np.argwhere(outside)[0])
         raise ValueError(
             f"price must be within the no-arbitrage bounds, ≥ {least[place]:.10g} and < "
-            f"{most[place]:.10g}, got price{list(place) if place else ''} = {given:.10g}"
+            f"{most[place]:.10g}, got price{list(place) if place else ''} = {prices[place]:.10g}; "
+            "invalid='nan' gives NaN for such prices"
         )
     return to_device(volatility)

@@ -135,8 +135,9 @@ def test_a_masked_quote_is_missing():
 def test_notes():
     (note,) = fit_gaussian(EXPIRY[2], STRIKE[2], QUOTED[2]).notes
     assert "lam, sigma undetermined" in note
-    (note,) = fit_gaussian(volatility=0.2 + 0.05 * EXPIRY + 0 * STRIKE).notes
-    assert "push lam to a limit" in note
+    rising = fit_gaussian(volatility=0.2 + 0.05 * EXPIRY + 0 * STRIKE)
+    assert "push lam to a limit" in rising.notes[0] and "follow the expiry" in rising.notes[1]
+    assert np.isnan(rising.stderr["lam"]) and len(rising.notes) == 2
     assert "looks like days" in fit_gaussian([7, 14, 30], 100, [0.3, 0.25, 0.2]).notes[0]
     assert (
         "time value under 1e-08" in fit_gaussian(EXPIRY, [100, 150], np.full((4, 2), 0.2)).notes[-1]
@@ -160,7 +161,7 @@ def test_notes():
             "an entry for each quote",
         ),
         ({"volatility": np.full((4, 7), np.nan)}, "a quote that is not missing"),
-        ({"volatility": -np.ones((4, 7))}, "volatility must be finite and > 0"),
+        ({"volatility": -np.ones((4, 7))}, "volatility must be finite and ≥ 0"),
         ({"delivery": (np.datetime64("2030-01-01", "ns"),) * 2}, "must hold real numbers"),
         ({"weights": -1}, "weights must be finite and ≥ 0"),
         ({"fixed": "alpha"}, "fixed must name parameters among lam, sigma, b"),

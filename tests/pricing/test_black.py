@@ -3,6 +3,7 @@ import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jtsou
 
@@ -74,3 +75,45 @@ def test_float32(float32):
         lambda x: jtsou.implied_volatility(x, 0.5, [60, 100, 150], 100, put=[True, False, False])
     )
     np.testing.assert_allclose(invert(prices), 0.3, 1e-5)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["known", "traced"])
+def test_a_price_at_its_intrinsic_value_has_no_volatility(precision, wrap):
+    strike, forward = np.random.default_rng(0).uniform(0.3, 3, (2, 500)).round(3)
+    strike[0], forward[0] = 0.55, 1.826
+    price, put = abs(forward - strike).round(3), strike > forward
+    invert = wrap(lambda x: jtsou.implied_volatility(x, 0.25, strike, forward, put=put))
+    np.testing.assert_array_equal(invert(price), 0)
+    np.testing.assert_array_equal(invert(price.astype(np.float32)), 0)
+    assert (invert(price + 1e-3) > 0).all()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["known", "traced"])
+def test_bachelier(wrap):
+    strike, d = np.array([-9.0, -3, 0, 4]), (-3 - np.array([-9.0, -3, 0, 4])) / 2.5
+    calls = np.exp(-0.01) * 2.5 * (d * stats.norm.cdf(d) + stats.norm.pdf(d))
+    terms = {"rate": 0.04, "additive": True}
+    np.testing.assert_allclose(
+        wrap(lambda x: jtsou.black(0.25, strike, -3, x, **terms))(5.0), calls
+    )
+    invert = wrap(lambda x: jtsou.implied_volatility(x, 0.25, strike, -3, **terms))
+    np.testing.assert_allclose(invert(calls), 5)
+
+
+def test_stale_and_missing_prices():
+    prices = pd.Series([25, None, 19, 101], dtype="Float64")
+    found = jtsou.implied_volatility(prices, 1, 80, 100, invalid="nan")
+    np.testing.assert_array_equal(np.isnan(found), [False, True, True, True])
+    assert np.isnan(jtsou.implied_volatility([25, np.nan], 1, 80, 100)[1])
+    with pytest.raises(ValueError, match=r"price\[2\] = 19; invalid='nan'"):
+        jtsou.implied_volatility(prices, 1, 80, 100)
+
+
+def test_european_broadcasts_put_and_rate():
+    strike, put, rate = np.array([80, 120]), np.array([[True], [False]]), np.array([0.01, 0.05])
+    truth = jtsou.black(1, strike, 100, 0.5 * np.sqrt(-np.expm1(-4) / 4), put=put, rate=rate)
+    for puts in (put, [["P"], ["call"]]):
+        found = jtsou.european(jtsou.GaussianOU(2, 0.5), 1, strike, 100, put=puts, rate=rate)
+        np.testing.assert_allclose(found, truth, 0, 1e-8)
+    with pytest.raises(ValueError, match="put must be True or False"):
+        jtsou.black(1, 100, 100, 0.2, put=["put", "future"])

@@ -212,7 +212,7 @@ def test_even_levels_for_rates_that_share_no_unit():
     )
     for levels, exact in ((None, True), (60, False)):
         result = jtsou.storage(jtsou.GaussianOU(20, 1), times, curve, levels=levels, **terms)
-        assert result._solved.problem.volumes.exact == exact
+        assert result._grids.problem.volumes.exact == exact
         assert abs(result.value - truth) < result.error + 2e-3
 
 
@@ -221,7 +221,7 @@ def test_a_grid_is_refined_where_its_error_is_too_large(monkeypatch):
 
     monkeypatch.setattr(solve, "_POINTS", {1: 12})
     result = jtsou.swing(model := jtsou.GaussianOU(0.5, 1), WEEKS, 30, 50, rights=(0, 16))
-    assert len(result._solved.problem.chains[0].grid) > 12
+    assert result.points > 12
     assert is_within_its_error(result, jtsou.european(model, WEEKS, 50, 30).sum())
 
 

@@ -191,7 +191,12 @@ def test_no_float32_product_is_left_to_tf32(key, float32):
     def everything(model):
         law = model.transition(0.1)
         paths = jtsou.monte_carlo(key, model, TIMES, max_so_far, paths=9).mean
-        return paths + law.ppf(0.3) + law.var() + law.log_mgf(0.1) + law.logpdf(1.0)
+        prices = jtsou.european(model, 0.1, 1.0, 1.0, delivery=(0.1, 0.2))
+        prices += jtsou.european(jtsou.BNS(model, 0.1), 0.1, 1.0, 1.0)
+        prices += jtsou.swing(model, TIMES, 1.0, 1.0).value
+        rest = jtsou.simulate_with_integral(key, model, TIMES)[1].sum()
+        rest += jtsou.log_likelihood(jtsou.Factors(jtsou.GaussianOU(1, 1), model), [0.0, 1, 2])
+        return paths + prices + rest + law.ppf(0.3) + law.var() + law.log_mgf(0.1) + law.logpdf(1.0)
 
     program = jax.jit(jax.grad(everything)).lower(jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 2))
     dots = [line for line in program.as_text().splitlines() if "dot_general" in line]

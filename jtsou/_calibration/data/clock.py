@@ -1,7 +1,7 @@
 """The clock of a fitted series, on which later times are read."""
 
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +9,15 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.data.series import Series
-from jtsou._inputs.dates import DAYS_A_YEAR, Dates, as_column, dates_of, in_words, in_years
-from jtsou._plumbing.backend import float_dtype, is_traced
+from jtsou._inputs.containers import as_column
+from jtsou._inputs.dates import DAYS_A_YEAR, Dates, dates_of, in_words, in_years
+from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import as_floats, require_finite
+from jtsou._plumbing.precision import in_pieces
+from jtsou._plumbing.pytree import static
 
 FIRST, LAST = 0, 1
 MICROSECONDS_A_YEAR = DAYS_A_YEAR * 86_400e6
-
-
-def static(**options: Any) -> Any:
-    """A field of a dataclass that is part of a pytree's structure."""
-    return field(metadata={"static": True}, **options)
-
-
-def _in_pieces(x: Any) -> np.ndarray:
-    """Three float32 numbers along a new last axis, whose sum is exactly each float64."""
-    pieces, rest = [], np.asarray(x, float)
-    for _ in range(3):
-        pieces.append(rest.astype(np.float32))
-        rest = rest - pieces[-1]
-    return np.stack(pieces, -1).astype(float_dtype())
 
 
 def _offsets_of(dates: Dates) -> tuple[float, ...]:
@@ -70,7 +59,7 @@ class Clock:
     @classmethod
     def between(cls, first: float, last: float, **kind: Any) -> "Clock":
         """From these ticks."""
-        return cls(_in_pieces([first, last]), **kind)  # type: ignore[arg-type]
+        return cls(in_pieces([first, last]), **kind)  # type: ignore[arg-type]
 
     @property
     def _unit(self) -> float:
@@ -92,7 +81,7 @@ class Clock:
         """The time from one end to these ticks."""
         if not is_traced(self.ends):
             return (ticks - self.tick(end)) / self._unit
-        return sum(_in_pieces(ticks)[..., k] - self.ends[end, k] for k in range(3)) / self._unit
+        return sum(in_pieces(ticks)[..., k] - self.ends[end, k] for k in range(3)) / self._unit
 
     def _require_zone(self, dates: Dates) -> None:
         """Daily dates are days of the calendar, with a zone or without."""

@@ -5,36 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jtsou._inputs.dates import (
-    Dates,
-    as_column,
-    as_times,
-    dates_of,
-    in_words,
-    in_years,
-    is_missing,
-)
+from jtsou._inputs.containers import as_column, column_names, is_labelled, listed, missing_as_nan
+from jtsou._inputs.dates import Dates, as_times, dates_of, in_words, in_years
+from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import as_floats
-
-
-def missing_as_nan(name: str, data: Any) -> NDArray[np.float64]:
-    """Floats of any shape, with NaN for what is missing or masked."""
-    array = np.ma.asarray(np.asarray(data) if hasattr(data, "iloc") else data)
-    if array.dtype.kind not in "iuf":
-        items = np.array(data, object).ravel()
-        for index, item in enumerate(items):
-            if not is_missing(item) and (
-                isinstance(item, str | bytes | bool) or not hasattr(item, "__float__")
-            ):
-                kind = "text" if isinstance(item, str) else type(item).__name__
-                raise ValueError(
-                    f"{name} must hold numbers, got the {kind} {name}[{index}] = {item!r}"
-                )
-        array = np.ma.asarray(
-            [np.nan if is_missing(item) else float(item) for item in items]
-        ).reshape(array.shape)
-    return np.ma.filled(array.astype(float), np.nan)
 
 
 def _numbers(name: str, data: Any) -> NDArray[np.float64]:
@@ -44,8 +19,8 @@ def _numbers(name: str, data: Any) -> NDArray[np.float64]:
         array = array[:, 0]
     if array.ndim != 1:
         remedy = "use jax.vmap for many"
-        if hasattr(data, "columns"):
-            remedy = f"pick a column from {', '.join(map(repr, data.columns[:10]))}"
+        if names := column_names(data):
+            remedy = f"pick a column from {listed(map(repr, names), 10)}"
         raise ValueError(f"{name} must be one series, got shape {array.shape}; {remedy}")
     return missing_as_nan(name, data).reshape(array.shape)
 
@@ -61,8 +36,11 @@ class Series(NamedTuple):
 
 def clean(values: Any, times: Any) -> Series:
     """Sort a series, and drop what is missing. Traced input must be clean already."""
-    if times is None and hasattr(values, "iloc"):
+    values, times = as_column(values), as_column(times)
+    if times is None and is_labelled(values):
         times = values.index
+    elif is_labelled(values) and values.ndim == 1:
+        times = aligned(values=values, times=times)["times"]
     if is_traced(values, times):
         values = as_floats("values", values)
         times = np.arange(values.size) if times is None else times
@@ -74,7 +52,7 @@ def clean(values: Any, times: Any) -> Series:
         return Series(values, times, dates)
 
     values = _numbers("values", values)
-    times = np.arange(len(values)) if times is None else in_years("times", as_column(times))
+    times = np.arange(len(values)) if times is None else in_years("times", times)
     dates = dates_of(times) if np.ndim(times) == 1 else None
     labels: Any = _numbers("times", times) if dates is None else dates.elapsed
     if np.asarray(times).dtype == np.float32:  # which tells how coarsely they were rounded

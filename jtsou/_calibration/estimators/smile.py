@@ -22,12 +22,16 @@ from jtsou._plumbing.compiling import quick_jit
 from jtsou._pricing.black import Moneyness
 from jtsou._pricing.pricers import TOLERANCE, is_sound, pricer_of
 
+DIGITS = 1e-4
+"""No quote is taken as more exact than this share of their size."""
+
 _BLOCKS = {"bns": (8, 256), "delivery": (1, 12), "spot": (1, 64)}  # expiries and quotes
 _TOO_ROUGH = 1e-2  # the error, as a share of the forward, at which a search turns back
 _INSIDE = 1e-3  # how far inside its bounds a search starts
 _TRIAL, _FINAL = 1e-4, 1e-9  # the relative fall of the loss at which a search ends
 _TRIAL_EVALUATIONS, _FINAL_EVALUATIONS = 5, 30  # for each free parameter
 _CORRECTIONS = 4
+_FLAT = 10.0  # times the prices' tolerance: a smaller time value has no slope that can be trusted
 _TIE = 1e-3  # relative: a later start must gain so much, so that like factors keep their order
 
 
@@ -99,6 +103,15 @@ class Smile:
         vega = on_host(self.moneyness.time_value, deviation)[1] * self.root_time
         return deviation / self.root_time, np.where(clipped == values, 1 / vega, 0)
 
+    def out_of_reach(self, values: np.ndarray) -> np.ndarray:
+        """Which quotes have these time values at a bound, where no parameter moves them."""
+
+        def at_a_bound(x: np.ndarray) -> np.ndarray:
+            room = np.inf if self.transform.additive else self.moneyness.unit - x
+            return np.minimum(x, room) < _FLAT * TOLERANCE * self.unit
+
+        return at_a_bound(values) & ~at_a_bound(self.quoted) & (self.weights > 0)
+
     def _time_values(self, capped: Any) -> Any:
         return np.minimum(self.quotes.strike, self.quotes.forward) - capped
 
@@ -154,15 +167,15 @@ class Smile:
             np.clip(origin + found.x, low, high), found.cost, found.jac, found.status > 0
         )
 
-    def solve(self, starts: np.ndarray, exact_enough: float) -> Solution | None:
-        """Try each start, unless one leaves a relative error under `exact_enough`; then refine."""
+    def solve(self, starts: np.ndarray) -> Solution | None:
+        """Try each start, unless one fits to more `DIGITS` than quotes have; then refine."""
         (low, high), best = self.transform.bounds, None
         for count, z in enumerate(np.clip(starts, low + _INSIDE, high - _INSIDE), 1):
             show_progress(f"fit_options: start {count} of {len(starts)}")
             trial = self.search(z, _TRIAL, _TRIAL_EVALUATIONS)
             if trial and (best is None or trial.loss < (1 - _TIE) * best.loss):
                 best = trial
-            if best and np.sqrt(2 * best.loss) < exact_enough:
+            if best and np.sqrt(2 * best.loss) < DIGITS / 10:
                 break
         show_progress("fit_options: refining")
         best = best and self._refined(best)

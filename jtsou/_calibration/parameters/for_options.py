@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jtsou._calibration.data.clock import static
 from jtsou._calibration.parameters.transform import (
     ALPHA_RANGE,
     MODELS,
@@ -22,6 +21,7 @@ from jtsou._calibration.parameters.transform import (
 )
 from jtsou._laws.tempered_stable import TemperedStable
 from jtsou._plumbing.backend import on_host, xp
+from jtsou._plumbing.pytree import static
 from jtsou._processes.bns import BNS
 from jtsou._processes.factors import Factors, scalars_of
 from jtsou._processes.models import GaussianOU, Model

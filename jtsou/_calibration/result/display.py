@@ -53,6 +53,8 @@ def _heading(result: Any) -> list[str]:
     lines = [f"{kinds_of(result.model)}, {sides}, by {result.method}: {state}"]
     if result._steps is not None:
         unit = "years of 365.25 days" if result._dated else "the unit of the times given"
+        if result._clock is not None and result._clock.counts:
+            unit = "steps, so its unit is one step and lam is per step"
         lines.append(f"{len(result._steps.dt) + 1} observations; time in {unit}")
     return lines
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.data.clock import static
 from jtsou._calibration.data.quotes import Quotes
 from jtsou._calibration.parameters.for_options import plain_name, suffix_of
 from jtsou._calibration.result.display import ORDER, kinds_of, printed, pyplot, with_notes
+from jtsou._plumbing.pytree import static
 from jtsou._processes.bns import BNS
 from jtsou._processes.models import Model
 
@@ -25,16 +25,20 @@ class OptionFit:
         model: the fitted model.
         params: its parameters by name, as in `FitResult`; `BNS` adds v0 and rho. With `Factors`
             each name ends in the number of its factor, from `_0` on.
-        residuals: the model less each quote, in the order and shape given; NaN where one is
-            missing. They are volatilities or discounted prices, as `loss` says.
+        stderr: their standard errors, if the residuals are independent and of one size. A fixed
+            parameter has 0, and one at a limit NaN.
+        residuals: the model less each quote, in the order and shape given; NaN where one was
+            skipped. They are volatilities or discounted prices, as `loss` says.
         rmse: the root of their weighted mean square.
-        converged: whether the search ended at an optimum, which may lie at a limit.
+        converged: whether the search ended at an optimum, which may lie at a limit; and no quote
+            in the fit seems to be in another unit.
         notes: what to know before trusting the fit, in plain words.
         loss: `"volatility"` or `"price"`.
     """
 
     model: Model | BNS
     params: dict[str, Array]
+    stderr: dict[str, Array]
     residuals: Array
     rmse: Array
     converged: Array
@@ -43,6 +47,12 @@ class OptionFit:
     notes: tuple[str, ...] = static()
     loss: str = static()
     _free: tuple[str, ...] = static()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Version 3 of the format has no standard errors, so those of free parameters are NaN."""
+        params, free = fields["params"], fields["_free"]
+        unknown = {name: x * (np.nan if name in free else 0) for name, x in params.items()}
+        vars(self).update({"stderr": unknown} | fields)
 
     def __repr__(self) -> str:
         model, quotes = self.model, self._quotes
@@ -54,16 +64,16 @@ class OptionFit:
             f"{kinds}, by least squares in {self.loss}: {state}",
             f"{len(quotes.strike)} quotes in {len(quotes.groups())} smiles",
             "",
-            f"{'':12}{'estimate':>12}",
+            f"{'':12}{'estimate':>12}{'std. error':>12}",
         ]
 
         def place(name: str) -> tuple[int, int]:
             return int(suffix_of(name)[1:] or 0), ORDER.index(plain_name(name))
 
         for name in sorted(self.params, key=place):
-            lines.append(
-                f"{name:12}{self.params[name]:12.5g}" + "  fixed" * (name not in self._free)
-            )
+            error = "none" if np.isnan(self.stderr[name]) else f"{self.stderr[name]:.3g}"
+            error = error if name in self._free else "fixed"
+            lines.append(f"{name:12}{self.params[name]:12.5g}{error:>12}")
         worst = np.nanmax(np.abs(np.asarray(self.residuals)))
         lines += [
             "",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jtsou._calibration.data.clock import LAST, Clock, Instants, static
+from jtsou._calibration.data.clock import LAST, Clock, Instants
 from jtsou._calibration.data.seasons import Seasons
 from jtsou._calibration.data.series import clean
 from jtsou._calibration.data.steps import Steps, as_steps, less_level, rounding_of, values_of
@@ -27,9 +27,11 @@ from jtsou._calibration.result.display import describe, plot_fit, printed
 from jtsou._calibration.result.forecast import ForecastState
 from jtsou._calibration.result.notes import Remarks, notes_of
 from jtsou._calibration.result.scaled_forecast import ScaledState
+from jtsou._inputs.containers import as_column, is_labelled
 from jtsou._laws.base import as_probabilities
 from jtsou._plumbing.backend import dot, is_traced, known_on_host, to_device, xp
 from jtsou._plumbing.checks import as_floats, as_scalar, as_shape, confirm, nan_unless, require
+from jtsou._plumbing.pytree import static
 from jtsou._processes.factors import scalars_of
 from jtsou._processes.models import TSOU, Model
 
@@ -218,7 +220,7 @@ class FitResult:
             times: its times. If omitted: the index of a Series, or else those of the fit.
         """
         clock, size = self._own_clock(), len(self._data().dt) + 1
-        if times is None and not hasattr(values, "iloc") and not clock.counts:
+        if times is None and not is_labelled(as_column(values)) and not clock.counts:
             if np.shape(values)[:1] != (size,):
                 raise ValueError(
                     f"times must be given, unless there are {size} values as in the fit"

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 _MISSING = {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
+_MISSING |= {"n/e"}  # ENTSO-E's "not expected"
 
 
 class Column(NamedTuple):

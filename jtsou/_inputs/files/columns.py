@@ -4,16 +4,15 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from jtsou._inputs.containers import listed
 from jtsou._inputs.files.amounts import is_amount
 from jtsou._inputs.files.cells import is_blank
+from jtsou._inputs.files.zones import is_universal
 
 _HOUR_HEADING = re.compile(r"\D*\d\d?(:00)?[ab]?(\s*-\s*\d\d?(:00)?)?\D*", re.IGNORECASE)
 _START = re.compile(r"start|begin|\bfrom\b|\bvon\b", re.IGNORECASE)
 _END = re.compile(r"end|\bto\b|\bbis\b", re.IGNORECASE)
 _MOST_LISTED = 8
-
-IN_UTC = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+]\s*\d)", re.IGNORECASE)
-"""The name of a column whose times are universal."""
 
 
 class Row(NamedTuple):
@@ -80,12 +79,11 @@ def likely_dates(places: list[int], header: Row, zoned: bool) -> list[int]:
     """Of a start and an end, the start. For a result in a zone, UTC if the file has it too."""
     if any(_END.search(header.at(place)) for place in places):
         places = [place for place in places if _START.search(header.at(place))] or places
-    return [place for place in places if zoned and IN_UTC.search(header.at(place))] or places
+    return [place for place in places if zoned and is_universal(header.at(place))] or places
 
 
 def _listed(body: list[Row], place: int) -> str:
-    cells = list(dict.fromkeys(row.at(place) for row in body))
-    return ", ".join(map(repr, cells[:_MOST_LISTED])) + ", ..." * (len(cells) > _MOST_LISTED)
+    return listed(map(repr, dict.fromkeys(row.at(place) for row in body)), _MOST_LISTED)
 
 
 def matching(body: list[Row], header: Row, where: Any) -> list[Row]:

@@ -3,8 +3,11 @@
 import itertools
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+
+from jtsou._inputs.files.zones import OFFSETS
 
 TIME = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?\s*(?P<half>[ap]m)?\s*"
@@ -12,17 +15,18 @@ TIME = re.compile(
     re.IGNORECASE,
 )
 
-# Hours ahead of UTC. CST and IST are left out, as each names several zones.
-_ZONES = {"utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2}
-_ZONES |= {"eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_MARK = re.compile(rf"(?<=[\dm])\s*\(?({'|'.join(_ZONES)})\)?$", re.IGNORECASE)
+_MARK = re.compile(rf"(?<=[\dm])\s*\(?({'|'.join(OFFSETS)})\)?$", re.IGNORECASE)
 _DASH = re.compile(r"\s+(?:-|to)\s+|\s*[–—]\s*")
 _HOURS = re.compile(r"(\d\d?)\s*[-–—]\s*(\d\d?)")
 _RANGE_OR_OFFSET = re.compile(r"(?<![:\d])(\d\d?):(\d\d)-(\d\d?):(\d\d)$")
 _CLOCK_RANGE = re.compile(r"(\d\d?:\d\d:\d\d)-\d\d?:\d\d:\d\d$")
-_HOUR_NAME = re.compile(r"hour|^h[ebr]?\b|stunde|heure|^h?ora|^uur|period", re.IGNORECASE)
+_HOUR_NAME = re.compile(
+    r"hour|^h[ebr]?\b|stunde|heure|^h?ora|^uur|period|interval|^(sp|isp|ptu|mtu|qh)\b|quarter",
+    re.IGNORECASE,
+)
 _ENDING = re.compile(r"h(ou)?r[\s_-]*end|^he\b", re.IGNORECASE)
 _BEGINNING = re.compile(r"begin|start|^hb\b", re.IGNORECASE)
+_PERIODS_AN_HOUR = (1, 2, 4, 12)
 _MOST_OFFSETS = 2  # that one place has, in summer and in winter
 
 
@@ -33,7 +37,7 @@ def start_of(cell: str, is_day: Callable[[str], bool]) -> str:
         start = _CLOCK_RANGE.sub(r"\1", cell)
     if ":" not in start:
         return start
-    return _MARK.sub(lambda mark: f"{_ZONES[mark[1].lower()]:+03}", start)
+    return _MARK.sub(lambda mark: f"{OFFSETS[mark[1].lower()]:+03}", start)
 
 
 def without_ends(cells: list[str]) -> list[str]:
@@ -55,14 +59,31 @@ def as_clock(cell: str) -> str | None:
     return cell if TIME.match(start_of(cell, lambda _: False)) else None
 
 
-def counted_hours(name: str, cells: list[str]) -> np.ndarray | None:
-    """The start of each hour, if a column counts them: from 0, or from 1 by their ends."""
+class Periods(NamedTuple):
+    """The hours, half hours or quarter hours that a column counts within each day."""
+
+    numbers: np.ndarray  # from 0
+    per_hour: int
+
+
+def counted_periods(name: str, cells: list[str]) -> Periods | None:
+    """The periods of the day, if a column counts them: from 0, or from 1 by their ends."""
     ending = _ENDING.search(name)
-    form = re.compile(r"(?:he?\s*)?(\d\d?)" + ("(?::00|\\*)?" if ending else ""), re.IGNORECASE)
+    form = re.compile(r"(?:he?\s*)?(\d{1,3})" + ("(?::00|\\*)?" if ending else ""), re.IGNORECASE)
     found = list(itertools.takewhile(bool, map(form.fullmatch, cells)))
     if len(found) < len(cells):
         return None
-    hours = np.array([int(x[1]) for x in found if x])
-    if hours.max() > 25 or not (_HOUR_NAME.search(name) or len(set(hours)) >= 23):
-        return None
-    return hours - bool(hours.min() > 0 and not _BEGINNING.search(name))
+    numbers = np.array([int(x[1]) for x in found if x])
+    from_one = numbers.min() > 0 and not (_BEGINNING.search(name) and numbers.max() < 24)
+    is_named, count = _HOUR_NAME.search(name), numbers.max() + (not from_one)
+    for per_hour in _PERIODS_AN_HOUR:
+        # Finer periods must fill a day, or their length would be a guess.
+        fewest = 1 if per_hour == 1 else 23 * per_hour
+        if fewest <= count <= 25 * per_hour and (is_named or len(set(numbers)) >= 23 * per_hour):
+            return Periods(numbers - from_one, per_hour)
+    if is_named and len(set(numbers)) > 1:
+        raise ValueError(
+            f"the column {name!r} counts up to {numbers.max()}, so the length of its periods is "
+            "in doubt; the file must hold a whole day, of 24, 48, 96 or 288"
+        )
+    return None

@@ -7,8 +7,6 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jtsou._inputs.files.amounts import is_amount
 from jtsou._inputs.files.calendar import is_date
 from jtsou._inputs.files.cells import Column
@@ -21,7 +19,7 @@ from jtsou._inputs.files.columns import (
     places_of,
     several_series,
 )
-from jtsou._inputs.files.hours import as_clock, counted_hours
+from jtsou._inputs.files.hours import Periods, as_clock, counted_periods
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _SAMPLE = 300  # rows from which the layout is told
@@ -34,7 +32,8 @@ class Layout(NamedTuple):
     values: Column
     names: tuple[str | None, str | None]
     separator: str
-    hours: np.ndarray | None  # after the date, if a column counts them
+    time_header: str  # of the dates, and of any column of times beside them
+    periods: Periods | None  # after the date, if a column counts them
     remedy: str  # for times that repeat, if the rows hold several series
 
 
@@ -125,16 +124,18 @@ def _require_unsplit(body: list[Row], first: Row, separator: str) -> None:
             )
 
 
-def _hours(body: list[Row], header: Row, day: int, other: object) -> tuple[int | None, Any]:
-    """The column that counts the hours of repeated dates, if there is one; and their starts."""
+def _periods(
+    body: list[Row], header: Row, day: int, other: object
+) -> tuple[int | None, Periods | None]:
+    """The column that counts the periods of repeated dates, if there is one; and those."""
     if 3 * len({row.at(day) for row in body}) > 2 * len(body) or ":" in body[0].at(day):
         return None, None
     for place in range(len(body[0].cells)):
         name = header.at(place)
         if place != other and name.casefold() != str(other).casefold():
-            hours = counted_hours(name, [row.at(place) for row in body])
-            if hours is not None:
-                return place, hours
+            periods = counted_periods(name, [row.at(place) for row in body])
+            if periods is not None:
+                return place, periods
     return None, None
 
 
@@ -169,9 +170,9 @@ def layout_of(text: str, choices: Choices) -> Layout:
     body = whole if where is None else matching(whole, header, where)
 
     clock = [place for place in places_of(records, as_clock) if place not in days][:1]
-    counter, hours = _hours(body, header, day, column)
+    counter, periods = _periods(body, header, day, column)
     if clock and clock != [counter]:
-        counter = hours = None
+        counter = periods = None
     spread = [*records, *body[:: max(len(body) // _SAMPLE, 1)]]
     numbers = [place for place in places_of(spread, is_amount) if place not in (*days, counter)]
     if column is None and len(numbers) > 1:
@@ -182,11 +183,13 @@ def layout_of(text: str, choices: Choices) -> Layout:
     _require_none_lost(rows, whole, header, day, value)
 
     dates, lines = [row.at(day) for row in body], [row.line for row in body]
-    if clock and hours is None and ":" not in dates[0]:
+    if clock and periods is None and ":" not in dates[0]:
         times = (as_clock(row.at(clock[0])) or row.at(clock[0]) for row in body)
+        counter = clock[0]
         dates = [f"{date} {time}".strip() for date, time in zip(dates, times, strict=True)]
-    moments = dates if hours is None else list(zip(dates, hours.tolist(), strict=True))
+    moments = dates if periods is None else list(zip(dates, periods.numbers, strict=True))
     values = Column([row.at(value) for row in body], lines)
     names = header.at(day) or None, header.at(value) or None
     remedy = several_series(body, header, moments)
-    return Layout(Column(dates, lines), values, names, separator, hours, remedy)
+    time_header = " ".join(header.at(place) for place in (day, counter) if place is not None)
+    return Layout(Column(dates, lines), values, names, separator, time_header, periods, remedy)

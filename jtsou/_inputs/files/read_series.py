@@ -10,9 +10,10 @@ from jtsou._inputs.dates import DAY, Dates
 from jtsou._inputs.files.amounts import amounts_of
 from jtsou._inputs.files.calendar import moments_of
 from jtsou._inputs.files.cells import Column
-from jtsou._inputs.files.columns import IN_UTC
+from jtsou._inputs.files.hours import Periods
 from jtsou._inputs.files.layout import Choices, Layout, layout_of
 from jtsou._inputs.files.text import text_of
+from jtsou._inputs.files.zones import zone_of
 from jtsou._plumbing.checks import as_choice
 
 
@@ -44,11 +45,34 @@ def _index(column: Column, local: np.ndarray, offsets: np.ndarray, timezone: Any
     return index if timezone is None else _localised(column, index, offsets, timezone)
 
 
-def _with_hours(column: Column, days: np.ndarray, hours: np.ndarray, timezone: Any) -> Any:
-    """On a day when the clocks change, a count may follow them, or run on to 23 or 25."""
+def _require_one_length(
+    column: Column, days: np.ndarray, counts: Any, per_hour: int, zoned: bool
+) -> None:
+    """Refuse a day before the last whose count of periods shows that they would be misplaced."""
+    over = days < days.max()
+    for coarser in range(1, per_hour):
+        if (odd := over & (counts == 24 * coarser) & (per_hour % coarser == 0)).any():
+            raise ValueError(
+                f"line {column.lines[odd.argmax()]}: this day has {24 * coarser} periods, and "
+                f"others have {24 * per_hour}; split the file where their length changes"
+            )
+    if not zoned and per_hour > 1 and (short := over & (counts == 23 * per_hour)).any():
+        raise ValueError(
+            f"line {column.lines[short.argmax()]}: this day is an hour short, as when the clocks "
+            "go forward; pass the timezone= in which they did"
+        )
+
+
+def _with_periods(column: Column, days: np.ndarray, periods: Periods, timezone: Any) -> Any:
+    """The start of each period. When the clocks change, a count may follow them, or run on."""
     import pandas as pd
 
-    counts, elapsed = pd.Series(hours).groupby(days), pd.to_timedelta(hours, "h")
+    (numbers, per_hour), by_day = periods, pd.Series(periods.numbers).groupby(days)
+    counts, elapsed = (
+        by_day.transform("max").to_numpy() + 1,
+        pd.to_timedelta(numbers * 60 // per_hour, "min"),
+    )
+    _require_one_length(column, days, counts, per_hour, timezone is not None)
     index = _index(column, days + elapsed.to_numpy(), np.full(len(days), np.nan), timezone)
     runs_on = np.zeros(len(days), bool)
     if timezone is not None:
@@ -56,11 +80,15 @@ def _with_hours(column: Column, days: np.ndarray, hours: np.ndarray, timezone: A
             pd.DatetimeIndex(x).tz_localize(timezone, np.ones(len(days), bool), "shift_forward")
             for x in (days, days + DAY)
         )
-        ordered = counts.transform(lambda x: x.is_monotonic_increasing | x.is_monotonic_decreasing)
-        length = (end - start).total_seconds() / 3600
-        runs_on = ((counts.transform("max") + 1 == length) & ordered.astype(bool)).to_numpy()
+        ordered = by_day.transform(lambda x: x.is_monotonic_increasing | x.is_monotonic_decreasing)
+        distinct = by_day.transform(lambda x: x.is_unique).to_numpy(bool)
+        length = (end - start).total_seconds().to_numpy() / 3600 * per_hour
+        # Periods that are finer than hours always run on, even on a day that is cut short.
+        runs_on = (counts == length) & ordered.to_numpy(bool) | (per_hour > 1) & distinct & (
+            counts <= length
+        )
         index = index.where(~runs_on, start + elapsed)
-    if (extra := (hours > 23) & ~runs_on).any():
+    if (extra := (numbers >= 24 * per_hour) & ~runs_on).any():
         raise ValueError(
             f"line {column.lines[extra.argmax()]}: a 25th hour must be the last of a day when the "
             "clocks went back; pass the timezone= in which they did"
@@ -69,16 +97,16 @@ def _with_hours(column: Column, days: np.ndarray, hours: np.ndarray, timezone: A
 
 
 def _times(layout: Layout, dayfirst: bool | None, date_format: str | None, timezone: Any) -> Any:
+    """Each row's time, read in the zone that the header names and converted to `timezone`."""
     local, offsets = moments_of(layout.dates, dayfirst, date_format)
-    if layout.hours is not None:
-        local = local.astype("datetime64[D]").astype(local.dtype)
-    if timezone is not None and IN_UTC.search(layout.names[0] or ""):
-        if layout.hours is not None:
-            return _with_hours(layout.dates, local, layout.hours, "UTC").tz_convert(timezone)
-        offsets = offsets if Dates(local, local).whole_days else np.nan_to_num(offsets)
-    if layout.hours is not None:
-        return _with_hours(layout.dates, local, layout.hours, timezone)
-    return _index(layout.dates, local, offsets, timezone)
+    is_daily = layout.periods is None and Dates(local, local).whole_days
+    own = timezone if timezone is None or is_daily else zone_of(layout.time_header, timezone)
+    if layout.periods is None:
+        index = _index(layout.dates, local, offsets, own)
+    else:
+        days = local.astype("datetime64[D]").astype(local.dtype)
+        index = _with_periods(layout.dates, days, layout.periods, own)
+    return index if timezone is None else index.tz_convert(timezone)
 
 
 def _require_distinct(index: Any, layout: Layout) -> None:
@@ -111,8 +139,8 @@ def read_series(
     file. Titles, comments and empty lines are skipped, and an empty value is NaN. Whatever is in
     doubt raises a `ValueError` that names the line, and the argument that settles it.
 
-    A range of times stands for its start, and so does an hour that is counted from 1 by its end.
-    The empty row of an hour that the clocks skipped is dropped.
+    A range of times stands for its start, and so does an hour, a half hour or a quarter hour that
+    is counted from 1. The empty row of an hour that the clocks skipped is dropped.
 
     Args:
         file: a path or an open file, of at most 50 MB.
@@ -123,8 +151,8 @@ def read_series(
             spreadsheet's count of days.
         decimal: `"."` or `","`, if no number in the file shows it.
         timezone: of the result, such as `"Europe/Berlin"`. Hourly local times need it if the
-            clocks change. Without it, hourly times with several offsets come in UTC. A
-            column with UTC in its name is converted to it.
+            clocks change. Without it, hourly times with several offsets come in UTC. A column
+            whose header names a zone, as `HourUTC` and `Start (CET)` do, is converted to it.
         encoding: that of the file, if its column names are neither Unicode nor Windows-1252.
         where: keeps the rows whose cells match, as in `{"pnode_name": "WESTERN HUB"}`.
 
@@ -152,14 +180,21 @@ def read_series(
             f"timezone must be a zone such as 'Europe/Berlin', got {timezone!r}"
         ) from None
     choices = Choices(column, date_column, date_format, where, timezone is not None)
-    layout = layout_of(text_of(file, encoding), choices)
-    index = _times(layout, dayfirst, date_format, timezone)
-    _require_distinct(index, layout)
-    values, dates = amounts_of(layout.values, decimal, layout.separator), layout.dates
+    text, guessed = text_of(file, encoding)
+    try:
+        layout = layout_of(text, choices)
+        index = _times(layout, dayfirst, date_format, timezone)
+        _require_distinct(index, layout)
+        values, dates = amounts_of(layout.values, decimal, layout.separator), layout.dates
+    except ValueError as error:
+        hint = (
+            ". The file is not Unicode, and was read as Windows-1252; if it is not, pass encoding="
+        )
+        raise ValueError(f"{error}{hint * guessed}") from None
     if (skipped := index.isna() & ~np.isnan(values)).any():
         raise ValueError(
             f"line {dates.lines[skipped.argmax()]}: {dates.cells[skipped.argmax()]!r} does not "
-            f"exist in {timezone}, as the clocks went forward"
+            f"exist in {zone_of(layout.time_header, timezone)}, as the clocks went forward"
         )
     series = pd.Series(values, index.rename(layout.names[0]), name=layout.names[1])
     return series[index.notna()].sort_index()

@@ -36,7 +36,7 @@ def _contents(file: Any) -> bytes | str:
     return data
 
 
-def _likely_encoding(data: bytes) -> str:
+def _evident_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -46,24 +46,24 @@ def _likely_encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        # Digits are the same in every legacy code page, so a wrong guess can only garble a name.
-        return "cp1252"
+        return None
     return "utf-8"
 
 
-def text_of(file: Any, encoding: str | None) -> str:
-    """The text, without marks of byte order or of the end."""
-    data = _contents(file)
+def text_of(file: Any, encoding: str | None) -> tuple[str, bool]:
+    """The text, without marks of byte order or of the end; and whether its encoding is a guess."""
+    data, guessed = _contents(file), False
     if isinstance(data, bytes):
         for mark, what in _NOT_TEXT.items():
             if data.startswith(mark):
                 raise ValueError(f"file must be text, got {what}; save or unpack it as CSV")
+        known = encoding or _evident_encoding(data)
+        guessed = known is None or (
+            not encoding and known == "utf-8" and b"\0" in data.rstrip(b"\0")
+        )
         try:
-            data = (
-                data.decode(encoding)
-                if encoding
-                else data.decode(_likely_encoding(data), "replace")
-            )
+            # Digits are the same in most legacy code pages, so a wrong guess garbles only names.
+            data = data.decode(known or "cp1252", "strict" if encoding else "replace")
         except (LookupError, UnicodeDecodeError) as error:
             raise ValueError(f"encoding must be the file's, got {encoding!r}: {error}") from None
-    return data.translate(_PLAIN).rstrip("\x1a\x00")
+    return data.translate(_PLAIN).rstrip("\x1a\x00"), guessed

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jtsou._approximation.elementary import lagrange_weights
 from jtsou._approximation.lookup import bisect, locate
-from jtsou._plumbing.backend import dot, row_of
+from jtsou._plumbing.backend import dot, known_on_host, row_of, xp
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
@@ -56,13 +56,16 @@ def interpolation(grid: Array, y: Array, exponential: bool) -> tuple[Array, Arra
     if exponential:
         others = [[x for j, x in enumerate(points) if j != k] for k in range(_WIDTH)]
         third = 1 / jnp.stack([math.prod(points[k] - x for x in others[k]) for k in range(_WIDTH)])
-        wide, rise = points[-1] - points[0] > _STRAIGHT, jnp.expm1(points) - points - points**2 / 2
-        miss = jnp.sum(weights * rise, 0) / jnp.where(wide, jnp.sum(third * rise, 0), 1)
+        wide, bend = points[-1] - points[0] > _STRAIGHT, jnp.expm1(points) - points - points**2 / 2
+        miss = jnp.sum(weights * bend, 0) / jnp.where(wide, jnp.sum(third * bend, 0), 1)
         weights -= jnp.where(wide, miss, 0)[None] * third
-    ends = spot_shape(grid[np.array([0, 1, -2, -1])], exponential)
-    excess = spot_shape(y, exponential) - spot_shape(inside, exponential)
-    below = jnp.where(y < grid[0], excess, 0) / (ends[1] - ends[0])
-    above = jnp.where((y > grid[-1]) & (not exponential), excess, 0) / (ends[3] - ends[2])
+
+    def rise(low: Array, high: Array) -> Array:
+        """The change of the spot, with all its digits however close the two points are."""
+        return jnp.exp(low) * jnp.expm1(high - low) if exponential else high - low
+
+    below = jnp.where(y < grid[0], rise(inside, y), 0) / rise(grid[0], grid[1])
+    above = jnp.where((y > grid[-1]) & (not exponential), y - inside, 0) / (grid[-1] - grid[-2])
     return places, weights + jnp.stack([-below, below, -above, above])
 
 
@@ -140,7 +143,12 @@ def mean_spot_shapes(chain: Chain, group: Array, exponential: bool) -> Array:
     return scan(advance, jnp.where(chain.grid == 0, 1.0, 0.0).astype(float), group)[1]
 
 
+@known_on_host
+def _centres(drift: Array, lead: Array, lam: Array, times: Array) -> Array:
+    return (lead * xp.expm1(-lam * times) - drift)[1:]
+
+
 def centres_of(factor: Model, times: Array, y0: Any, chain: Chain) -> Array:
     """What the factor is at the grid's 0, on each date after today."""
-    mean = -forward_drift(factor, times, 0, y0, additive=True)
-    return (mean + chain.lead * jnp.expm1(-factor._dynamics().lam * times))[1:]
+    drift = forward_drift(factor, times, 0, y0, additive=True)
+    return _centres(drift, chain.lead, factor._dynamics().lam, times)

@@ -12,7 +12,8 @@ from jtsou._plumbing.backend import is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, as_count, as_flag, as_scalar, require, require_finite
 from jtsou._pricing.exercise.induction import Terms
 from jtsou._pricing.exercise.limits import Limits, storage_limits, swing_limits
-from jtsou._pricing.exercise.solve import Contract, solve
+from jtsou._pricing.exercise.problem import Contract
+from jtsou._pricing.exercise.solve import solve
 from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._pricing.spot import spot_of
 from jtsou._processes.forwards import as_factor_starts, require_forwards
@@ -51,7 +52,7 @@ def _discounted(buying: tuple, selling: tuple, residual: Array, rate: Array, ste
 
 def _contract(
     valid: Flag, market: _Market, limits: Limits, prices: tuple, lossless: bool
-) -> Contract:
+) -> tuple[Flag, Contract]:
     """`prices` holds the fields of `Terms`. Losses make buying dearer only at a positive spot."""
     additive, grid = as_flag("additive", market.additive), market.grid()
     forwards = as_curve("forwards", market.forwards, market.times, grid.size)
@@ -61,8 +62,8 @@ def _contract(
     valid &= require_finite("rate", rate)
     y0, terms = as_factor_starts(market.y0, market.model)[1], _discounted(*prices, rate, grid.steps)
     concave = limits.steady and (lossless or not additive)
-    return Contract(
-        valid, market.model, spot, y0, grid, forwards, terms, limits, not additive, concave
+    return valid, Contract(
+        market.model, y0, grid.steps, forwards, terms, limits, not additive, concave
     )
 
 
@@ -120,7 +121,7 @@ def swing(
     strike = as_curve("strike", strike, times, size)
     valid, price = require_finite("strike", strike), (sign, _times(-sign, strike))
     contract = _contract(valid, market, limits, (price, price, 0.0), True)
-    return solve(contract, _size("points", points, _FEWEST_POINTS), None)
+    return solve(*contract, _size("points", points, _FEWEST_POINTS), None)
 
 
 def storage(
@@ -187,4 +188,4 @@ def storage(
     prices = (_inverse(efficiency), cost), (1.0, _times(-1.0, withdraw_cost)), residual
     lossless = not is_traced(efficiency) and bool(np.all(efficiency == 1))
     contract = _contract(valid, market, limits, prices, lossless)
-    return solve(contract, _size("points", points, _FEWEST_POINTS), _size("levels", levels, 2))
+    return solve(*contract, _size("points", points, _FEWEST_POINTS), _size("levels", levels, 2))

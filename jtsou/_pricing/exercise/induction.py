@@ -8,6 +8,7 @@ grid. It is averaged across its cell, or the value would be piecewise linear in 
 The factors are independent, so the expectation is one small matrix product for each.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtsou._approximation.lookup import locate, take
-from jtsou._plumbing.backend import dot
+from jtsou._plumbing.backend import cond, dot
 from jtsou._plumbing.control import unfused
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
@@ -144,14 +145,38 @@ def _expected(values: Array, chains: tuple[Chain, ...], index: Array) -> Array:
     return values
 
 
+class Market(NamedTuple):
+    """What is given for each date after today. All are floats, so it can be differentiated."""
+
+    is_real: Array | None  # 1 for a date and 0 for padding; None if there is no padding
+    group: Array  # the place of each step among the transition matrices
+    terms: Terms
+    forwards: Array
+    log_means: Array | None  # log E[exp(Y)] about the grids' centres, if they cut any of it off
+
+
 class Problem(NamedTuple):
     """All that an induction needs. Without chains, the spot is its offset."""
 
     chains: tuple[Chain, ...]
-    group: Array  # of each step among the matrices, as floats so that it can be differentiated
+    market: Market
     volumes: Volumes
-    terms: Terms
     spots: Spots
+
+
+def unless_padded(step: Callable[[Any, Any], tuple]) -> Callable[[Any, tuple], tuple]:
+    """The step of a scan over rows (is_real, date), which passes over a padded date."""
+
+    def step_or_skip(state: Any, row: tuple) -> tuple:
+        is_real, date = row
+        if is_real is None:
+            return step(state, date)
+        compiled = jax.jit(step)  # traced once, for the shape of its output and for the branch
+        output = compiled.eval_shape(state, date)[1]
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), output)
+        return cond(is_real > 0, compiled, lambda state, _: (state, blank), state, date)
+
+    return step_or_skip
 
 
 def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, Array]:
@@ -160,13 +185,12 @@ def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, A
     What lies `beyond` the grid is taken for a spot so high and so rare that it decides its date's
     move and no other.
     """
-    chains, group, volumes, terms, spots = problem
+    chains, (is_real, group, terms, *_), volumes, spots = problem
     total = reduce(jnp.add.outer, [chain.grid for chain in chains], jnp.zeros(()))
     shape = spot_shape(total, exponential)
 
-    @jax.checkpoint
-    def back(later: Array, inputs: tuple) -> tuple[Array, Array]:
-        date, index, terms, (scale, offset, beyond) = inputs
+    def back(later: Array, row: tuple) -> tuple[Array, Array]:
+        date, index, terms, (scale, offset, beyond) = row
         values = _best(volumes, date, terms, scale * shape + offset, later, concave)
         moved = volumes.targets[date] - volumes.levels[date][None]
         at_a_spike = jnp.max(-moved * jnp.where(moved > 0, terms.buying[0], terms.selling[0]), 0)
@@ -174,7 +198,8 @@ def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, A
         return _expected(values, chains, index.astype(jnp.int32)), later.astype(jnp.float32)
 
     last = jnp.multiply.outer(terms.residual[-1] * volumes.levels[-1], jnp.ones_like(shape))
-    values, kept = scan(back, last, (jnp.arange(len(group)), group, terms, spots), reverse=True)
+    rows = is_real, (jnp.arange(len(group)), group, terms, spots)
+    values, kept = scan(jax.checkpoint(unless_padded(back)), last, rows, reverse=True)
     distance = reduce(jnp.add.outer, [jnp.abs(chain.grid) for chain in chains], jnp.zeros(()))
     return jnp.sum(jnp.where(distance == 0, values[0], 0)), kept
 
@@ -217,7 +242,7 @@ def best_targets(
 ) -> Array:
     """Where to move to on one date, for a batch of volumes, spots and places on the grids."""
     (held, spot, y), volumes = state, problem.volumes
-    levels, terms = volumes.levels[date + 1], jax.tree.map(lambda x: x[date], problem.terms)
+    levels, terms = volumes.levels[date + 1], jax.tree.map(lambda x: x[date], problem.market.terms)
     places, weights = jnp.zeros((1, len(held)), jnp.int32), jnp.ones((1, len(held)))
     for chain, own in zip(problem.chains, y.T, strict=True):
         index, share = interpolation(chain.grid, own, exponential)
@@ -236,8 +261,10 @@ def best_targets(
 
     least, most = (jnp.clip(x, levels[0], levels[-1]) for x in volumes.moves.bounds(date, held))
     nearest = jnp.clip(held, least, most)
-    offsets = jnp.arange(-volumes.reach[0], volumes.reach[1] + 1, dtype=jnp.int32)[:, None]
-    near = levels[jnp.clip(locate(levels, nearest)[None] + offsets, 0, len(levels) - 1)]
+    # The levels are padded with the highest. A volume between levels can reach one cell further.
+    place = jnp.minimum(locate(levels, nearest), jnp.sum(levels < levels[-1], dtype=jnp.int32))
+    offsets = jnp.arange(-volumes.reach[0], volumes.reach[1] + 2, dtype=jnp.int32)[:, None]
+    near = levels[jnp.clip(place[None] + offsets, 0, len(levels) - 1)]
     targets = jnp.vstack([nearest, least, most, jnp.clip(near, least[None], most[None])])
     best = jnp.take_along_axis(targets, lax.map(worth, targets).argmax(0)[None], 0)[0]
     return jnp.where(jnp.isnan(spot + held), jnp.nan, best)

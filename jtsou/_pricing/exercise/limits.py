@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jtsou._inputs.dates import dates_of, in_words
-from jtsou._inputs.labels import by_date
+from jtsou._inputs.labels import for_times
 from jtsou._plumbing.backend import is_traced, on_host, xp
 from jtsou._plumbing.checks import as_floats, require
 
@@ -118,7 +118,7 @@ def _pair(name: str, value: Any, meaning: str) -> Any:
 def swing_limits(rights: Any, volume: Any, times: Any, size: int) -> Limits:
     """What is held is what has been taken."""
     low, high = (
-        _known("each of volume", by_date("volume", x, times), np.isfinite, "finite", size)[1:]
+        _known("each of volume", for_times("volume", x, times), np.isfinite, "finite", size)[1:]
         for x in _pair("volume", volume, "(low, high)")
     )
     require("volume's low", low, lambda low, high: low <= high, "at most its high", high)
@@ -146,7 +146,7 @@ def swing_limits(rights: Any, volume: Any, times: Any, size: int) -> Limits:
 def _rate(name: str, rate: Any, times: Any, size: int, capacity: float) -> tuple[Any, Any]:
     """Its part by date, and its part by inventory."""
     if not callable(rate):
-        dated = _known(name, by_date(name, rate, times), lambda x: x >= 0, "finite and ≥ 0", size)
+        dated = _known(name, for_times(name, rate, times), lambda x: x >= 0, "finite and ≥ 0", size)
         return np.minimum(dated[1:], capacity), np.zeros(_PROBES)
     with jax.ensure_compile_time_eval():
         rates = np.array([rate(x) for x in np.linspace(0, capacity, _PROBES).tolist()], float)
@@ -160,7 +160,7 @@ def storage_limits(
 ) -> Limits:
     """From (minimum, capacity), (withdraw, inject) and (start, end)."""
     minimum, capacity = (
-        _known(name, by_date(name, x, times), lambda x: x >= 0, "finite and ≥ 0", size)
+        _known(name, for_times(name, x, times), lambda x: x >= 0, "finite and ≥ 0", size)
         for name, x in zip(("minimum", "capacity"), stock, strict=True)
     )
     largest = _known("capacity", capacity.max(), lambda x: x > 0, "finite and > 0")

@@ -7,15 +7,24 @@ all dates, so that standing still costs no accuracy.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jtsou._plumbing.backend import cast_floats, float_dtype, on_host
+from jtsou._plumbing.padding import with_rows
+from jtsou._plumbing.pytree import static
 from jtsou._pricing.exercise.limits import SLACK, Limits, Moves
+
+MOST_STATES = 30_000_000
+"""The limit on levels times grid points, and on levels times dates. Each fills several arrays."""
+
+REFINEMENTS = {1: (2, 4), 2: (1.5, 2.25)}
+"""The multiples of the usual points and levels that are tried in turn, by the number of factors."""
 
 _MOST_KINKS = 640
 _MOST_KINK_MOVES = 8192  # levels times the cells that a date can cross, which the time follows
@@ -32,13 +41,44 @@ class Volumes:
     levels: Array  # before the first date, and after each
     targets: Array  # from each level before a date: the least, the nearest and the most after it
     cells: Array  # that lie just under the nearest, and just over it
-    reach: tuple[int, int] = field(metadata={"static": True})  # the most cells down, and up
-    exact: bool = field(metadata={"static": True})
+    reach: tuple[int, int] = static()  # the most cells that a date can cross down, and up
+    exact: bool = static()
+
+
+class Levels(NamedTuple):
+    """The levels that a contract needs, before they are padded."""
+
+    volumes: Volumes
+    spacing: float | None  # if they are even
+    count: int  # the argument `levels` that gives these
 
     @property
     def size(self) -> int:
-        """The number of levels."""
-        return self.levels.shape[1]
+        """The most levels on any date."""
+        return self.volumes.levels.shape[1]
+
+    @property
+    def exact(self) -> bool:
+        """Whether they are the kinks of the value."""
+        return self.spacing is None
+
+    def thinned(self, limits: Limits, share: float) -> "Levels":
+        """A share of these even levels."""
+        return _even(limits, limits.reachable, self.spacing / share)  # type: ignore[operator]
+
+    def padded(self, dates: int, larger: Callable[[int], int]) -> Volumes:
+        """The arrays for so many dates, with their other sizes made `larger`.
+
+        Nothing may move on a padded date.
+        """
+        old = self.volumes
+        moves = old.moves._replace(
+            dated=np.pad(old.moves.dated, ((0, dates - len(old.cells)), (0, 0)))
+        )
+        by_date = with_rows(old.levels, dates + 1), *with_rows((old.targets, old.cells), dates)
+        arrays = moves, *with_rows(by_date, larger(self.size), -1)
+        down, up = map(larger, old.reach)
+        return Volumes(*cast_floats(arrays, float_dtype()), (down, up), old.exact)  # type: ignore[call-arg]
 
 
 def _distinct(x: np.ndarray, slack: float) -> np.ndarray:
@@ -74,18 +114,13 @@ def _spacing(limits: Limits, width: float) -> float:
     return rate / parts * math.ceil(width / rate / _MOST_LEVELS)
 
 
-def _roomy(count: int) -> int:
-    """At most an eighth more, so that contracts of about one size share a compilation."""
-    unit = 1 << max(count.bit_length() - 4, 0)
-    return -(-count // unit) * unit
-
-
 def _volumes(moves: Moves, levels: list[np.ndarray], slack: float, exact: bool) -> Volumes:
-    size = _roomy(max(map(len, levels)))
+    size = max(map(len, levels))
     padded = np.array([np.append(x, np.full(size - len(x), x[-1])) for x in levels])
     targets, cells, reach = [], [], np.zeros(2, int)
     for date, (held, after) in enumerate(zip(padded, levels[1:], strict=False)):
-        least, most = np.clip(moves.bounds(date, held), after[0], after[-1])
+        bounds = on_host(moves.bounds, date, held, rounded=False)
+        least, most = np.clip(bounds, after[0], after[-1])
         nearest = np.clip(held, least, most)
         places = np.stack([least + slack, nearest - slack, nearest + slack, most - slack])
         lowest, under, over, highest = np.clip(after.searchsorted(places) - 1, 0, len(after) - 2)
@@ -97,28 +132,61 @@ def _volumes(moves: Moves, levels: list[np.ndarray], slack: float, exact: bool) 
         targets.append([least, nearest, most])
         cells.append([under, over])
     arrays = moves, padded, np.array(targets), np.array(cells, float)
-    return Volumes(*arrays, tuple(map(_roomy, reach.tolist())), exact)  # type: ignore[arg-type, call-arg]
+    return Volumes(*arrays, tuple(reach.tolist()), exact)  # type: ignore[arg-type, call-arg]
 
 
-def _volumes_for(
-    limits: Limits, ranges: Any, concave: bool, most: int | None, share: float
-) -> Volumes:
-    slack, width = SLACK * max(np.abs(ranges).max(), 1e-300), np.ptp(ranges, axis=1).max()
-    kinks = _kinks(limits, ranges, slack, most or _MOST_KINKS) if concave or not width else None
-    if kinks is not None:
-        volumes = _volumes(limits.moves, kinks, slack, True)
-        if most or volumes.size * sum(volumes.reach) <= _MOST_KINK_MOVES:
-            return volumes
-    spacing = (width / (most - 1) if most else _spacing(limits, width)) / share
+def _slack(ranges: np.ndarray) -> float:
+    return SLACK * max(np.abs(ranges).max(), 1e-300)
+
+
+def _width(ranges: np.ndarray) -> float:
+    return np.ptp(ranges, axis=1).max()
+
+
+def _count(ranges: np.ndarray, spacing: float) -> int:
+    return math.ceil(_width(ranges) / spacing * (1 - SLACK)) + 1
+
+
+def _even(limits: Limits, ranges: np.ndarray, spacing: float) -> Levels:
     first, last = np.ceil((ranges - ranges.min()) / spacing).T
     each = (ranges.min() + spacing * np.arange(*ends) for ends in zip(first, last, strict=True))
-    levels = [_within(x, ends, slack) for x, ends in zip(each, ranges, strict=True)]
-    return _volumes(limits.moves, levels, slack, False)
+    levels = [_within(x, ends, _slack(ranges)) for x, ends in zip(each, ranges, strict=True)]
+    volumes = _volumes(limits.moves, levels, _slack(ranges), False)
+    return Levels(volumes, spacing, _count(ranges, spacing))
 
 
-def volumes_for(
-    limits: Limits, ranges: np.ndarray, concave: bool, most: int | None, share: float = 1.0
-) -> Volumes:
-    """With at most so many levels, if that is given. Even levels are then thinned to a `share`."""
-    volumes = on_host(_volumes_for, limits, ranges, concave, most, share, rounded=False)
-    return cast_floats(volumes, float_dtype())
+def refined_levels(limits: Limits, multiple: float) -> int:
+    """The number of even levels that are so many times closer than the usual ones."""
+    return _count(limits.reachable, _spacing(limits, _width(limits.reachable)) / multiple)
+
+
+def _even_spacing(limits: Limits, ranges: np.ndarray, count: int | None) -> float:
+    """The spacing of so many levels. It fits the rates if the library could have chosen as many."""
+    usual = _spacing(limits, _width(ranges))
+    for multiple in (1, *sum(REFINEMENTS.values(), ())):
+        if count in (None, _count(ranges, usual / multiple)):
+            return usual / multiple
+    return _width(ranges) / (count - 1)  # type: ignore[operator]
+
+
+def levels_for(
+    limits: Limits, ranges: np.ndarray, concave: bool, most: int | None, states: int = 1
+) -> Levels:
+    """Levels within these ranges: at most so many, if that is given.
+
+    `states` is the number of grid points for each level, by which too many are refused at once.
+    """
+    slack, allowed = _slack(ranges), MOST_STATES // max(states, len(ranges))
+    if concave or not _width(ranges):
+        kinks = _kinks(limits, ranges, slack, min(most, allowed) if most else _MOST_KINKS)
+        if kinks is not None:
+            volumes = _volumes(limits.moves, kinks, slack, True)
+            size = volumes.levels.shape[1]
+            if most or size * sum(volumes.reach) <= _MOST_KINK_MOVES:
+                return Levels(volumes, None, size)
+    if most and most > allowed:
+        raise ValueError(
+            f"levels must be at most {allowed:,} for {len(ranges) - 1} dates and {states:,} grid "
+            f"points, got {most:,}, which is past the limit of {MOST_STATES:,} states"
+        )
+    return _even(limits, ranges, _even_spacing(limits, ranges, most))

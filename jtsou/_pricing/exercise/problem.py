@@ -1,0 +1,158 @@
+"""From a checked contract to the arrays of its induction, on grids of a given size.
+
+Each new shape of those arrays compiles for seconds. So outside a user's `jit` they are padded to
+one of a few shapes, which a whole book of contracts then shares. Padded dates are skipped.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._inputs.grid import grid_of_steps
+from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, known_on_host
+from jtsou._plumbing.checks import Flag, as_floats, confirm
+from jtsou._plumbing.compiling import inside_jit, recent_jit
+from jtsou._plumbing.padding import power_of_two, round_up, with_rows
+from jtsou._plumbing.pytree import static
+from jtsou._pricing.exercise.chain import Chain, centres_of, chain_of, mean_spot_shapes
+from jtsou._pricing.exercise.induction import Market, Problem, Spots, Terms
+from jtsou._pricing.exercise.lattice import Lattice, lattice_of
+from jtsou._pricing.exercise.limits import Limits
+from jtsou._pricing.exercise.volumes import Levels, Volumes
+from jtsou._pricing.spot import for_steps, spot_of
+from jtsou._processes.factors import scalars_of
+from jtsou._processes.forwards import forward_drift
+from jtsou._processes.models import Model
+
+MOST_CALL_ERROR = 1e-7
+"""The tolerance of the call prices that a step's law is made of, which all grids share."""
+
+NEGLIGIBLE_TAIL = 1e-7
+"""A share of the mean spot beyond a grid that is not worth accounting for."""
+
+_MOST_SPREAD = 100.0  # of the share that is cut off, to the later dates whose spot it would raise
+_FEWEST_DATES, _DATES_AT_ONCE = 32, 128  # padded dates double up to the second, then grow by it
+_QUICK = 40_000_000  # dates × levels × grid points that run in far less time than they compile
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Contract:
+    """A swing or a store, with its checked market. This is what a stored `Valuation` keeps."""
+
+    model: Model
+    y0: Array  # (factors,)
+    steps: Array  # (dates,): the time to each date from the one before
+    forwards: Array  # (dates + 1,), today's included
+    terms: Terms
+    limits: Limits
+    exponential: bool = static()
+    concave: bool = static()  # whether the value is sure to be concave in the volume
+
+    @property
+    def times(self) -> Array:
+        """The times since today, of shape (dates + 1,)."""
+        steps = self.steps if is_traced(self.steps) else np.asarray(self.steps, float)
+        return as_floats("times", (jnp if is_traced(steps) else np).append(0, steps.cumsum()))
+
+
+class StepLaws(NamedTuple):
+    """One factor's laws over each distinct step, shortest first, and last over the horizon."""
+
+    lattices: Lattice
+    tau: Array
+
+
+def step_laws_of(contract: Contract) -> tuple[Flag, list[StepLaws]]:
+    """Whether the steps can be priced, and their laws for each factor."""
+    spot, laws = spot_of(contract.model, contract.y0, not contract.exponential), []
+    valid, lengths = spot.valid, grid_of_steps(contract.steps).lengths
+    lengths = lengths if inside_jit() else with_rows(lengths, power_of_two(len(lengths)))
+    steps = np.append(lengths, contract.times[-1])
+    for factor in spot.factors:
+        lattices = for_steps(lattice_of, contract.exponential, (factor,), steps)
+        valid &= confirm(
+            (lattices.error <= MOST_CALL_ERROR).all(),
+            lambda: f"the steps of {contract.model!r} cannot be priced to {MOST_CALL_ERROR}",
+        )
+        lattices = lattices if is_traced(lattices) else cast_floats(lattices, float_dtype())
+        laws.append(StepLaws(lattices, factor.tau(steps)))  # type: ignore[arg-type]
+    return valid, laws
+
+
+def chains_of(
+    contract: Contract, laws: list[StepLaws], points: int, coarse: bool = False
+) -> tuple[Chain, ...]:
+    """Each factor's grid and transition matrices. `coarse` ones use half of the lattice."""
+    return tuple(chain_of(*law, points, coarse, contract.exponential) for law in laws)
+
+
+def _padded_dates(dates: int) -> int:
+    if inside_jit():
+        return dates
+    if dates <= _DATES_AT_ONCE:
+        return max(power_of_two(dates), _FEWEST_DATES)
+    return round_up(-(-dates // _DATES_AT_ONCE)) * _DATES_AT_ONCE
+
+
+def padded_volumes(contract: Contract, levels: Levels, points: int) -> Volumes:
+    """The levels in one of a few shapes. A slow induction grows by at most an eighth."""
+    dates = len(contract.steps)
+    work = dates * levels.size * points ** len(contract.y0)
+    larger = int if inside_jit() else power_of_two if work < _QUICK else round_up
+    return levels.padded(_padded_dates(dates), larger)
+
+
+_less_all = known_on_host(lambda drift, centres: -drift[1:] - sum(centres))
+
+
+def _log_means(contract: Contract, chains: tuple[Chain, ...]) -> Array | None:
+    """log E[exp(Y)] about the grids' centres on each date; None if they cut off next to nothing."""
+    whole = not is_traced(chains) and all(np.asarray(x.cut_off) < NEGLIGIBLE_TAIL for x in chains)
+    if whole or not contract.exponential:
+        return None
+    times, each = contract.times, zip(scalars_of(contract.model), chains, strict=True)
+    centres = [centres_of(factor, times, 0.0, chain) for factor, chain in each]
+    return _less_all(forward_drift(contract.model, times, 1.0), centres)
+
+
+def market_of(contract: Contract, chains: tuple[Chain, ...]) -> Market:
+    """What the induction needs for each date after today, padded."""
+    group: Any = grid_of_steps(contract.steps).group
+    forwards = contract.forwards if is_traced(contract.forwards) else np.asarray(contract.forwards)
+    by_date = as_floats("group", group), contract.terms, forwards[1:], _log_means(contract, chains)
+    size = _padded_dates(len(group))
+    is_real = None if inside_jit() else as_floats("dates", 1.0 * (np.arange(size) < len(group)))
+    return Market(is_real, *with_rows(by_date, size))  # type: ignore[call-arg]
+
+
+def spots_of(chains: tuple[Chain, ...], market: Market, exponential: bool) -> Spots:
+    """Scale the grid's spots so that their mean is the forward.
+
+    The part of the mean that lies past the last grid point is returned as `beyond`.
+    """
+    means = [mean_spot_shapes(x, market.group, exponential) for x in chains]
+    forwards, zeros = market.forwards, jnp.zeros_like(market.forwards)
+    if not exponential:
+        return Spots(zeros + 1, forwards - sum(means), zeros)
+    mean, missed = math.prod(means), zeros
+    if market.log_means is not None:
+        cut_off = sum(jnp.where(x.cut_off < NEGLIGIBLE_TAIL, 0, x.cut_off) for x in chains)
+        missed = jnp.clip(-jnp.expm1(jnp.log(mean) - market.log_means), 0, _MOST_SPREAD * cut_off)
+    return Spots(forwards * (1 - missed) / mean, zeros, forwards * missed)
+
+
+def problem_of(contract: Contract, levels: Levels, points: int) -> Problem:
+    """The problem on grids of so many points, for the policy of a stored valuation."""
+    chains = chains_of(contract, step_laws_of(contract)[1], points)
+    market = market_of(contract, chains)
+    spots = _compiled_spots(chains, market, contract.exponential)
+    return Problem(chains, market, padded_volumes(contract, levels, points), spots)
+
+
+_compiled_spots = recent_jit(2)(spots_of)

@@ -1,0 +1,100 @@
+"""The arguments that describe options, read in one way for every function that takes them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._inputs.dates import years_from
+from jtsou._inputs.labels import aligned
+from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, stop_gradient, xp
+from jtsou._plumbing.checks import common_shape, each_checked
+
+_TIMES = ("expiry", "delivery[0]", "delivery[1]")
+_IS_PUT = {"p": True, "put": True, "c": False, "call": False}
+
+
+class Range(NamedTuple):
+    """The values that an argument may take, as a test and in words."""
+
+    test: Callable[[Any], Any]
+    allowed: str
+
+
+FINITE = Range(lambda _: True, "finite")
+NOT_NEGATIVE = Range(lambda x: x >= 0, "finite and ≥ 0")
+POSITIVE = Range(lambda x: x > 0, "finite and > 0")
+
+
+def unless_additive(additive: bool, usual: Range) -> Range:
+    """The range of a strike or a forward, which may have any sign if the spot is additive."""
+    return FINITE if additive else Range(usual.test, f"{usual.allowed}, unless additive=True")
+
+
+def as_puts(put: Any) -> Any:
+    """The argument `put` as booleans. It may hold the words put and call, or their initials."""
+    flags = put if is_traced(put) else np.asarray(put)
+    if flags.dtype.kind in "OUT":
+        known = _IS_PUT | {"true": True, "false": False}
+        read = [known.get(str(item).strip().lower()) for item in flags.ravel().tolist()]
+        flags = flags if None in read else np.array(read, bool).reshape(flags.shape)
+    if flags.dtype != bool:
+        raise ValueError(
+            f"put must be True or False, 'put' or 'call', or an array of those, got {put!r}"
+        )
+    return flags
+
+
+def ends_of(delivery: Any) -> dict[str, Any]:
+    """The two ends of a delivery, if there is one, by their names in messages."""
+    if delivery is None:
+        return {}
+    if not isinstance(delivery, tuple | list | np.ndarray | Array) or len(delivery) != 2:
+        raise ValueError(f"delivery must be a pair (first, last) of times, got {delivery!r}")
+    return dict(zip(_TIMES[1:], delivery, strict=True))
+
+
+def option_columns(today: Any, **arguments: Any) -> dict[str, Any]:
+    """The arguments, matched by their labels, with times in years and `put` as booleans."""
+    columns = aligned(**arguments, today=today)
+    today = columns.pop("today")
+    times = {name: years_from(today, name, x) for name, x in columns.items() if name in _TIMES}
+    return columns | times | {"put": as_puts(columns["put"])}
+
+
+def checked_columns(columns: dict[str, Any], **ranges: Range) -> dict[str, Any]:
+    """Those columns as floats that broadcast. A time must be ≥ 0, unless its range is given."""
+    ranges = {name: NOT_NEGATIVE for name in columns if name in _TIMES} | ranges
+    checked = columns | {name: each_checked(name, columns[name], *x) for name, x in ranges.items()}
+    common_shape(**checked)
+    return checked
+
+
+@known_on_host
+def _steps_and_order(expiry: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """The three steps, and whether none is negative by more than its rounding."""
+    expiry, first, last = xp.broadcast_arrays(expiry, first, last)
+    steps = xp.stack([expiry, first - expiry, last - first], -1)
+    rounding = 4 * float(np.finfo(float_dtype()).eps) * xp.abs(last)
+    return steps - stop_gradient(xp.minimum(steps, 0)), steps.min(-1) >= -rounding
+
+
+def expiry_and_steps(columns: dict[str, Any]) -> tuple[Array, Array]:
+    """The expiry, NaN if traced times are out of order; and the steps to price.
+
+    With a delivery the steps have a last axis: the expiry, the gap to the delivery, and its length.
+    """
+    times = [columns[name] for name in _TIMES if name in columns]
+    if len(times) == 1:
+        return times[0], times[0]
+    steps, ordered = _steps_and_order(*times)
+    if is_traced(ordered):
+        return xp.where(ordered, steps[..., 0], np.nan), steps
+    if not ordered.all():
+        got = (np.broadcast_to(x, ordered.shape)[~ordered][0] for x in times)
+        raise ValueError(
+            "delivery must have expiry ≤ first ≤ last, all as times from today; got expiry = "
+            "{:.9g} and delivery = ({:.9g}, {:.9g})".format(*got)
+        )
+    return steps[..., 0], steps
