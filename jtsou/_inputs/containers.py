@@ -30,7 +30,7 @@ def as_pandas_or_numpy(data: Any) -> Any:
     if is_xarray(data) and data.ndim == 1 and getattr(data.dtype, "tz", None):
         return data.to_index().to_series(index=data.get_index(data.dims[0]))
     if is_xarray(data):
-        return data.to_pandas() if 0 < data.ndim <= 2 else data.to_numpy()
+        return data.to_pandas() if data.ndim in (1, 2) else data.to_numpy()
     if _library(data) not in ("polars", "pyarrow") or hasattr(data, "columns"):
         return data
     if hasattr(data, "as_py"):
@@ -51,7 +51,7 @@ def column_names(data: Any) -> list[Any] | None:
 def as_column(data: Any) -> Any:
     """The data `as_pandas_or_numpy`, and of a table with only one column that column."""
     data = as_pandas_or_numpy(data)
-    if len(names := column_names(data) or ()) != 1:
+    if len(names := column_names(data) or []) != 1:
         return data
     return data.iloc[:, 0] if is_labelled(data) else as_pandas_or_numpy(data[names[0]])
 

@@ -125,7 +125,7 @@ def with_smooth_derivatives(table: Table) -> Table:
 
     def tails(log_d: Array) -> Array:
         xi = signs * xp.maximum(log_d - stop_gradient(table.axis.log_start), 0)
-        return mass_from(table.cells, ends, xi)
+        return mass_from(table.cells, xp.asarray(ends), xi)
 
     masses = xp.stack([*half_masses(table.cells), table.cells.lump])
     polynomials, near_atom = smoothed_near_atom(

@@ -134,7 +134,7 @@ def draw_table(psi: Array, unit: Array, radius: Array, has_atom: Array) -> DrawT
     table = DrawTable(*fields, zero, zero, zero, NearAtom(zero, zero, zero))
     fixed = lax.stop_gradient(table)
 
-    def tail_at(table: DrawTable, side: Array, log_d: Array) -> Array:
+    def tail_at(table: DrawTable, side: Any, log_d: Array) -> Array:
         place = (log_d - fixed.log_unit - DRAW_GRID.nearest) / DRAW_GRID.spacing
         log_tail = interpolate_evenly(
             table.log_tails[None], side, jnp.maximum(place, first), _POINTS

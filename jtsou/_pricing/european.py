@@ -90,13 +90,13 @@ def european(
         >>> print(f"{jtsou.european(model, expiry=1.0, strike=1.0, forward=1.0):.6f}")
         0.181473
     """
-    additive, market = (
+    additive, given = (
         as_flag("additive", additive),
         {"expiry": expiry, "strike": strike, "forward": forward},
     )
     valid, prepare, capped = pricer_of(model, y0, additive, delivery is not None)
     columns = checked_columns(
-        option_columns(today, **market, **ends_of(delivery), put=put, rate=rate),
+        option_columns(today, **given, **ends_of(delivery), put=put, rate=rate),
         strike=unless_additive(additive, NOT_NEGATIVE),
         forward=unless_additive(additive, POSITIVE),
         rate=FINITE,

@@ -26,7 +26,7 @@ _SAME_PRICE = 1e-3  # relative: paths that start so close to today's forward are
 class _Dates(NamedTuple):
     """What a decision needs on each date after today, which run along the first axis."""
 
-    number: Array
+    number: Any
     later: Array  # U, the value of what follows, by level and grid point
     drift: Array  # h
     centres: Array  # of each factor's grid

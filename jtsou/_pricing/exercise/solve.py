@@ -183,4 +183,4 @@ def solve(valid: Flag, contract: Contract, points: int | None, levels: int | Non
 
     valid &= sound & (chosen or confirm(found.tolerable, lambda: _refusal(found)))
     figures = [nan_unless(valid, x) for x in (found.value, found.intrinsic, found.error)]
-    return valuation_of(figures, contract, found.problem, volumes.count)
+    return valuation_of(figures, contract, found.problem, volumes.requested)

@@ -50,7 +50,7 @@ class Levels(NamedTuple):
 
     volumes: Volumes
     spacing: float | None  # if they are even
-    count: int  # the argument `levels` that gives these
+    requested: int  # the argument `levels` that gives these
 
     @property
     def size(self) -> int:
