@@ -59,9 +59,13 @@ def rival(prices: pd.Series, days: int, lags: int, vol: str, dist: str) -> list[
 
 def ours(prices: pd.Series, days: int, model: str, scale: str) -> list[float]:
     """Likewise. That needs the states in the scored year, which no public function gives."""
-    from jtsou._calibration.data.steps import as_steps, less_level
-    from jtsou._calibration.likelihood.scale import Recursion, follow_scale, scaled_log_densities
-    from jtsou._calibration.result.forecast import ForecastState
+    from jtsou._calibration.series.data.steps import as_steps, less_level
+    from jtsou._calibration.series.likelihood.scale import (
+        Recursion,
+        follow_scale,
+        scaled_log_densities,
+    )
+    from jtsou._calibration.series.result.forecast import ForecastState
 
     start, day = time.perf_counter(), 1 / 365.25
     result = jtsou.fit(prices[:-days], model=model, seasonality=SEASONS, scale=scale)

@@ -5,10 +5,10 @@ import numpy as np
 import jtsou
 from benchmarks.estimates import accuracy
 from benchmarks.timing import KEY, table
-from jtsou._calibration.data.steps import as_steps
-from jtsou._calibration.likelihood.scale import Recursion, usual_move
-from jtsou._calibration.result.forecast import ForecastState
-from jtsou._calibration.result.scaled_forecast import ScaledState
+from jtsou._calibration.series.data.steps import as_steps
+from jtsou._calibration.series.likelihood.scale import Recursion, usual_move
+from jtsou._calibration.series.result.forecast import ForecastState
+from jtsou._calibration.series.result.scaled_forecast import ScaledState
 
 TRUE = {"lam": 60.0, "alpha": 1.2, "lam_scale": 5.0, "kappa_scale": 0.06}
 SERIES, TIMES = 100, np.arange(1, 2001) / 365

@@ -1,32 +1,32 @@
 """Simulate, differentiate and calibrate p-tempered α-stable Ornstein-Uhlenbeck processes."""
 
 from jtsou import pickles as pickles
-from jtsou._calibration.fit import fit
-from jtsou._calibration.fit_cumulants import fit_cumulants
-from jtsou._calibration.fit_options import fit_options
-from jtsou._calibration.likelihood.density import log_likelihood
-from jtsou._calibration.result.option_fit import OptionFit
-from jtsou._calibration.result.result import FitResult
+from jtsou._calibration.options.fit_options import fit_options
+from jtsou._calibration.options.result import OptionFit
+from jtsou._calibration.series.fit import fit
+from jtsou._calibration.series.fit_cumulants import fit_cumulants
+from jtsou._calibration.series.likelihood.density import log_likelihood
+from jtsou._calibration.series.result.result import FitResult
 from jtsou._inputs.files.read_series import read_series
+from jtsou._laws.mixtures.gga import DGGa, GGa
+from jtsou._laws.mixtures.ggsm import GGSM
+from jtsou._laws.mixtures.ibgm import IBGM
+from jtsou._laws.mixtures.iga import IGa
 from jtsou._laws.quantile_table import QuantileTable
 from jtsou._laws.rosinski import Discretised, discretise
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
-from jtsou._mixtures.gga import DGGa, GGa
-from jtsou._mixtures.ggsm import GGSM
-from jtsou._mixtures.ibgm import IBGM
-from jtsou._mixtures.iga import IGa
+from jtsou._models.base import OUTS, TSOU, GaussianOU
+from jtsou._models.bns import BNS
+from jtsou._models.factors import Factors
 from jtsou._pricing.black import black, implied_volatility
-from jtsou._pricing.european import european
+from jtsou._pricing.european.european import european
 from jtsou._pricing.exercise.contracts import storage, swing
 from jtsou._pricing.exercise.valuation import Valuation
-from jtsou._processes.bns import BNS
-from jtsou._processes.factors import Factors
-from jtsou._processes.forwards import forward_drift
-from jtsou._processes.integrated import simulate_with_integral
-from jtsou._processes.models import OUTS, TSOU, GaussianOU
-from jtsou._processes.monte_carlo import Estimate, monte_carlo
-from jtsou._processes.sampler import PathSampler, tabulate
-from jtsou._processes.simulate import simulate
+from jtsou._pricing.forwards import forward_drift
+from jtsou._simulation.integral import simulate_with_integral
+from jtsou._simulation.monte_carlo import Estimate, monte_carlo
+from jtsou._simulation.sampler import PathSampler, tabulate
+from jtsou._simulation.simulate import simulate
 
 __all__ = [
     "BNS",

@@ -13,16 +13,16 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
 from jtsou._laws.infinitely_divisible import LevyLaw, require_scalar
+from jtsou._laws.mixtures.gamma_mixture import GammaMixture
 from jtsou._laws.shifted import Shifted, reaches
 from jtsou._laws.stacks import by_distinct_law, for_each_law, stack_shape
-from jtsou._mixtures.gamma_mixture import GammaMixture
+from jtsou._models.base import Model, dynamics_of
+from jtsou._numerics.variates.keys import as_threefry
+from jtsou._numerics.variates.uniforms import uniforms
 from jtsou._plumbing.backend import is_traced, known_on_host
 from jtsou._plumbing.checks import Flag, as_floats, as_scalar, finite_or_nan
 from jtsou._plumbing.derivatives import with_rank_of
-from jtsou._processes.models import Model, dynamics_of
-from jtsou._processes.recurrence import advance
-from jtsou._variates.keys import as_threefry
-from jtsou._variates.uniforms import uniforms
+from jtsou._simulation.recurrence import advance
 
 __all__ = ["Law", "Transition"]
 

@@ -12,28 +12,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtsou._calibration.data.clock import MICROSECONDS_A_YEAR, Clock
-from jtsou._calibration.data.quotes import Quotes
-from jtsou._calibration.data.seasons import Seasons
-from jtsou._calibration.data.steps import Steps
-from jtsou._calibration.result.notes import Remarks
-from jtsou._calibration.result.option_fit import OptionFit
-from jtsou._calibration.result.result import FitResult
+from jtsou._calibration.options.quotes import Quotes
+from jtsou._calibration.options.result import OptionFit
+from jtsou._calibration.series.data.clock import MICROSECONDS_A_YEAR, Clock
+from jtsou._calibration.series.data.seasons import Seasons
+from jtsou._calibration.series.data.steps import Steps
+from jtsou._calibration.series.result.notes import Remarks
+from jtsou._calibration.series.result.result import FitResult
+from jtsou._laws.mixtures.gga import DGGa, GGa
+from jtsou._laws.mixtures.ggsm import GGSM, _Static
+from jtsou._laws.mixtures.ibgm import IBGM
+from jtsou._laws.mixtures.iga import IGa
 from jtsou._laws.rosinski import Discretised
 from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._mixtures.gga import DGGa, GGa
-from jtsou._mixtures.ggsm import GGSM, _Static
-from jtsou._mixtures.ibgm import IBGM
-from jtsou._mixtures.iga import IGa
+from jtsou._models.base import OUTS, TSOU, GaussianOU, Integral, Stationary, Transition
+from jtsou._models.bns import BNS
+from jtsou._models.factors import Factors, Total
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
 from jtsou._pricing.exercise.induction import Terms
 from jtsou._pricing.exercise.limits import Limits, Moves
 from jtsou._pricing.exercise.problem import Contract
 from jtsou._pricing.exercise.valuation import Valuation
-from jtsou._processes.bns import BNS
-from jtsou._processes.factors import Factors, Total
-from jtsou._processes.models import OUTS, TSOU, GaussianOU, Integral, Stationary, Transition
-from jtsou._processes.monte_carlo import Estimate
+from jtsou._simulation.monte_carlo import Estimate
 
 __all__ = ["restore"]
 
@@ -95,6 +95,9 @@ _OLD_MODULES: dict[str, dict[str, Any]] = {
     "_pricing.limits": {"Moves": _OldGrid},
     "_pricing.valuation": {"Solved": _OldGrid, "Valuation": Valuation},
     "_pricing.volumes": {"Volumes": _OldGrid},
+    "_processes": {},
+    "_processes.models": {x.__name__: x for x in (OUTS, TSOU, Stationary, Transition)},
+    "_processes.monte_carlo": {"Estimate": Estimate},
 }
 """Where old pickles look for classes: all of version 1, and a `Valuation` up to version 3."""
 

@@ -9,8 +9,6 @@ from typing import Literal
 
 from jax import Array
 
-from jtsou._approximation.elementary import exprel, log, truncated_exponential
-from jtsou._approximation.quadrature import gauss_legendre, graded_rule
 from jtsou._engines.one_atom import (
     gamma_candidates,
     gamma_jumps,
@@ -20,11 +18,13 @@ from jtsou._engines.one_atom import (
     stable_means,
     underflow_depth,
 )
-from jtsou._levy.measure import Levy
+from jtsou._noise.measure import Levy
+from jtsou._numerics.approximation.elementary import exprel, log, truncated_exponential
+from jtsou._numerics.approximation.quadrature import gauss_legendre, graded_rule
+from jtsou._numerics.variates.keys import split, subkey
+from jtsou._numerics.variates.tiles import fill_tiles
 from jtsou._plumbing.backend import fori_loop, gammaln, xp
 from jtsou._plumbing.control import where_needed
-from jtsou._variates.keys import split, subkey
-from jtsou._variates.tiles import fill_tiles
 
 MAX_JUMPS = 1e10
 """The most candidate jumps that one call may be expected to draw."""

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtsou._levy.diffusion import Noise, Part, jumps_and_rest, variance_of
-from jtsou._levy.measure import Levy
+from jtsou._noise.diffusion import Noise, Part, jumps_and_rest, variance_of
+from jtsou._noise.measure import Levy
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 
 _LEAST_POWER = 2 / 3

@@ -12,12 +12,12 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jtsou._approximation.elementary import distance_from_peak, exprel, log
+from jtsou._numerics.approximation.elementary import distance_from_peak, exprel, log
+from jtsou._numerics.variates.compound import compound_poisson
+from jtsou._numerics.variates.gamma import GAMMA_UNIFORMS, log_gamma_acceptance, propose_log_gamma
+from jtsou._numerics.variates.keys import split
+from jtsou._numerics.variates.tilted_stable import tilted_stable
 from jtsou._plumbing.backend import gammaln, is_float64, xp
-from jtsou._variates.compound import compound_poisson
-from jtsou._variates.gamma import GAMMA_UNIFORMS, log_gamma_acceptance, propose_log_gamma
-from jtsou._variates.keys import split
-from jtsou._variates.tilted_stable import tilted_stable
 
 
 def underflow_depth() -> float:

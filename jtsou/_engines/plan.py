@@ -31,11 +31,11 @@ from jtsou._engines.work import (
     require_feasible,
     require_few_tables,
 )
-from jtsou._inversion.reading import AnyTable
-from jtsou._levy.builder import is_accurate, refusal_message, stacked_tables
-from jtsou._levy.fft_table import fft_tables
-from jtsou._levy.measure import Levy
-from jtsou._levy.rays import Rays, split_into_rays
+from jtsou._noise.builder import is_accurate, refusal_message, stacked_tables
+from jtsou._noise.fft_table import fft_tables
+from jtsou._noise.measure import Levy
+from jtsou._noise.rays import Rays, split_into_rays
+from jtsou._numerics.inversion.reading import AnyTable
 from jtsou._plumbing.backend import is_traced, known_on_host, on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, replace_unless
 from jtsou._plumbing.distinct import count_distinct
@@ -127,7 +127,7 @@ def make_plan(
     `group` gives each step's place in τ, or is None if the steps are traced. With `keep`,
     inversion holds its tables however many they are.
     """
-    levy = levy.harmless_unless(valid)
+    levy = levy.placeholder_unless(valid)
     tau = replace_unless(valid, tau, 0.0) if is_traced(levy, tau) else np.asarray(tau)  # type: ignore[assignment]
     rays, known = split_into_rays(levy), not is_traced(levy, tau)
     tables: Any = len(rays.directions) * (count_distinct(tau) if group is None else len(tau))
@@ -153,5 +153,5 @@ def make_plan(
         return plan
     if allowed is True:
         return plan
-    safe = levy.harmless_unless(allowed)
+    safe = levy.placeholder_unless(allowed)
     return plan._replace(valid=valid & allowed, levy=safe, tau=replace_unless(allowed, tau, 0.0))

@@ -23,11 +23,12 @@ from jtsou._engines.sources import (
 )
 from jtsou._engines.step_by_step import add_terms, host_stock, inverted, tabulated_part
 from jtsou._engines.work import Work, has_exact_draws, inversion_wins, require_few_tables
-from jtsou._inversion.assembly import Table
-from jtsou._inversion.reading import Quantile, quantile_for
-from jtsou._levy.builder import refusal_message
-from jtsou._levy.diffusion import Diffusion, Noise, root
-from jtsou._levy.measure import Levy
+from jtsou._noise.builder import refusal_message
+from jtsou._noise.diffusion import Diffusion, Noise, root
+from jtsou._noise.measure import Levy
+from jtsou._numerics.inversion.adaptive.assembly import Table
+from jtsou._numerics.inversion.reading import Quantile, quantile_for
+from jtsou._numerics.variates.keys import as_threefry, split
 from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, nan_unless
 from jtsou._plumbing.compiling import jit_unless_now, quick_jit
@@ -35,7 +36,6 @@ from jtsou._plumbing.control import where_needed
 from jtsou._plumbing.derivatives import with_stand_in
 from jtsou._plumbing.distinct import count_distinct
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._variates.keys import as_threefry, split
 
 
 @quick_jit(2)
@@ -69,7 +69,7 @@ def _chosen_at_run_time(key: Array, inputs: tuple, work: Work, columns: int) -> 
     wins = inversion_wins(work, rays, tables, float(columns * tau.size), "fft")
     draws = _inverted_if(wins, key, inputs, columns)
     exact = has_exact_draws(work) & jnp.isnan(draws).any()
-    safe = levy.harmless_unless(exact), jnp.where(exact, tau, 0)
+    safe = levy.placeholder_unless(exact), jnp.where(exact, tau, 0)
     return where_needed(exact, lambda: exact_parts(key, *safe, columns), draws)
 
 
@@ -102,7 +102,7 @@ def _either(plan: Plan, key: Array) -> Array:
         if not plan.keeps:
             return _inverted_if(True, key, (levy, rays, tau[plan.group]), plan.columns)
         kept = prepare(plan._replace(valid=True, levy=levy, rays=rays, tau=tau, engine="inversion"))
-        return _columns(quantile_for(kept.source.rough), plan.columns, (kept, key))
+        return _columns(quantile_for(kept.source.needs_inversion), plan.columns, (kept, key))
 
     moving = jax.tree.map(jnp.asarray, (plan.levy, plan.rays, plan.tau))
     return with_stand_in(choose, invert)(key, moving)
@@ -188,4 +188,6 @@ def shifted_draws(
     innovations: Innovations, key: Array, shift: Array, shape: tuple[int, ...]
 ) -> Array:
     """Draws of the only step plus a shift, from the user's key. `shape` ends with the event."""
-    return _one_step(quantile_for(innovations.source.rough), shape, (innovations, key, shift))
+    return _one_step(
+        quantile_for(innovations.source.needs_inversion), shape, (innovations, key, shift)
+    )

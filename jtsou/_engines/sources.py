@@ -1,7 +1,7 @@
 """Where a program gets its innovations, a block of columns at a time.
 
 Every source has `block(quantile, key, lengths, first, count)`, with axes (steps, count, ...);
-`event`, the shape of one value; and `rough`, the flags of its tables for `quantile_for`.
+`event`, the shape of one value; and `needs_inversion`, the flags of its tables for `quantile_for`.
 """
 
 from collections.abc import Callable
@@ -15,16 +15,16 @@ import numpy as np
 from jax import Array
 
 from jtsou._engines.decomposition import Stable, exact_parts
-from jtsou._inversion.reading import AnyTable, Quantile
-from jtsou._levy.measure import Levy
+from jtsou._noise.measure import Levy
+from jtsou._numerics.inversion.reading import AnyTable, Quantile
+from jtsou._numerics.variates.keys import subkey
+from jtsou._numerics.variates.uniforms import normal_quantile, uniform_pair
 from jtsou._plumbing.backend import fori_loop
 from jtsou._plumbing.blocks import fill_blocks, in_rows, read_block
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.compiling import platform_jit, quick_jit
 from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
 from jtsou._plumbing.platforms import with_tile
-from jtsou._variates.keys import subkey
-from jtsou._variates.uniforms import normal_quantile, uniform_pair
 
 
 class StepLengths(NamedTuple):
@@ -49,8 +49,8 @@ class Tabulated(NamedTuple):
     directions: Array
 
     @property
-    def rough(self) -> Array:
-        return self.tables.rough
+    def needs_inversion(self) -> Array:
+        return self.tables.needs_inversion
 
     @property
     def event(self) -> tuple[int, ...]:
@@ -105,7 +105,7 @@ class Gaussian(NamedTuple):
     deviations: Array  # for each distinct step
 
     @property
-    def rough(self) -> Any:
+    def needs_inversion(self) -> Any:
         return np.zeros(0)
 
     @property
@@ -148,7 +148,7 @@ class Exact:
 
     levy: Levy
     stable: Stable = field(metadata={"static": True})
-    rough: ClassVar[Any] = np.zeros(0)
+    needs_inversion: ClassVar[Any] = np.zeros(0)
 
     @property
     def event(self) -> tuple[int, ...]:
@@ -173,7 +173,7 @@ class Drawn(NamedTuple):
     draws: Array
 
     @property
-    def rough(self) -> Any:
+    def needs_inversion(self) -> Any:
         return np.zeros(0)
 
     @property

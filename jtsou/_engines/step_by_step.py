@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from jtsou._engines.decomposition import part, removed_mean, substeps
-from jtsou._inversion.assembly import Table
-from jtsou._inversion.reading import AnyTable, Quantile, quantile_for
-from jtsou._levy.builder import compiled_table, is_accurate, stacked_tables
-from jtsou._levy.fft_table import fft_table
-from jtsou._levy.measure import Levy
-from jtsou._levy.rays import Rays
+from jtsou._noise.builder import compiled_table, is_accurate, stacked_tables
+from jtsou._noise.fft_table import fft_table
+from jtsou._noise.measure import Levy
+from jtsou._noise.rays import Rays
+from jtsou._numerics.inversion.adaptive.assembly import Table
+from jtsou._numerics.inversion.reading import AnyTable, Quantile, quantile_for
+from jtsou._numerics.variates.keys import subkey
+from jtsou._numerics.variates.uniforms import uniform_pair
 from jtsou._plumbing.backend import (
     fori_loop,
     known_on_host,
@@ -34,8 +36,6 @@ from jtsou._plumbing.derivatives import by_jacobian
 from jtsou._plumbing.distinct import add_by_distinct
 from jtsou._plumbing.platforms import with_tile
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._variates.keys import subkey
-from jtsou._variates.uniforms import uniform_pair
 
 
 class Term(NamedTuple):
@@ -96,7 +96,7 @@ def _draws(prepared: tuple[Term, AnyTable], shared: tuple, rows: Array) -> Array
         zeros = jnp.zeros((rows.size, columns.size))
         return fori_loop(0, lax.stop_gradient(term.ages).astype(int), add_age, zeros)
 
-    draws = nan_unless(is_accurate(table), draw(quantile_for(table.rough)))
+    draws = nan_unless(is_accurate(table), draw(quantile_for(table.needs_inversion)))
     return jnp.multiply.outer(draws, term.direction)
 
 

@@ -12,8 +12,8 @@ from jtsou._engines.decomposition import (
     substeps,
     tabulated_parts,
 )
-from jtsou._levy.measure import Levy
-from jtsou._levy.rays import Rays
+from jtsou._noise.measure import Levy
+from jtsou._noise.rays import Rays
 from jtsou._plumbing.backend import is_traced, known_on_host, stop_gradient, xp
 from jtsou._plumbing.checks import Flag, confirm
 

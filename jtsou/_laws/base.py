@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jtsou._numerics.variates.keys import require_key
 from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import Flag, as_choice, as_dtype, as_floats, as_shape, require
 from jtsou._plumbing.pytree import Immutable
-from jtsou._variates.keys import require_key
 
 
 class Law(Immutable):

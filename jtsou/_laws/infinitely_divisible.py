@@ -24,7 +24,8 @@ from jtsou._laws.shifted import (
     require_cf,
     require_mgf,
 )
-from jtsou._levy.transforms import log_cf, log_mgf
+from jtsou._noise.transforms import log_cf, log_mgf
+from jtsou._numerics.variates.keys import keys_for
 from jtsou._plumbing.backend import known_on_host, to_device
 from jtsou._plumbing.checks import (
     Flag,
@@ -32,7 +33,6 @@ from jtsou._plumbing.checks import (
     as_floats,
     nan_unless,
 )
-from jtsou._variates.keys import keys_for
 
 _ONE_STEP = np.zeros(1, np.int32)
 _as_row = known_on_host(lambda x: x[None])
@@ -84,7 +84,7 @@ class LevyLaw(Law):
     def _checked(self) -> tuple[Flag, Shifted]:
         """Whether the law is valid; and the law, or a harmless one."""
         valid = self._check()
-        return valid, self._shifted().harmless_unless(valid)
+        return valid, self._shifted().placeholder_unless(valid)
 
     def _draw(self, key: Array, shape: tuple[int, ...], method: str) -> Array:
         valid, law = self._check(), self._shifted()

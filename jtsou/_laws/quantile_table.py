@@ -12,19 +12,19 @@ from jax.typing import ArrayLike, DTypeLike
 from jtsou._engines.kinks import first_order_only, kink_of_sum
 from jtsou._engines.run import as_weight, innovations_for, shifted_draws
 from jtsou._engines.sources import Innovations, StepLengths, Tabulated
-from jtsou._inversion import reading as tables
-from jtsou._inversion.assembly import Table
-from jtsou._inversion.reading import rounding_error
 from jtsou._laws.base import as_probabilities, keep_nan
 from jtsou._laws.shifted import Shifted
-from jtsou._levy.builder import is_accurate, refusal_message, table_of_sum
-from jtsou._levy.diffusion import Diffusion, Part, jumps_and_rest, root, variance_of
-from jtsou._levy.measure import FOREVER
+from jtsou._noise.builder import is_accurate, refusal_message, table_of_sum
+from jtsou._noise.diffusion import Diffusion, Part, jumps_and_rest, root, variance_of
+from jtsou._noise.measure import FOREVER
+from jtsou._numerics.inversion import reading as tables
+from jtsou._numerics.inversion.adaptive.assembly import Table
+from jtsou._numerics.inversion.reading import rounding_error
+from jtsou._numerics.variates.keys import require_key
 from jtsou._plumbing.backend import known_on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, as_dtype, as_floats, as_shape, confirm, nan_unless
 from jtsou._plumbing.pytree import Immutable
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._variates.keys import require_key
 
 
 class QuantileTable(Immutable):
@@ -148,7 +148,7 @@ def table_for(valid: Flag, law: Shifted) -> QuantileTable:
         return QuantileTable._of(
             innovations_for(valid, jumps[0][0], tau, one_step, purpose="both"), *others
         )
-    table = table_of_sum(law.harmless_unless(valid).parts)
+    table = table_of_sum(law.placeholder_unless(valid).parts)
     valid &= confirm(is_accurate(table), lambda: refusal_message(*(levy for levy, _ in jumps)))
     source = Tabulated(_stack_of_one(table), as_floats("direction", [1]))
     lengths = StepLengths(tau, as_floats("group", one_step))

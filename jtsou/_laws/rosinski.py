@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jtsou._approximation.quadrature import gauss_legendre
 from jtsou._laws.tempered_stable import TemperedStable
+from jtsou._numerics.approximation.quadrature import gauss_legendre
 from jtsou._plumbing.checks import as_count, as_scalar, as_support, confirm, nan_unless
 
 _REACH = 30.0  # how far an unbounded support is followed, in log s

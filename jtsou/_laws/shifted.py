@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jtsou._levy.diffusion import Part, jumps_and_rest
-from jtsou._levy.measure import Levy
-from jtsou._levy.transforms import MAX_CF_POWER, along_atoms
+from jtsou._noise.diffusion import Part, jumps_and_rest
+from jtsou._noise.measure import Levy
+from jtsou._noise.transforms import MAX_CF_POWER, along_atoms
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, replace_traced_unless, require
 
@@ -35,10 +35,10 @@ class Shifted(NamedTuple):
         """The law moved by each of a batch of numbers."""
         return Shifted(self.parts, *_added(self.shift, self.magnitude, offset))
 
-    def harmless_unless(self, valid: Flag) -> "Shifted":
+    def placeholder_unless(self, valid: Flag) -> "Shifted":
         """This law, or a cheap one for loops to run on if it is invalid."""
         parts = (
-            Part(noise.harmless_unless(valid), replace_traced_unless(valid, tau, 1.0))
+            Part(noise.placeholder_unless(valid), replace_traced_unless(valid, tau, 1.0))
             for noise, tau in self.parts
         )
         return self._replace(parts=tuple(parts))

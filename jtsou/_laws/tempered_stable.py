@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
-from jtsou._levy.diffusion import Part
-from jtsou._levy.measure import Kind, Levy
+from jtsou._noise.diffusion import Part
+from jtsou._noise.measure import Kind, Levy
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import (
     Flag,

@@ -114,17 +114,17 @@ def nan_unless(valid: Flag, value: Array) -> Array:
     return value * jnp.array(jnp.where(valid, 1, jnp.nan), value.dtype, ndmin=value.ndim)
 
 
-def replace_unless(valid: Flag, value: Any, harmless: Any) -> Any:
+def replace_unless(valid: Flag, value: Any, placeholder: Any) -> Any:
     """The pytree, or harmless values if it is invalid, so that no loop hangs on it."""
     if valid is True:
         return value
-    return jax.tree.map(lambda x, y: jnp.where(valid, x, y).astype(x.dtype), value, harmless)
+    return jax.tree.map(lambda x, y: jnp.where(valid, x, y).astype(x.dtype), value, placeholder)
 
 
-def replace_traced_unless(valid: Flag, value: Any, harmless: Any) -> Any:
+def replace_traced_unless(valid: Flag, value: Any, placeholder: Any) -> Any:
     """Likewise, but what is known has passed its checks, and stays known."""
     return jax.tree.map(
-        lambda x, y: replace_unless(valid, x, y) if is_traced(x) else x, value, harmless
+        lambda x, y: replace_unless(valid, x, y) if is_traced(x) else x, value, placeholder
     )
 
 

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._approximation.normal import LOG_ROOT_TWO_PI, mills, ndtr
-from jtsou._approximation.roots import newton
 from jtsou._inputs.containers import missing_as_nan
+from jtsou._numerics.approximation.normal import LOG_ROOT_TWO_PI, mills, ndtr
+from jtsou._numerics.approximation.roots import newton
 from jtsou._plumbing.backend import float_dtype, is_traced, on_host, stop_gradient, to_device, xp
 from jtsou._plumbing.checks import as_choice, as_flag, as_floats
 from jtsou._plumbing.sharding import any_sharding

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jtsou._engines.dynamics import Dynamics
 from jtsou._laws.shifted import require_cf, require_mgf
-from jtsou._levy.diffusion import Part
+from jtsou._models.base import Model, dynamics_of
+from jtsou._models.bns import BNS
+from jtsou._models.dynamics import Dynamics
+from jtsou._noise.diffusion import Part
 from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host, stack, xp
 from jtsou._plumbing.checks import Flag, as_scalar, replace_traced_unless
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
-from jtsou._processes.bns import BNS
-from jtsou._processes.forwards import as_factor_starts
-from jtsou._processes.models import Model, dynamics_of
+from jtsou._pricing.forwards import as_factor_starts
 
 _RECENT_STEPS = 256  # of 50 kB each
 
@@ -40,13 +40,13 @@ def spot_of(model: Model, y0: ArrayLike, additive: bool) -> Spot:
     valid, dynamics = dynamics_of(model)
     valid &= as_factor_starts(y0, model)[0]
     one = as_scalar("u", 1)
-    parts = tuple(Part(factor.levy, one) for factor in dynamics.factors)
+    parts = tuple(Part(factor.noise, one) for factor in dynamics.factors)
     valid &= require_cf(parts) & (additive or require_mgf(parts, one)[0])
     factors = tuple(
         Dynamics(
             replace_traced_unless(valid, x.lam, 1.0),
             as_scalar("b", 0),
-            x.levy.harmless_unless(valid),
+            x.noise.placeholder_unless(valid),
         )
         for x in dynamics.factors
     )
@@ -61,7 +61,7 @@ class Period(NamedTuple):
 
 
 def _arguments(factors: tuple[Dynamics, ...], step: Array) -> tuple:
-    parts = tuple(Part(x.levy, x.tau(step[0] if step.ndim else step)) for x in factors)
+    parts = tuple(Part(x.noise, x.tau(step[0] if step.ndim else step)) for x in factors)
     if not step.ndim:
         return (parts,)
     return parts, Period(*xp.outer(step[1:], xp.stack([x.lam for x in factors])))

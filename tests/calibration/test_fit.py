@@ -8,9 +8,9 @@ from arch.data import vix
 from scipy import stats
 
 import jtsou
-from jtsou._calibration.data.steps import as_steps
-from jtsou._calibration.estimators import mle, selection
-from jtsou._calibration.likelihood.gaussian import gaussian_log_likelihood
+from jtsou._calibration.series.data.steps import as_steps
+from jtsou._calibration.series.estimators import mle, selection
+from jtsou._calibration.series.likelihood.gaussian import gaussian_log_likelihood
 from tests.statistics import MOST_ERRORS
 
 TIMES = np.arange(3001) / 365

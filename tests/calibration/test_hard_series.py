@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jtsou
-from jtsou._calibration.data.steps import Steps, as_steps, filter_outliers
-from jtsou._calibration.likelihood import density
-from jtsou._calibration.likelihood.density import step_log_densities
+from jtsou._calibration.series.data.steps import Steps, as_steps, filter_outliers
+from jtsou._calibration.series.likelihood import density
+from jtsou._calibration.series.likelihood.density import step_log_densities
 from tests.statistics import MOST_ERRORS
 
 T = np.arange(1501) / 365

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jtsou._calibration.estimators.optimise import Evaluation, SolverOptions, minimise
+from jtsou._calibration.series.estimators.optimise import Evaluation, SolverOptions, minimise
 from jtsou._plumbing.backend import on_host
 
-TIGHT = SolverOptions(tolerance=1e-14, acceptable=1e-12, roughness=1e-14)
+TIGHT = SolverOptions(tolerance=1e-14, acceptable=1e-12, loss_error=1e-14)
 
 
 def search(evaluate, size, low=-9.0, high=9.0):

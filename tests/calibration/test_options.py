@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jtsou
-from jtsou._calibration.estimators import smile
+from jtsou._calibration.options import smile
 
 EXPIRY = np.array([[1 / 365], [0.1], [0.5], [2]])
 STRIKE = 100 * np.exp(0.25 * np.sqrt(EXPIRY) * np.linspace(-2, 2, 7))

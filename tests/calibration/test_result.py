@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jtsou
-from jtsou._calibration.result.diagnostics import Residuals
+from jtsou._calibration.series.result.diagnostics import Residuals
 from tests.statistics import MOST_ERRORS, has_mean
 
 HOURS = pd.date_range("2024-03-01", periods=1501 + 400, freq="h", tz="Europe/Berlin")

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jtsou
-from jtsou._calibration.data.series import clean
-from jtsou._calibration.data.steps import rounding_of
+from jtsou._calibration.series.data.series import clean
+from jtsou._calibration.series.data.steps import rounding_of
 
 DATES = pd.bdate_range("2024-03-01", periods=40).delete(7)  # across a change of the clocks
 SERIES = pd.Series(np.random.default_rng(0).normal(size=39), DATES)

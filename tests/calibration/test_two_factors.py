@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jtsou
-from jtsou._calibration.estimators import selection
+from jtsou._calibration.series.estimators import selection
 from tests.calibration import brute_force
 from tests.statistics import MOST_ERRORS, has_mean
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import jtsou
-from jtsou._approximation.panels import evaluate
-from jtsou._mixtures.gamma_mixture import _log_gamma_density
+from jtsou._laws.mixtures.gamma_mixture import _log_gamma_density
+from jtsou._numerics.approximation.panels import evaluate
 from tests import truth
 from tests.statistics import has_cdf, has_mean
 

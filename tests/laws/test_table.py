@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import jtsou
-from jtsou._inversion.reading import exact_quantile, log_density, tails
-from jtsou._levy.builder import compiled_table, host_table
-from jtsou._levy.measure import Levy
+from jtsou._noise.builder import compiled_table, host_table
+from jtsou._noise.measure import Levy
+from jtsou._numerics.inversion.reading import exact_quantile, log_density, tails
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
 

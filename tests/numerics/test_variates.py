@@ -5,14 +5,14 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from jtsou._approximation import elementary
-from jtsou._variates.compound import compound_poisson
-from jtsou._variates.gamma import log_gamma, log_gamma_acceptance, propose_log_gamma
-from jtsou._variates.keys import subkey
-from jtsou._variates.poisson import _by_inversion, poisson
-from jtsou._variates.rejection import rejection_sample
-from jtsou._variates.tilted_stable import _propose_stable, tilted_stable
-from jtsou._variates.uniforms import from_bits, normal, threefry, uniforms
+from jtsou._numerics.approximation import elementary
+from jtsou._numerics.variates.compound import compound_poisson
+from jtsou._numerics.variates.gamma import log_gamma, log_gamma_acceptance, propose_log_gamma
+from jtsou._numerics.variates.keys import subkey
+from jtsou._numerics.variates.poisson import _by_inversion, poisson
+from jtsou._numerics.variates.rejection import rejection_sample
+from jtsou._numerics.variates.tilted_stable import _propose_stable, tilted_stable
+from jtsou._numerics.variates.uniforms import from_bits, normal, threefry, uniforms
 from tests.statistics import LEVEL, has_cdf, has_cumulants, has_mean
 
 N = 1_000_000

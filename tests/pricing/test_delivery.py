@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import jtsou
-from jtsou._approximation.quadrature import gauss_legendre
+from jtsou._numerics.approximation.quadrature import gauss_legendre
 from jtsou._plumbing.backend import on_host
-from jtsou._pricing.pricers import pricer_of
+from jtsou._pricing.european.pricers import pricer_of
 from tests.statistics import has_mean
 
 SLOW, SPIKES = jtsou.GaussianOU(3, 0.8), jtsou.OUTS(jtsou.rdts(-1, 1, 5 / 3, 4), 12)

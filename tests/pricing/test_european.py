@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jtsou
-from jtsou._approximation.quadrature import gauss_legendre
+from jtsou._numerics.approximation.quadrature import gauss_legendre
 from tests import truth
 from tests.laws.test_table import box
 from tests.statistics import has_mean

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate
 
 import jtsou
-from jtsou._approximation.quadrature import gauss_legendre
-from jtsou._processes import joint_steps
+from jtsou._numerics.approximation.quadrature import gauss_legendre
+from jtsou._simulation import joint_steps
 from tests import truth
 from tests.laws.test_table import box
 from tests.statistics import has_cdf, has_mean

@@ -10,8 +10,8 @@ from jax.extend.core import jaxprs_in_params
 
 import jtsou
 from jtsou._engines import work
-from jtsou._levy import builder
-from jtsou._levy.diffusion import Part
+from jtsou._noise import builder
+from jtsou._noise.diffusion import Part
 from tests.statistics import has_cdf
 
 TIMES = np.array([0, 0.1, 0.2, 0.5])
@@ -61,7 +61,7 @@ def test_a_gradient_traces_the_builder_once(monkeypatch):
     monkeypatch.setattr(
         builder, "_traced_once", jax.jit(partial(builder._build), static_argnums=(2, 3))
     )
-    levy = MODEL._dynamics().levy
+    levy = MODEL._dynamics().noise
     table = jax.jit(lambda tau: builder._compiled.__wrapped__((Part(levy, tau),), 1.0, False))
     jax.eval_shape(jax.grad(lambda tau: table(tau).cells.sums.sum()), 0.1)
     assert len(traces) == 1

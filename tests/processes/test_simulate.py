@@ -9,7 +9,7 @@ from scipy import stats
 import jtsou
 from jtsou._inputs.grid import grid_of
 from jtsou._plumbing.blocks import read_block
-from jtsou._processes.recurrence import recur, recur_in_stretches, run_paths
+from jtsou._simulation.recurrence import recur, recur_in_stretches, run_paths
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jtsou
-from jtsou._processes.walk import Walk
+from jtsou._simulation.walk import Walk
 from tests.laws.test_table import box
 from tests.statistics import has_cdf
 
@@ -32,7 +32,7 @@ STEPS = [case for case in box(24, 3) if case[0] != "law"] + HARSH
 def quantiles(model):
     sampler = jtsou.tabulate(model, [0.0, 1.0])
     assert isinstance(sampler._walk, Walk)
-    return sampler.from_uniforms(U[:, None])[:, 1], sampler.error, sampler._walk.rough[0]
+    return sampler.from_uniforms(U[:, None])[:, 1], sampler.error, sampler._walk.needs_inversion[0]
 
 
 def model_of(kind, alpha, p, atoms, weights, tau):

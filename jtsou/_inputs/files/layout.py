@@ -102,7 +102,7 @@ def _counts_rows(body: list[Row], place: int) -> bool:
     return any(all(row.at(place) == str(n) for n, row in enumerate(body, one)) for one in (0, 1))
 
 
-def _require_harmless(row: Row, day: int, value: int, strict: bool) -> None:
+def _require_no_data(row: Row, day: int, value: int, strict: bool) -> None:
     """A row without a date may be a title or a footnote, but must not look like data."""
     dateless = not re.search(r"\d", row.at(day))
     if (is_amount(row.at(value)) and (strict or not dateless)) or re.match(
@@ -144,7 +144,7 @@ def _require_none_lost(rows: list[Row], body: list[Row], header: Row, day: int, 
     for row in rows:
         if row.line not in kept and (row is header or row.cells != header.cells):
             strict = row.line > body[0].line or (titled and row is header)
-            _require_harmless(row, day, value, strict)
+            _require_no_data(row, day, value, strict)
             titled |= bool(row.at(value)) and not is_amount(row.at(value))
 
 

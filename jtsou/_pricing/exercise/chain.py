@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._approximation.elementary import lagrange_weights
-from jtsou._approximation.lookup import bisect, locate
+from jtsou._models.base import Model
+from jtsou._numerics.approximation.elementary import lagrange_weights
+from jtsou._numerics.approximation.lookup import bisect, locate
 from jtsou._plumbing.backend import dot, known_on_host, row_of, xp
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
+from jtsou._pricing.european.spectrum import geometric_ceiling
 from jtsou._pricing.exercise.lattice import Lattice
-from jtsou._pricing.spectrum import on_ladder
-from jtsou._processes.forwards import forward_drift
-from jtsou._processes.models import Model
+from jtsou._pricing.forwards import forward_drift
 
 _WIDTH = 4  # points of a cubic
 _LEAST_SPAN = 1e-4  # of a grid's core, so that a factor without noise still has distinct points
@@ -72,8 +72,8 @@ def interpolation(grid: Array, y: Array, exponential: bool) -> tuple[Array, Arra
 def _grid(horizon: Lattice, core: Array, count: int, exponential: bool) -> Array:
     """Even in asinh(y/deviation) + a share of asinh(y/core), as far as mass or spot lies."""
     nodes, masses = horizon.nodes, horizon.masses[0]
-    scale = on_ladder(jnp.maximum(horizon.deviation, _LEAST_SPAN))
-    core = on_ladder(jnp.clip(core, _FINEST * scale, scale))
+    scale = geometric_ceiling(jnp.maximum(horizon.deviation, _LEAST_SPAN))
+    core = geometric_ceiling(jnp.clip(core, _FINEST * scale, scale))
     weighted = masses * (jnp.exp(nodes) if exponential else 1 + jnp.abs(nodes) / scale)
     weighted /= weighted.sum()
     below = jnp.cumsum(masses if exponential else weighted) > _LEFT_OUT
@@ -83,7 +83,7 @@ def _grid(horizon: Lattice, core: Array, count: int, exponential: bool) -> Array
     def stretch(t: Array) -> Array:
         return jnp.arcsinh(core * jnp.sinh(t) / scale) + _CROWDING * t
 
-    ends = jnp.arcsinh(on_ladder(jnp.maximum(ends / core, 0.25)))
+    ends = jnp.arcsinh(geometric_ceiling(jnp.maximum(ends / core, 0.25)))
     low, high = stretch(ends)
     step = (low + high) / (count - 2)
     places = jnp.arange(count, dtype=step.dtype) - jnp.ceil(low / step)

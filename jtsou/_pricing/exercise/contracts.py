@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jtsou._inputs.grid import Grid
 from jtsou._inputs.labels import as_curve
+from jtsou._models.base import Model
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, as_count, as_flag, as_scalar, require, require_finite
 from jtsou._pricing.exercise.induction import Terms
@@ -15,15 +16,14 @@ from jtsou._pricing.exercise.limits import Limits, storage_limits, swing_limits
 from jtsou._pricing.exercise.problem import Contract
 from jtsou._pricing.exercise.solve import solve
 from jtsou._pricing.exercise.valuation import Valuation
+from jtsou._pricing.forwards import as_factor_starts, require_forwards
 from jtsou._pricing.spot import spot_of
-from jtsou._processes.forwards import as_factor_starts, require_forwards
-from jtsou._processes.models import Model
-from jtsou._processes.sampler import known_grid
+from jtsou._simulation.sampler import known_grid
 
 _FEWEST_POINTS = 16
 
 
-class _Market(NamedTuple):
+class _MarketArguments(NamedTuple):
     """The arguments that both contracts take."""
 
     model: Model
@@ -51,7 +51,7 @@ def _discounted(buying: tuple, selling: tuple, residual: Array, rate: Array, ste
 
 
 def _contract(
-    valid: Flag, market: _Market, limits: Limits, prices: tuple, lossless: bool
+    valid: Flag, market: _MarketArguments, limits: Limits, prices: tuple, lossless: bool
 ) -> tuple[Flag, Contract]:
     """`prices` holds the fields of `Terms`. Losses make buying dearer only at a positive spot."""
     additive, grid = as_flag("additive", market.additive), market.grid()
@@ -115,7 +115,7 @@ def swing(
         >>> print(f"{every_day.value:.2f} {strip:.2f}")
         7.04 7.04
     """
-    market = _Market(model, times, forwards, y0, rate, additive, points)
+    market = _MarketArguments(model, times, forwards, y0, rate, additive, points)
     size, sign = market.grid().size, 1.0 if as_flag("put", put) else -1.0
     limits = swing_limits(rights, volume, times, size)
     strike = as_curve("strike", strike, times, size)
@@ -174,7 +174,7 @@ def storage(
         >>> print(f"{store.intrinsic:.2f}")
         10827.21
     """
-    market = _Market(model, times, forwards, y0, rate, additive, points)
+    market = _MarketArguments(model, times, forwards, y0, rate, additive, points)
     size, residual = market.grid().size, as_scalar("residual", residual)
     limits = storage_limits((minimum, capacity), (withdraw, inject), (start, end), times, size)
     withdraw_cost = cost if withdraw_cost is None else withdraw_cost

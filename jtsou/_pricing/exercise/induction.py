@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtsou._approximation.lookup import locate, take
+from jtsou._numerics.approximation.lookup import locate, take
 from jtsou._plumbing.backend import cond, dot
 from jtsou._plumbing.control import unfused
 from jtsou._plumbing.derivatives import with_rank_of

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jtsou._approximation.lookup import bisect
-from jtsou._levy.diffusion import Part, variance_of
+from jtsou._noise.diffusion import Part, variance_of
+from jtsou._numerics.approximation.lookup import bisect
 from jtsou._plumbing.backend import assign, stop_gradient, xp
-from jtsou._pricing.spectrum import Spectrum, expectations, on_ladder, spectrum_of
+from jtsou._pricing.european.spectrum import Spectrum, expectations, geometric_ceiling, spectrum_of
 
 _NODES = 641  # 1 more than a multiple of 4, for two halvings
 _CORE = 3e-3  # in deviations: nodes crowd towards a spike down to this distance
@@ -36,7 +36,7 @@ class Lattice(NamedTuple):
 
 def _nodes(spectrum: Spectrum, reach: Array, exponential: bool) -> Array:
     """Even in a sum of two stretched coordinates, with 0 among every fourth."""
-    deviation = on_ladder(xp.maximum(spectrum.deviation, _LEAST_DEVIATION))
+    deviation = geometric_ceiling(xp.maximum(spectrum.deviation, _LEAST_DEVIATION))
     mean = deviation * xp.round(stop_gradient(spectrum.mean) / deviation)
 
     def stretch(x: Array) -> Array:
@@ -71,7 +71,9 @@ def lattice_of(parts: tuple[Part, ...], exponential: bool) -> Lattice:
     spectrum = spectrum_of(parts, exponential)
     variance, fourth = stop_gradient((variance_of(parts), variance_of(parts, 4)))
     jump = xp.sqrt(fourth / xp.maximum(variance, 1e-300))
-    reach = on_ladder(_REACH * jump + _REACH / 5 * xp.maximum(spectrum.deviation, _LEAST_DEVIATION))
+    reach = geometric_ceiling(
+        _REACH * jump + _REACH / 5 * xp.maximum(spectrum.deviation, _LEAST_DEVIATION)
+    )
     nodes, stack = _nodes(spectrum, reach, exponential), jax.tree.map(lambda x: x[None], spectrum)
     values, errors = expectations(stack, np.zeros(_NODES, np.int32), nodes, exponential)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtsou._models.factors import scalars_of
 from jtsou._plumbing.backend import is_traced, known_on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, confirm
 from jtsou._plumbing.compiling import recent_jit
@@ -15,15 +16,14 @@ from jtsou._plumbing.padding import with_rows
 from jtsou._pricing.exercise.chain import centres_of, spot_shape
 from jtsou._pricing.exercise.induction import Problem, best_targets, induct, unless_padded
 from jtsou._pricing.exercise.problem import Contract
-from jtsou._processes.factors import scalars_of
-from jtsou._processes.forwards import forward_drift
+from jtsou._pricing.forwards import forward_drift
 
 _NEAR = 1e-6  # of the largest volume: what is held may pass a limit by so much, as float32 rounds
 _FAR = 10.0  # times a factor's reach; by Chebyshev's inequality, under 1 value in 100 is so far out
 _SAME_PRICE = 1e-3  # relative: paths that start so close to today's forward are taken for prices
 
 
-class _Dates(NamedTuple):
+class _Decisions(NamedTuple):
     """What a decision needs on each date after today, which run along the first axis."""
 
     number: Any
@@ -40,19 +40,19 @@ def _continuation(problem: Problem, exponential: bool, concave: bool) -> Array:
 _after_today = known_on_host(lambda drift, centres: (drift[1:], xp.stack(centres, 1)))
 
 
-def _dates(contract: Contract, problem: Problem) -> _Dates:
+def _dates(contract: Contract, problem: Problem) -> _Decisions:
     model, times, additive = contract.model, contract.times, not contract.exponential
     drift = forward_drift(model, times, contract.forwards, contract.y0, additive=additive)
     each = zip(scalars_of(model), contract.y0, problem.chains, strict=True)
     centres = [centres_of(factor, times, start, chain) for factor, start, chain in each]
     later = _continuation(problem, contract.exponential, contract.concave)
-    return _Dates(
+    return _Decisions(
         np.arange(len(later)), later, *with_rows(_after_today(drift, centres), len(later))
     )  # type: ignore[arg-type]
 
 
 def _choose(
-    problem: Problem, exponential: bool, date: _Dates, y: Array, held: Array
+    problem: Problem, exponential: bool, date: _Decisions, y: Array, held: Array
 ) -> tuple[Array, Array]:
     """The volume after one date and the spot on it, for factors y of shape (paths, factors)."""
     spot = spot_shape(date.drift + y.sum(1), exponential)
@@ -62,11 +62,11 @@ def _choose(
 
 @recent_jit(1)
 def _follow(
-    problem: Problem, exponential: bool, dates: _Dates, paths: Array
+    problem: Problem, exponential: bool, dates: _Decisions, paths: Array
 ) -> tuple[Array, Array]:
     terms, is_real = problem.market.terms, problem.market.is_real
 
-    def trade(held: Array, row: tuple[_Dates, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def trade(held: Array, row: tuple[_Decisions, Array]) -> tuple[Array, tuple[Array, Array]]:
         target, spot = _choose(problem, exponential, *row, held)
         return target, (target - held, row_of(terms, row[0].number).cash(target - held, spot))
 
@@ -86,7 +86,7 @@ def follow(contract: Contract, problem: Problem, paths: Array) -> tuple[Array, A
 
 @recent_jit(1)
 def _decide(
-    problem: Problem, exponential: bool, dates: _Dates, i: Array, y: Array, held: Array
+    problem: Problem, exponential: bool, dates: _Decisions, i: Array, y: Array, held: Array
 ) -> Array:
     levels = problem.volumes.levels
     slack, (least, most) = _NEAR * jnp.abs(levels).max(), levels[i - 1, np.array([0, -1])]

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from jtsou._inputs.grid import grid_of_steps
+from jtsou._models.base import Model
+from jtsou._models.factors import scalars_of
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, known_on_host
 from jtsou._plumbing.checks import Flag, as_floats, confirm
 from jtsou._plumbing.compiling import inside_jit, recent_jit
@@ -24,10 +26,8 @@ from jtsou._pricing.exercise.induction import Market, Problem, Spots, Terms
 from jtsou._pricing.exercise.lattice import Lattice, lattice_of
 from jtsou._pricing.exercise.limits import Limits
 from jtsou._pricing.exercise.volumes import Levels, Volumes
+from jtsou._pricing.forwards import forward_drift
 from jtsou._pricing.spot import for_steps, spot_of
-from jtsou._processes.factors import scalars_of
-from jtsou._processes.forwards import forward_drift
-from jtsou._processes.models import Model
 
 MOST_CALL_ERROR = 1e-7
 """The tolerance of the call prices that a step's law is made of, which all grids share."""
@@ -61,14 +61,14 @@ class Contract:
         return as_floats("times", (jnp if is_traced(steps) else np).append(0, steps.cumsum()))
 
 
-class StepLaws(NamedTuple):
+class StepLattices(NamedTuple):
     """One factor's laws over each distinct step, shortest first, and last over the horizon."""
 
     lattices: Lattice
     tau: Array
 
 
-def step_laws_of(contract: Contract) -> tuple[Flag, list[StepLaws]]:
+def step_lattices_of(contract: Contract) -> tuple[Flag, list[StepLattices]]:
     """Whether the steps can be priced, and their laws for each factor."""
     spot, laws = spot_of(contract.model, contract.y0, not contract.exponential), []
     valid, lengths = spot.valid, grid_of_steps(contract.steps).lengths
@@ -81,12 +81,12 @@ def step_laws_of(contract: Contract) -> tuple[Flag, list[StepLaws]]:
             lambda: f"the steps of {contract.model!r} cannot be priced to {MOST_CALL_ERROR}",
         )
         lattices = lattices if is_traced(lattices) else cast_floats(lattices, float_dtype())
-        laws.append(StepLaws(lattices, factor.tau(steps)))  # type: ignore[arg-type]
+        laws.append(StepLattices(lattices, factor.tau(steps)))  # type: ignore[arg-type]
     return valid, laws
 
 
 def chains_of(
-    contract: Contract, laws: list[StepLaws], points: int, coarse: bool = False
+    contract: Contract, laws: list[StepLattices], points: int, coarse: bool = False
 ) -> tuple[Chain, ...]:
     """Each factor's grid and transition matrices. `coarse` ones use half of the lattice."""
     return tuple(chain_of(*law, points, coarse, contract.exponential) for law in laws)
@@ -149,7 +149,7 @@ def spots_of(chains: tuple[Chain, ...], market: Market, exponential: bool) -> Sp
 
 def problem_of(contract: Contract, levels: Levels, points: int) -> Problem:
     """The problem on grids of so many points, for the policy of a stored valuation."""
-    chains = chains_of(contract, step_laws_of(contract)[1], points)
+    chains = chains_of(contract, step_lattices_of(contract)[1], points)
     market = market_of(contract, chains)
     spots = _compiled_spots(chains, market, contract.exponential)
     return Problem(chains, market, padded_volumes(contract, levels, points), spots)

@@ -16,12 +16,12 @@ from jtsou._pricing.exercise.problem import (
     MOST_CALL_ERROR,
     NEGLIGIBLE_TAIL,
     Contract,
-    StepLaws,
+    StepLattices,
     chains_of,
     market_of,
     padded_volumes,
     spots_of,
-    step_laws_of,
+    step_lattices_of,
 )
 from jtsou._pricing.exercise.valuation import Valuation, valuation_of
 from jtsou._pricing.exercise.volumes import (
@@ -109,7 +109,7 @@ def _without_fixed_prices(terms: Terms) -> Terms:
     return Terms(terms.buying * slopes, terms.selling * slopes, 0 * terms.residual)
 
 
-def _on_grid(contract: Contract, laws: list[StepLaws], points: int, levels: Levels) -> _OnGrid:
+def _on_grid(contract: Contract, laws: list[StepLattices], points: int, levels: Levels) -> _OnGrid:
     """Value a contract on one grid, and on two coarser ones for the error.
 
     The coarser grids take what lies beyond them for one event that is known today. The fine one
@@ -169,7 +169,7 @@ def solve(valid: Flag, contract: Contract, points: int | None, levels: int | Non
     if reason := _too_much(contract, size, volumes.size):
         raise ValueError(reason)
 
-    sound, laws = step_laws_of(contract)
+    sound, laws = step_lattices_of(contract)
     found = _on_grid(contract, laws, size, volumes)
     for multiple in REFINEMENTS[factors]:
         if chosen or is_traced(found.tolerable) or found.tolerable:

@@ -1,0 +1,258 @@
+"""Fit a model to option quotes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jtsou._calibration.options import notes as option_notes
+from jtsou._calibration.options.quotes import OptionChain, Quotes, option_chain_of
+from jtsou._calibration.options.result import OptionFit
+from jtsou._calibration.options.smile import Smile
+from jtsou._calibration.transform import OptionTransform
+from jtsou._models.base import Model
+from jtsou._models.bns import BNS
+from jtsou._plumbing.backend import (
+    cast_floats,
+    float_dtype,
+    is_traced,
+    off_host,
+    on_host,
+    to_device,
+)
+from jtsou._plumbing.checks import as_choice, as_flag
+from jtsou._pricing.european.pricers import TOLERANCE, pricer_of
+
+_FLAT_SPOT = 0.5, 0.2  # shares of the squared error and of the weight, on quotes out of reach
+_SPEEDS_APART = 8.0  # of successive factors, in the start that the quotes suggest
+
+
+def _suggested_bns(transform: OptionTransform, quotes: Quotes) -> dict[str, Any]:
+    """A BNS model with the variance of the nearest and the farthest smile, and with their skew."""
+    groups, values = quotes.groups(), dict(transform.start)
+    moneyness = np.log(quotes.strike / quotes.forward)
+    near, far = (
+        quotes.volatility[x[np.abs(moneyness[x]).argmin()]] ** 2 for x in (groups[0], groups[-1])
+    )
+    skew = sum(quotes.volatility[x[-1]] - quotes.volatility[x[0]] for x in groups)
+    count = len(transform.layouts)
+    for index, layout in enumerate(transform.layouts):
+        lam = _SPEEDS_APART ** (index - (count - 1) / 2) / np.median(quotes.expiry)
+        beta = 1 / (2 * far)
+        gamma = {"lam": lam, "alpha": 0.0, "p": 1.0, "beta": beta, "c": beta * far / count}
+        gamma |= {"v0": near / count, "rho": np.copysign(0.2 * beta, skew)}
+        values |= {name + layout.suffix: np.float64(x) for name, x in gamma.items()}
+    return values
+
+
+def _suggested_spot(transform: OptionTransform, quotes: Quotes) -> np.ndarray:
+    """Coordinates at which the factors share the variance of a typical quote.
+
+    The factors keep the order of their speeds, and their jumps are about one deviation in size.
+    """
+    expiry, layouts = np.median(quotes.expiry), transform.layouts
+    variance = np.median(quotes.volatility**2 * quotes.expiry) / transform.scale**2
+    ranks = np.argsort(np.argsort([transform.start[f"lam{x.suffix}"] for x in layouts]))
+    z = dict(zip(transform.free, transform.encode(transform.start), strict=True))
+    for rank, layout in zip(ranks, layouts, strict=True):
+        lam = _SPEEDS_APART ** (rank - (len(layouts) - 1) / 2) / expiry
+        lam = lam if f"lam{layout.suffix}" in z else transform.start[f"lam{layout.suffix}"]
+        stationary = variance / len(layouts) / -np.expm1(-2 * lam * expiry)
+        of_law = stationary * (2 if layout.kind == "outs" else 1) / max(len(layout.sides), 1)
+        own = {"lam": lam, "sigma": np.sqrt(2 * lam * stationary)}
+        for side in layout.sides:
+            own |= {f"c{side}": of_law, f"beta{side}": min(np.sqrt(variance), 1)}
+        z |= {name + layout.suffix: np.log(x) for name, x in own.items()}
+    return np.array([z[name] for name in transform.free])
+
+
+def _starts(transform: OptionTransform, quotes: Quotes) -> np.ndarray:
+    """The user's start, one that the quotes suggest, and seeded ones around that."""
+    if transform.is_bns:
+        suggested = transform.encode(_suggested_bns(transform, quotes))
+    else:
+        suggested = _suggested_spot(transform, quotes)
+    size = len(transform.free)
+    shifts = np.random.default_rng(0).standard_normal((max(size - 3, 2), size))
+    return np.vstack(
+        [transform.encode(transform.start), suggested, suggested + shifts * transform.steps]
+    )
+
+
+class _Fit(NamedTuple):
+    """Where a fit to some quotes ended."""
+
+    smile: Smile
+    params: dict[str, Any]
+    stderr: dict[str, Any]  # of the free parameters
+    ended: bool  # whether the search stopped before it ran out of steps
+    values: np.ndarray  # the model's time values
+    sound: np.ndarray  # whether each meets the tolerance of `european`
+
+    @property
+    def volatilities(self) -> np.ndarray:
+        """The model's implied volatility for each quote."""
+        return self.smile.measure(self.values, "volatility")[0]
+
+
+def _fit(start: Any, fixed: Any, loss: str, additive: bool, quotes: Quotes) -> _Fit:
+    scale = np.median(quotes.volatility * np.sqrt(quotes.expiry)) if additive else np.float64(1)
+    transform = OptionTransform.of(cast_floats(start, np.float64), fixed, additive, scale)
+    count, size = np.count_nonzero(quotes.weights), len(transform.free)
+    if count < max(size, 1):
+        raise ValueError(
+            f"there must be at least as many quotes as free parameters, got {count} with a weight "
+            f"for {', '.join(transform.free)}; hold some with fixed"
+        )
+    smile, params = Smile(transform, quotes, loss), transform.start
+    pricer_of(transform.model(params), 0.0, additive, smile.delivered)  # checks `fixed`
+    if not size:
+        return _Fit(smile, params, {}, True, *smile.exact(transform.model(params)))
+    found = smile.solve(_starts(transform, quotes))
+    if found is None:
+        raise ValueError(f"no price can be computed at or near start = {start!r}; try another")
+    params, errors = on_host(transform.decode, found.z), option_notes.standard_errors(smile, found)
+    return _Fit(smile, params, errors, found.converged, *smile.exact(transform.model(params)))
+
+
+def _fit_with_outliers(
+    fit_to: Callable[[Quotes], _Fit], chain: OptionChain, drop: bool
+) -> tuple[_Fit, OptionChain, list[str]]:
+    """The fit, the quotes in it, and notes on the outliers."""
+    wild = option_notes.in_wrong_unit(chain.quotes)
+    notes = option_notes.about_outliers(chain, wild, "which may be in another unit", drop)
+    if wild.any() and not drop:  # they would hide any others
+        return fit_to(chain.quotes), chain, notes
+    chain = chain.without(wild)
+    fit = fit_to(chain.quotes)
+    stale = option_notes.off_their_smile(chain.quotes, fit.volatilities)
+    stale &= ~fit.smile.out_of_reach(fit.values)
+    notes += option_notes.about_outliers(chain, stale, "far from the rest of their smile", drop)
+    if stale.any() and drop:
+        chain = chain.without(stale)
+        fit = fit_to(chain.quotes)
+    return fit, chain, notes
+
+
+def _verdict(fit: _Fit, chain: OptionChain, errors: np.ndarray) -> tuple[bool, list[str]]:
+    """Whether a fit with these residuals is an optimum to rely on, and notes on it."""
+    smile, notes = fit.smile, []
+    if not fit.ended:
+        notes.append("The search ran out of steps; fit again from this result.")
+    stuck, squares = smile.out_of_reach(fit.values), (smile.weights * errors) ** 2
+    shares = squares[stuck].sum() / (squares.sum() or 1), np.sum(smile.weights[stuck] ** 2)
+    flat = bool(fit.stderr and np.greater(shares, _FLAT_SPOT).all())
+    if stuck.any():
+        notes.append(
+            f"The model prices {stuck.sum()} quotes at a no-arbitrage bound, where they cannot "
+            f"steer the search: rows {chain.named(stuck)}."
+            + " They hold most of the error, so this is a flat spot and no optimum. Try another "
+            "start, or a model with jumps to that side." * flat
+        )
+    notes += option_notes.about_parameters(fit.params, fit.stderr)
+    notes += [] if flat else option_notes.about_expiries(smile, fit.volatilities)
+    if not fit.sound.all():
+        notes.append(
+            f"european refuses {np.sum(~fit.sound)} of these prices, as it cannot bound their "
+            "error."
+        )
+    if smile.loss == "volatility" and (faint := np.sum(smile.quoted < TOLERANCE * smile.unit)):
+        notes.append(
+            f"{faint} quotes have a time value under {TOLERANCE} of the forward, which is the "
+            "prices' tolerance. They count as worth that much."
+        )
+    wild = option_notes.in_wrong_unit(chain.quotes).any()
+    return bool(fit.ended and fit.sound.all() and not flat and not wild), notes
+
+
+def fit_options(
+    start: Model | BNS,
+    expiry: Any,
+    strike: ArrayLike,
+    forward: ArrayLike,
+    volatility: ArrayLike | None = None,
+    *,
+    price: ArrayLike | None = None,
+    put: Any = False,
+    loss: str = "volatility",
+    weights: ArrayLike | None = None,
+    fixed: Any = None,
+    rate: ArrayLike = 0.0,
+    delivery: tuple[Any, Any] | None = None,
+    additive: bool = False,
+    outliers: str = "keep",
+    today: Any = None,
+) -> OptionFit:
+    """Find the model of the family of `start` whose options best match quoted ones.
+
+    It minimises Σ weight·(model − quote)², with exact gradients, from `start` and from several
+    other points. The quotes broadcast, and labelled ones are matched by label as in `black`. One is
+    skipped and counted in a note if it is missing, has expired, has no time value or lies outside
+    the no-arbitrage bounds. All arguments must be concrete. The search always runs in float64.
+
+    Args:
+        start: any model that `european` takes. A law that is not from `rdts` or `bilateral_rdts`
+            keeps the proportions of its atoms and weights, which beta and c then scale.
+        expiry: the time to expiry in years, or durations; or dates, with `today`.
+        strike: > 0, unless `additive`.
+        forward: the forward price for the expiry or the delivery, > 0 unless `additive`.
+        volatility: Black's implied volatility; 0.2 is 20%. Give either this or `price`.
+        price: the discounted price.
+        put: whether each `price` is of a put, and not a call. The words "put" and "call" will do.
+        loss: whether to compare each `"volatility"`, or each discounted `"price"`.
+        weights: of the squared residuals, ≥ 0.
+        fixed: parameters to hold: a dict of values, or names to hold at their values in `start`.
+            With `Factors`, `"lam_0"` is the first one's, and `"lam"` every one's. b is always held.
+        rate: the interest rate, compounded continuously.
+        delivery: times (first, last), as for `european`.
+        additive: whether the spot is h + Y. The volatilities are then Bachelier's.
+        outliers: whether to `"keep"` or to `"drop"` quotes that are 20 times the median
+            volatility or a 20th of it, or far off the rest of their smile. A note names them.
+        today: the date from which dates count, in years of 365.25 days.
+
+    Example:
+        >>> expiry, strike = np.array([[0.1], [0.5]]), np.array([90.0, 100.0, 110.0])
+        >>> prices = jtsou.european(jtsou.GaussianOU(2.0, 0.5), expiry, strike, 100.0)
+        >>> quotes = jtsou.implied_volatility(prices, expiry, strike, 100.0)
+        >>> result = jtsou.fit_options(jtsou.GaussianOU(1.0, 1.0), expiry, strike, 100.0, quotes)
+        >>> print(f"{result.params['lam']:.3f} {result.params['sigma']:.3f}")
+        2.000 0.500
+    """
+    loss, additive = as_choice("loss", loss, ("volatility", "price")), as_flag("additive", additive)
+    if is_traced(start, fixed) or not isinstance(start, Model | BNS):
+        raise ValueError(f"start must be a concrete model that european takes, got {start!r}")
+    if (volatility is None) == (price is None):
+        got = "neither" if price is None else "both"
+        raise ValueError(f"give either volatility or price for the quotes, got {got}")
+    drop = as_choice("outliers", outliers, ("keep", "drop")) == "drop"
+    pricer_of(start, 0.0, additive, delivery is not None)
+    columns = {"expiry": expiry, "strike": strike, "forward": forward}
+    columns |= {"volatility": volatility} if price is None else {"price": price}
+    columns |= {"put": put, "weights": 1.0 if weights is None else weights, "rate": rate}
+    with off_host(), jax.enable_x64(True):
+        chain, notes = option_chain_of(today, delivery, additive, **columns)
+        fit_to = partial(_fit, start, fixed, loss, additive)
+        fit, chain, on_outliers = _fit_with_outliers(fit_to, chain, drop)
+        errors = fit.smile.measure(fit.values, loss)[0] - fit.smile.target
+        converged, on_the_fit = _verdict(fit, chain, errors)
+        residuals = np.full(chain.used.shape, np.nan)
+        residuals[chain.used] = errors
+        fields = {
+            "params": fit.params,
+            "stderr": {name: np.float64(fit.stderr.get(name, 0)) for name in fit.params},
+            "residuals": residuals,
+            "rmse": np.linalg.norm(fit.smile.weights * errors),
+            "converged": np.asarray(converged),
+            "_quotes": chain.quotes,
+            "_fitted": fit.volatilities,
+        }
+    return OptionFit(
+        model=fit.smile.transform.model(fit.params),
+        **to_device(cast_floats(fields, float_dtype())),
+        notes=(*notes, *on_outliers, *on_the_fit),
+        loss=loss,
+        _free=fit.smile.transform.free,
+    )

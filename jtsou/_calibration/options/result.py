@@ -1,0 +1,116 @@
+"""What a fit to option quotes returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.options.quotes import Quotes
+from jtsou._calibration.series.result.display import ORDER, kinds_of, printed, pyplot, with_notes
+from jtsou._calibration.transform import plain_name, suffix_of
+from jtsou._models.base import Model
+from jtsou._models.bns import BNS
+from jtsou._plumbing.pytree import static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class OptionFit:
+    """The outcome of `fit_options`.
+
+    Attributes:
+        model: the fitted model.
+        params: its parameters by name, as in `FitResult`; `BNS` adds v0 and rho. With `Factors`
+            each name ends in the number of its factor, from `_0` on.
+        stderr: their standard errors, if the residuals are independent and of one size. A fixed
+            parameter has 0, and one at a limit NaN.
+        residuals: the model less each quote, in the order and shape given; NaN where one was
+            skipped. They are volatilities or discounted prices, as `loss` says.
+        rmse: the root of their weighted mean square.
+        converged: whether the search ended at an optimum, which may lie at a limit; and no quote
+            in the fit seems to be in another unit.
+        notes: what to know before trusting the fit, in plain words.
+        loss: `"volatility"` or `"price"`.
+    """
+
+    model: Model | BNS
+    params: dict[str, Array]
+    stderr: dict[str, Array]
+    residuals: Array
+    rmse: Array
+    converged: Array
+    _quotes: Quotes
+    _fitted: Array  # the model's volatilities
+    notes: tuple[str, ...] = static()
+    loss: str = static()
+    _free: tuple[str, ...] = static()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Version 3 of the format has no standard errors, so those of free parameters are NaN."""
+        params, free = fields["params"], fields["_free"]
+        unknown = {name: x * (np.nan if name in free else 0) for name, x in params.items()}
+        vars(self).update({"stderr": unknown} | fields)
+
+    def __repr__(self) -> str:
+        model, quotes = self.model, self._quotes
+        kinds = (
+            f"BNS with {kinds_of(model.variance)}" if isinstance(model, BNS) else kinds_of(model)
+        )
+        state = "converged" if self.converged else "not converged"
+        lines = [
+            f"{kinds}, by least squares in {self.loss}: {state}",
+            f"{len(quotes.strike)} quotes in {len(quotes.groups())} smiles",
+            "",
+            f"{'':12}{'estimate':>12}{'std. error':>12}",
+        ]
+
+        def place(name: str) -> tuple[int, int]:
+            return int(suffix_of(name)[1:] or 0), ORDER.index(plain_name(name))
+
+        for name in sorted(self.params, key=place):
+            error = "none" if np.isnan(self.stderr[name]) else f"{self.stderr[name]:.3g}"
+            error = error if name in self._free else "fixed"
+            lines.append(f"{name:12}{self.params[name]:12.5g}{error:>12}")
+        worst = np.nanmax(np.abs(np.asarray(self.residuals)))
+        lines += [
+            "",
+            f"Error in {self.loss}: root mean square {self.rmse:.4g}, largest {worst:.4g}",
+        ]
+        return with_notes(lines, self.notes)
+
+    def summary(self) -> str:
+        """Print the parameters, the errors and the notes, and return that text."""
+        return printed(repr(self))
+
+    def plot(self) -> Any:
+        """The smiles, quoted and fitted, with a panel for each expiry and delivery.
+
+        Returns a matplotlib figure.
+        """
+        quotes, fitted = jax.device_get((self._quotes, self._fitted))
+        groups = quotes.groups()
+        columns = math.ceil(math.sqrt(len(groups)))
+        rows = math.ceil(len(groups) / columns)
+        figure = pyplot().figure(
+            figsize=(1 + 3.2 * columns, 0.6 + 2.5 * rows), layout="constrained"
+        )
+        for index, own in enumerate(groups):
+            axis = figure.add_subplot(rows, columns, index + 1)
+            axis.plot(quotes.strike[own], quotes.volatility[own], "k.", label="quoted")
+            axis.plot(
+                quotes.strike[own],
+                fitted[own],
+                "C0",
+                marker="_" if len(own) == 1 else None,
+                label="fitted",
+            )
+            expiry, *delivery = np.cumsum(quotes.steps[own[0]])
+            period = ", delivery {:.3g} to {:.3g}".format(*delivery) if delivery else ""
+            axis.set_title(f"Expiry {expiry:.3g}{period}", loc="left", fontsize="medium")
+        figure.axes[0].legend(frameon=False)
+        figure.supxlabel("strike")
+        figure.supylabel("implied volatility")
+        return figure

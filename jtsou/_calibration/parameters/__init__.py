@@ -1,1 +1,0 @@
-"""The coordinates that a search moves in, and where it starts."""

@@ -1,0 +1,181 @@
+"""What an estimator offers, and the one driver that runs them all."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.data.steps import Steps, less_level
+from jtsou._calibration.series.estimators.optimise import (
+    Evaluation,
+    SolverOptions,
+    SolverState,
+    is_active,
+    minimise,
+    restricted,
+)
+from jtsou._calibration.series.family import ALPHA, Family, P, Transform
+from jtsou._calibration.series.likelihood.scale import Recursion, follow_scale
+from jtsou._plumbing.backend import eigh, inverse_root, is_traced, xp
+
+NUDGE = 1e-6
+"""Of a coordinate, for a derivative. It moves an optimum by half of itself; less adds noise."""
+
+_PRELIMINARY = 0.1  # a Newton decrement at which rivals can be told apart
+_STEPS_A_LEVEL = 100
+_GRACE = 6  # evaluations before a search is compared with its rival
+_POSSIBLE_GAIN = 10.0  # it may yet gain so much, plus so many times what its next step predicts
+_SIGNIFICANT = 1.645  # standard errors: a one-sided test at 5%
+
+
+class Sample(NamedTuple):
+    """A series to fit."""
+
+    steps: Steps
+    basis: Array  # of the seasons, with the axes (values, coefficients)
+    in_calendar: Any = None  # 1 for each coefficient that a changing scale multiplies
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Whether each could be moved to put a step on a sharp peak, and mislead a likelihood."""
+        return len(self.basis) < _STEPS_A_LEVEL * self.basis.shape[1]
+
+    def less_seasons(self, parameters: Array) -> Steps:
+        """The steps less the level that these parameters, or rows of them, give."""
+        seasonal = parameters[..., parameters.shape[-1] - self.basis.shape[1] :]
+        return less_level(self.steps, seasonal @ self.basis.T)
+
+    def scaled(self, parameters: Array, family: Family) -> tuple[Steps, Array]:
+        """The same for a changing scale, and its logarithm."""
+        seasonal, recursion = parameters[..., family.size :], parameters[..., family.scale].T
+        levels = seasonal * self.in_calendar
+        steps = less_level(self.steps, (seasonal - levels) @ self.basis.T)
+        return follow_scale(Recursion(*recursion), steps, levels @ self.basis.T, 0.0)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A loss to minimise over the free parameters. It runs in float64, on the host or traced."""
+
+    transform: Transform
+    data: Any
+    name: ClassVar[str]
+    options: ClassVar[SolverOptions] = SolverOptions()
+
+    def start(self, parameters: Array) -> Array:
+        """Parameters near these, from which a search can set out."""
+        return parameters
+
+    def evaluate(self, z: Array) -> Evaluation:
+        """The loss, with its gradient, its curvature and the covariance of its gradient."""
+        raise NotImplementedError
+
+    def loss(self, z: Array) -> Array:
+        """The loss alone, which JAX must be able to differentiate twice, in the data too."""
+        raise ValueError(
+            f"method={self.name!r} weighs its conditions by the data, so its estimate cannot be "
+            "differentiated; use method='likelihood'"
+        )
+
+    def is_regular(self, parameters: Array) -> Array:
+        """Whether estimates near these parameters are asymptotically normal."""
+        return xp.asarray(True)
+
+    def should_stop(self, parameters: Array) -> bool:
+        """Whether a concrete search that has come here should stop."""
+        return False
+
+    def perturbations(self, z: Array) -> Array:
+        """The parameters at z, and then with each coordinate nudged in turn."""
+        return self.transform.decode(z + NUDGE * np.eye(len(z) + 1, len(z), -1))
+
+    def covariance_root(self, at: Evaluation, moving: Array) -> Array:
+        """R with R·Rᵀ the sandwich covariance of the coordinates that move."""
+        root = inverse_root(restricted(at.curvature, moving) + 1e-20 * xp.eye(len(moving)))
+        root = xp.where(moving[:, None], root, 0)
+        values, vectors = eigh(root.T @ at.noise @ root)
+        return root @ vectors * xp.sqrt(xp.maximum(values, 0))
+
+
+class Solution(NamedTuple):
+    """Where an estimator ended, by the places of the parameters."""
+
+    parameters: Array
+    loss: Array
+    converged: Array
+    regular: Array  # whether the usual theory of the estimator holds there
+    at_limit: Array
+    covariance_root: Array  # of the parameters; NaN for those that are held or at a limit
+
+
+class Outcome(NamedTuple):
+    """A solution, and how it was found."""
+
+    estimator: Estimator
+    state: SolverState
+    solution: Solution
+    remarks: tuple[str, ...] = ()
+
+
+def long_run_covariance(terms: Array) -> Array:
+    """The covariance of the sum of the rows, allowing for dependence (Newey and West 1987)."""
+    lags = int(4 * (len(terms) / 100) ** (2 / 9)) + 1
+    sums = xp.cumsum(xp.pad(terms - terms.mean(0), ((lags, lags - 1), (0, 0))), axis=0)
+    windows = sums[lags:] - sums[:-lags]
+    return windows.T @ windows / lags
+
+
+def show_progress(text: str) -> None:
+    """Overwrite the last line of a terminal; write nothing to a file, a pipe or a notebook."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+
+
+def _at_limit(estimator: Estimator, state: SolverState) -> Array:
+    """α and p, of which data seldom say much, count only if a score test puts them beyond it."""
+    transform, gradient = estimator.transform, state.best.gradient
+    active = is_active(state.z, gradient, transform.bounds)
+    shapes = np.isin(np.flatnonzero(transform.free), (ALPHA, P))
+    curvature = restricted(state.best.curvature, ~active | shapes)
+    root = inverse_root(curvature + estimator.options.ridge * xp.eye(len(gradient)))
+    significant = gradient**2 * xp.sum(root**2, 1) > _SIGNIFICANT**2
+    persists = np.flatnonzero(transform.free) == transform.family.scale.start  # which is no fault
+    return active & (significant | ~shapes) & ~(persists & transform.family.changing)
+
+
+def run(
+    estimator: Estimator, parameters: Array, preliminary: bool = False, rival: Any = None
+) -> Outcome:
+    """Minimise an estimator's loss, from these parameters.
+
+    A `preliminary` search ends sooner. So does a concrete one that stays far above a `rival` loss.
+    """
+    transform, options = estimator.transform, estimator.options
+    options = options._replace(tolerance=_PRELIMINARY) if preliminary else options
+
+    def go_on(state: SolverState) -> bool:
+        if is_traced(state):
+            return True
+        step = f"step {state.evaluations}, loss {state.best.loss:.3f}"
+        show_progress(f"jtsou.fit: {estimator.name}, {step}")
+        if rival is not None and state.evaluations > _GRACE:
+            remaining = min(state.decrement, state.predicted) * _POSSIBLE_GAIN
+            if state.best.loss - remaining > rival + _POSSIBLE_GAIN:
+                return False
+        return not estimator.should_stop(transform.decode(state.z))
+
+    z = transform.encode(estimator.start(parameters))
+    state = minimise(
+        estimator.evaluate, z, transform.bounds, transform.longest_steps, options, go_on
+    )
+    at_limit, rows = _at_limit(estimator, state), estimator.perturbations(state.z)
+    root = (rows[1:] - rows[0]).T / NUDGE @ estimator.covariance_root(state.best, ~at_limit)
+    at_limit = xp.any(
+        at_limit[:, None] & np.eye(len(transform.free), dtype=bool)[transform.free], 0
+    )
+    root = xp.where((transform.free & ~at_limit)[:, None], root, np.nan)
+    converged = xp.isfinite(state.best.loss) & (state.decrement < options.acceptable)
+    flags = converged, estimator.is_regular(rows[0]), at_limit
+    return Outcome(estimator, state, Solution(rows[0], state.best.loss, *flags, root))

@@ -1,0 +1,116 @@
+"""Maximum likelihood, with the outer product of the scores as the curvature (BHHH)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.data.steps import Steps, residuals
+from jtsou._calibration.series.estimators.base import NUDGE, Estimator, Sample, long_run_covariance
+from jtsou._calibration.series.estimators.optimise import Evaluation, SolverOptions
+from jtsou._calibration.series.family import ALPHA, B
+from jtsou._calibration.series.initial import into_support
+from jtsou._calibration.series.likelihood.interpolation import COARSE, Stencil, stencil_for
+from jtsou._calibration.series.likelihood.scale import at_unit_scale, stationary_mean
+from jtsou._calibration.series.likelihood.spectral import SEARCH_GRID, exponent_at, step_laws
+from jtsou._models.dynamics import Dynamics
+from jtsou._numerics.inversion.fft.fftlog import LogGrid
+from jtsou._plumbing.backend import xp
+
+_ORDINARY_DEPTH = 20  # how far under the median log density a step of a sound series may lie
+_MOST_LENGTHS = 12  # with more distinct steps, interpolating between a few is quicker
+_HURRIED = 70  # evaluations; a smooth likelihood takes about 20
+# For one side at uneven times, whose shortest steps lie closer to the edge than the usual blur.
+_EDGE_GRID = LogGrid(1280, 64.0, 1e-14, 1e-3, nearest=-35.0)
+_LEAST_REGULAR_ALPHA = 0.05
+_HIGH_FREQUENCY = int(np.searchsorted(SEARCH_GRID.log_u, 9.0))  # which only a spike outlasts
+
+
+@dataclass(frozen=True)
+class Likelihood(Estimator):
+    """A subclass says how likely each step is."""
+
+    data: Sample
+    name = "likelihood"
+
+    def at_unit_scale(self, perturbations: Array, steps: Steps, carry: Array) -> Array:
+        """The log densities of steps less their level. `carry` takes a state to each one's unit."""
+        raise NotImplementedError
+
+    def log_densities(self, perturbations: Array) -> Array:
+        """With the axes (perturbations, steps)."""
+        if not (family := self.transform.family).changing:
+            steps = self.data.less_seasons(perturbations)
+            return self.at_unit_scale(perturbations, steps, xp.ones_like(steps.after))
+        steps, h = self.data.scaled(perturbations, family)
+        standardised = at_unit_scale(steps, h, stationary_mean(family.jumps(perturbations)))
+        return self.at_unit_scale(perturbations, *standardised) - h[:, :-1]
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        """The lengths of step whose laws are computed."""
+        return stencil_for(self.data.steps.dt, _MOST_LENGTHS, COARSE)
+
+    def jumps_of(self, perturbations: Array) -> Dynamics:
+        """The jump factor, in those first perturbations in which the law of its jumps changes."""
+        return self.transform.family.jumps(perturbations[: 1 + self.transform.free[:B].sum()])
+
+    def loss(self, z: Array) -> Array:
+        return -self.log_densities(self.transform.decode(z[None])).sum()
+
+    def evaluate(self, z: Array) -> Evaluation:
+        """A point at a depth D in an exponential tail has the curvature score²/D.
+
+        Its whole outer product would let each step of a search gain only about 1 of that D.
+        """
+        terms = self.log_densities(self.perturbations(z))
+        scores = (terms[1:] - terms[0]) / NUDGE
+        weights = 1 / xp.maximum(xp.median(terms[0]) - terms[0] - _ORDINARY_DEPTH, 1)
+        curvature, noise = scores * weights @ scores.T, long_run_covariance(scores.T)
+        return Evaluation(-terms[0].sum(), -scores.sum(1), curvature, noise)
+
+
+def level_of(perturbations: Array, jumps: Dynamics, level: Array) -> tuple[Array, np.ndarray]:
+    """Each perturbation's level, given that of its jumps; and the perturbation of the jumps in it."""
+    own = np.arange(len(perturbations))
+    own = np.where(own < len(jumps.lam), own, 0)
+    return level[own] + (perturbations[:, B] - jumps.level[own]), own
+
+
+@dataclass(frozen=True)
+class OneFactor(Likelihood):
+    """The steps are independent."""
+
+    stops_at_a_pole: bool = False
+
+    @property
+    def options(self) -> SolverOptions:  # type: ignore[override]
+        """A search that has another estimator to fall back on does not chase peaks for long."""
+        hurried = self.stops_at_a_pole and self.data.has_many_levels
+        return SolverOptions(most_evaluations=_HURRIED) if hurried else SolverOptions()
+
+    def start(self, parameters: Array) -> Array:
+        return into_support(parameters, self.transform, self.data.less_seasons(parameters))[1]
+
+    def is_regular(self, parameters: Array) -> Array:
+        """Near α = 0 and below, the density has a pole or an atom, which defeats the likelihood."""
+        return (parameters[ALPHA] > _LEAST_REGULAR_ALPHA) | self.has_no_spike(parameters)
+
+    def has_no_spike(self, parameters: Array) -> Array:
+        """Whether the jumps are so many that not one of the steps is expected in it."""
+        jumps, dt = self.transform.family.jumps(parameters[None]), self.data.steps.dt
+        psi = exponent_at(jumps, xp.median(dt)[None], SEARCH_GRID).psi[0, 0, _HIGH_FREQUENCY]
+        return psi.real < -np.log(len(dt))
+
+    def should_stop(self, parameters: Array) -> bool:
+        near = self.stops_at_a_pole and parameters[ALPHA] <= _LEAST_REGULAR_ALPHA
+        return bool(near and not self.is_regular(parameters))
+
+    def at_unit_scale(self, perturbations: Array, steps: Steps, carry: Array) -> Array:
+        jumps = self.jumps_of(perturbations)
+        sharp = len(self.stencil.places) > 1 and not all(self.transform.family.sides)
+        laws = step_laws(jumps, steps.dt, self.stencil, _EDGE_GRID if sharp else SEARCH_GRID)
+        level, own = level_of(perturbations, jumps, laws.level)
+        x = residuals(steps, jumps.lam[own, None] * steps.dt, level[:, None])
+        return laws.log_densities(x, steps.resolution, own)

@@ -1,0 +1,260 @@
+"""Fit a model to a series: check the input, choose an estimator, and report its result."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.data.clock import clock_of
+from jtsou._calibration.series.data.seasons import (
+    Seasons,
+    as_terms,
+    require_identified,
+    seasons_for,
+)
+from jtsou._calibration.series.data.series import Series, clean
+from jtsou._calibration.series.data.steps import Steps, as_steps
+from jtsou._calibration.series.estimators.base import Outcome, Sample, show_progress
+from jtsou._calibration.series.estimators.implicit import traced_solution
+from jtsou._calibration.series.estimators.selection import Candidate, estimate
+from jtsou._calibration.series.family import (
+    BOTH,
+    DOWN,
+    MODELS,
+    UP,
+    B,
+    Family,
+    Sides,
+    Transform,
+    parameters_of,
+)
+from jtsou._calibration.series.initial import initial_estimates, starting_points
+from jtsou._calibration.series.likelihood.filter import gaussian_and_jumps, require_known_times
+from jtsou._calibration.series.likelihood.scale import usual_move
+from jtsou._calibration.series.result.omitted import without_idle_shapes
+from jtsou._calibration.series.result.report import report, with_checks
+from jtsou._calibration.series.result.result import FitResult
+from jtsou._models.base import JumpModel, Model
+from jtsou._models.factors import Factors
+from jtsou._plumbing.backend import (
+    cast_floats,
+    float_dtype,
+    is_float64,
+    is_traced,
+    on_host,
+    to_device,
+    xp,
+)
+from jtsou._plumbing.checks import (
+    Flag,
+    as_choice,
+    as_floats,
+    as_scalar,
+    confirm,
+    replace_unless,
+    require_positive,
+)
+
+_METHODS = ("auto", "cumulants", "cf", "likelihood")
+_FEWEST_POINTS = 30
+# In standard deviations: a law without jumps on one side has a thin tail there.
+_THINNEST_REACH = 6.0
+
+
+class _Request(NamedTuple):
+    """What the arguments say of the model."""
+
+    valid: Flag
+    family: Family
+    chooses_sides: bool
+    free: np.ndarray
+    held: Array
+    start: Array | None
+
+
+def _given_sides(bilateral: bool | None, fixed: Any) -> Sides | None:
+    """The sides of the law, if the arguments say."""
+    if bilateral not in (None, True, False):
+        raise ValueError(f"bilateral must be True, False or None, got {bilateral!r}")
+    if bilateral is not None:
+        return BOTH if bilateral else UP
+    for sides, other in ((BOTH, UP), (UP, BOTH)) if isinstance(fixed, Mapping) else ():
+        if set(fixed) & Family("tsou", sides).places.keys() - Family("tsou", other).places.keys():
+            return sides
+    return None
+
+
+def _starting_model(model: Any, bilateral: bool | None) -> tuple[Flag, Family, Array]:
+    valid, jumps, gaussian = model._check(), model, []
+    if isinstance(model, Factors):
+        place = gaussian_and_jumps(model._dynamics())[2]
+        slow: Any = model.models[place]
+        jumps, gaussian = model.models[1 - place], [slow.lam, slow.sigma]
+        valid &= require_positive("sigma", slow.sigma)
+    start, sides = parameters_of(jumps)
+    if bilateral not in (None, sides == BOTH):
+        raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
+    if gaussian:  # whose level the jump factor takes over
+        start = as_floats("model", [*start[:B], start[B] + slow.b, *gaussian])
+    return valid, Family(jumps._kind, sides, bool(gaussian)), start
+
+
+def _request(model: Any, bilateral: bool | None, fixed: Any, changing: bool) -> _Request:
+    if isinstance(model, JumpModel | Factors):
+        (valid, family, start), chooses = _starting_model(model, bilateral), False
+    else:
+        name = as_choice("model", model, (*MODELS, *(f"gaussian+{kind}" for kind in MODELS)))
+        kind, sides = name.removeprefix("gaussian+"), _given_sides(bilateral, fixed)
+        valid, family, start = True, Family(kind, sides or BOTH, kind != name), None
+        chooses = sides is None
+    family = family._replace(changing=changing)
+    sound, free, held = family.hold(fixed, start)
+    return _Request(valid & sound, family, chooses, free, held, start)
+
+
+def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
+    valid, steps = as_steps(series.values, series.times, resolution)
+    varies = (steps.after.min() < steps.after.max()) & (steps.before.min() < steps.before.max())
+    valid &= confirm(
+        varies, lambda: f"values must vary, got a constant series of {series.values[1]}"
+    )
+    if is_traced(steps.dt):
+        steps = steps._replace(dt=replace_unless(valid, steps.dt, 1.0))
+    return valid, steps
+
+
+def _solve(method: str, request: _Request, sample: Sample, held: Array, start: Any) -> Outcome:
+    """Try two sides; and also one, if the other tail is thin and the input is concrete."""
+    families = [request.family]
+    initial = initial_estimates(sample.steps, sample.basis, request.family.gaussian)
+    reach = initial.reach
+    if request.chooses_sides and not is_traced(reach) and reach.min() < _THINNEST_REACH:
+        families.append(request.family._replace(sides=UP if reach[0] >= reach[1] else DOWN))
+
+    def candidate(family: Family) -> Candidate:
+        free = request.free & np.isin(np.arange(family.size), list(family.places.values()))
+        transform = Transform.of(family, free, held, initial.units)
+        if start is None:
+            return Candidate(transform, starting_points(initial, transform.at_constant_scale()))
+        return Candidate(transform, [xp.concatenate([start, initial.seasonal])])
+
+    return estimate(method, list(map(candidate, families)), sample)
+
+
+def _with_usual_move(request: _Request, sample: Sample) -> _Request:
+    """sigma_scale is not searched for, as every other size could make up for it."""
+    place = request.family.places.get("sigma_scale")
+    if place is None or not request.free[place]:
+        return request
+    held = as_floats("fixed", [*request.held[:place], usual_move(sample.steps, sample.basis)])
+    return request._replace(free=np.append(request.free[:place], False), held=held)
+
+
+def _fit(
+    valid: Flag, method: str, request: _Request, sample: Sample, seasons: Seasons
+) -> FitResult:
+    request = _with_usual_move(request, sample)
+    family, solve = request.family, partial(_solve, method, request)
+    inputs, remarks = (sample, request.held, request.start), ()
+    if family.gaussian:
+        require_known_times(sample.steps.dt)
+    if (family.gaussian or family.changing) and method not in ("auto", "likelihood"):
+        what = "two factors" if family.gaussian else "a changing scale"
+        raise ValueError(f"method must be 'auto' or 'likelihood' for {what}, got {method!r}")
+    if is_traced(inputs):
+        solution, method = traced_solution(solve, *inputs), method.replace("auto", "likelihood")
+    else:
+        estimator, _, solution, remarks = on_host(solve, *inputs, rounded=False)
+        method, family = estimator.name, estimator.transform.family
+    valid &= request.valid
+    return report(valid, solution, method, family, request.free, sample, seasons, remarks)
+
+
+def _later_resolution(resolution: Any, steps: Steps) -> Array:
+    """What to assume of other values from the same source, with −1 for "auto"."""
+    if not is_traced(steps.resolution) and not np.any(steps.resolution):
+        resolution = 0.0
+    return as_scalar(
+        "resolution", -1 if isinstance(resolution, str) or np.ndim(resolution) else resolution
+    )
+
+
+def fit(
+    values: Any,
+    times: Any = None,
+    *,
+    model: str | Model = "tsou",
+    method: str = "auto",
+    fixed: Any = None,
+    bilateral: bool | None = None,
+    resolution: Any = "auto",
+    seasonality: Any = (),
+    trend: bool = False,
+    scale: str = "constant",
+) -> FitResult:
+    """Fit a model of one factor or of two to a series, with standard errors.
+
+    Traced values must be clean and oldest first. With any traced input the law is bilateral unless
+    you say otherwise, and `"auto"` is the likelihood, whose estimates have implicit gradients.
+
+    Args:
+        values: a list, an array or a pandas Series, in any order of time. Missing values are
+            skipped. Take logarithms first to model log prices.
+        times: numbers or dates. Dates count in years of 365.25 days, so weekends are longer
+            steps. If omitted: the index of a Series, or else 0, 1, 2, ...
+        model: `"tsou"` or `"outs"`; `"gaussian+tsou"` or `"gaussian+outs"` for the sum of a
+            `GaussianOU` and that, by the likelihood; or a model to start from.
+        method: `"cumulants"` matches the first eight cumulants of the steps, `"cf"` their
+            characteristic function, and `"likelihood"` maximises `log_likelihood`. `"auto"` is
+            the likelihood where it has a regular maximum, and otherwise `"cf"`.
+        fixed: parameters to hold, as in `{"p": 1.0}`. With a starting model, names will do.
+        bilateral: whether there are downward jumps beside the upward ones. If omitted, the data
+            decide, and may also choose downward jumps alone.
+        resolution: the unit that the values were rounded to; see `log_likelihood`.
+        seasonality: terms to estimate with the process. `"week"` is a level for each weekday,
+            `"day"` one for each hour, and `"year"` a harmonic; these need dates. A number is a
+            harmonic with that period, in the unit of the times. With `"day"` and `"week"`,
+            Saturday and Sunday get shapes of their own, if the data show that.
+        trend: whether to estimate a linear trend too.
+        scale: with `"changing"`, each innovation and the levels of weekdays and hours are
+            multiplied by a scale that follows the size of recent moves, if the data show one.
+
+    Example:
+        ```python
+        result = jtsou.fit(prices, seasonality=("week", "year"), fixed={"p": 1.0})
+        result.summary()
+        ```
+    """
+    method = as_choice("method", method, _METHODS)
+    changing = as_choice("scale", scale, ("constant", "changing")) == "changing"
+    series, terms = clean(values, times), as_terms(seasonality)
+    if (size := len(series.values)) < _FEWEST_POINTS:
+        raise ValueError(f"values must have at least {_FEWEST_POINTS} points, got {size}")
+    clock = clock_of(series)
+    instants = None if clock is None else clock.of_series(series)
+    seasons = seasons_for(terms, trend, instants)
+    require_identified(seasons, terms, instants)
+    concrete = not is_traced(series.values, series.times, model, fixed, resolution)
+    # A concrete fit is made in float64, whatever precision the result is to have. A search may try
+    # a point where the loss is NaN, and step back.
+    with jax.enable_x64(concrete or is_float64()), jax.debug_nans(False):
+        valid, steps = _transitions(series, resolution)
+        model = model if is_traced(model) else cast_floats(model, float_dtype())
+        if seasons.shaped and instants and not is_traced(steps):
+            seasons = without_idle_shapes(seasons, steps, instants)
+        basis = as_floats("basis", seasons.basis(instants) if instants else np.zeros((size, 0)))
+        try:
+            request = _request(model, bilateral, fixed, changing)
+            sample = Sample(steps, basis, as_floats("basis", seasons.in_calendar))
+            result = _fit(valid, method, request, sample, seasons)
+        finally:
+            show_progress("")
+        later = _later_resolution(resolution, steps)
+        result = replace(result, _clock=clock, _dated=series.dates is not None, _resolution=later)
+        if concrete and instants:
+            result = with_checks(result, steps, instants, terms, series.missing, changing)
+    return to_device(cast_floats(result, float_dtype()) if concrete else result)

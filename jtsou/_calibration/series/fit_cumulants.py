@@ -1,0 +1,158 @@
+"""Fit a model to given cumulants of one step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jtsou._calibration.series.estimators.base import Outcome, run, show_progress
+from jtsou._calibration.series.estimators.implicit import traced_solution
+from jtsou._calibration.series.estimators.least_squares import LeastSquares
+from jtsou._calibration.series.estimators.optimise import SolverOptions
+from jtsou._calibration.series.family import (
+    ALPHA,
+    LAM,
+    B,
+    Family,
+    P,
+    Transform,
+    Units,
+    parameters_of,
+)
+from jtsou._calibration.series.result.notes import Remarks
+from jtsou._calibration.series.result.result import FitResult, by_name
+from jtsou._inputs.dates import as_duration
+from jtsou._models.base import JumpModel
+from jtsou._noise.mellin import moment_of
+from jtsou._numerics.approximation.lookup import first_true
+from jtsou._plumbing.backend import is_traced, map_rows, on_host, row_of, to_device, xp
+from jtsou._plumbing.checks import as_count, as_floats, nan_unless, require, require_positive
+
+# Shifts of log λ, α and log p: the start itself, then the corners of a box around it.
+_RESTARTS = np.zeros((9, B + 1))
+_RESTARTS[1:, [LAM, ALPHA, P]] = (
+    np.array(np.meshgrid([-1, 1], [-0.5, 0.4], [-0.5, 0.5])).reshape(3, -1).T
+)
+_MATCHED = 1e-12  # a loss under which the targets count as met
+
+
+@dataclass(frozen=True)
+class _Matching(LeastSquares):
+    """The data are the targets and dt."""
+
+    orders: tuple[int, ...]
+    name = "cumulants"
+    options = SolverOptions(
+        tolerance=1e-26,
+        acceptable=1e-16,
+        loss_error=1e-19,
+        most_evaluations=400,
+        memory=0,
+        ridge=1e-16,
+    )
+
+    def residuals(self, parameters: Array) -> Array:
+        """Log ratios of the cumulants to their targets, which turn linear near 0 for odd orders."""
+        (targets, dt), (lam, level, levy) = self.data, self.transform.family.jumps(parameters)
+        gaps, tau = [], lam * dt
+        for k, target in zip(self.orders, targets, strict=True):
+            value = (moment_of(levy, k) + (k == 1) * level) * levy.time_factor(tau, k)
+            size = moment_of(levy.but(atoms=xp.abs(levy.atoms)), k) * levy.time_factor(tau, k)
+            size = self.transform.units.scale * tau if k == 1 else size
+            size = 0.1 * xp.where(target == 0, size, xp.abs(target))
+            gaps.append(xp.arcsinh(value / size) - xp.arcsinh(target / size))
+        return xp.stack(gaps, -1)
+
+
+def _solve(
+    family: Family, free: np.ndarray, orders: tuple, data: tuple, held: Array, start: Array
+) -> Outcome:
+    (_, level, levy), dt = family.jumps(start), xp.asarray(data[1])
+    scale = xp.sqrt(moment_of(levy, 2))
+    units = Units(level + moment_of(levy, 1), scale, 100 * scale, dt, 1e5 * dt, xp.zeros(0))
+    transform = Transform.of(family, free, held, units, wide=True)
+    estimator = _Matching(transform, data, orders)
+
+    def search(shift: Array) -> tuple:
+        z = xp.clip(transform.encode(start) + shift, *transform.bounds)
+        return run(estimator, transform.decode(z))[1:3]
+
+    states, solutions = map_rows(search, _RESTARTS[:, free])
+    best = first_true(~(solutions.loss > solutions.loss.min() * (1 + 1e-6) + 1e-24))
+    return Outcome(estimator, *row_of((states, solutions), best))
+
+
+def fit_cumulants(targets: Any, dt: ArrayLike, start: JumpModel, fixed: Any = None) -> FitResult:
+    """Find the model whose step over dt, from y0 = 0, has the given cumulants.
+
+    It minimises the squared log ratios of the cumulants to their targets, from `start` and from
+    eight points around it. It works under `jit` and `vmap`, and has implicit gradients, which are
+    NaN unless the cumulants identify the parameters. The result has no error bars.
+
+    Args:
+        targets: the cumulants of order 1, 2, ..., or a dict from order to cumulant. It takes at
+            least as many as there are free parameters to identify them.
+        dt: the length of the step, dt > 0.
+        start: a model with a law from `rdts` or `bilateral_rdts`.
+        fixed: parameters to hold: a dict of values, or names to hold at their values in `start`.
+
+    Example:
+        >>> truth = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1.0, 1.0), lam=10.0)
+        >>> targets = [truth.transition(0.1).cumulant(k) for k in (1, 2, 3, 4)]
+        >>> start = jtsou.TSOU(jtsou.rdts(0.3, 2.0, 1.0, 1.0), lam=5.0)
+        >>> result = jtsou.fit_cumulants(targets, 0.1, start, fixed=["c", "beta", "b"])
+        >>> print(*(f"{result.params[name]:.4f}" for name in ("lam", "alpha", "p")))
+        10.0000 0.5000 1.5000
+    """
+    if not isinstance(start, JumpModel):
+        raise ValueError(f"start must be a TSOU or an OUTS, got {start!r}")
+    valid, dt = start._check(), as_duration("dt", dt)
+    values = as_floats(
+        "targets", list(targets.values()) if isinstance(targets, Mapping) else targets
+    )
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(
+            f"targets must be a list of at least one cumulant, got shape {values.shape}"
+        )
+    given = targets if isinstance(targets, Mapping) else range(1, len(values) + 1)
+    orders = tuple(as_count("each order in targets", k, 1) for k in given)
+    odd = np.array(orders) % 2 == 1
+    valid &= require("targets", values, lambda x: (x > 0) | odd, "finite, and > 0 for even orders")
+    valid &= require_positive("dt", dt)
+
+    parameters, sides = parameters_of(start)
+    family = Family(start._kind, sides)
+    sound, free, held = family.hold(fixed, parameters)
+    solve, inputs = partial(_solve, family, free, orders), ((values, dt), held, parameters)
+    remarks, valid = [], valid & sound
+    if is_traced(inputs):
+        solution = traced_solution(solve, *inputs)
+    else:
+        solution = on_host(lambda *x: solve(*x).solution, *inputs)
+        show_progress("")
+        if not solution.regular:
+            remarks.append(
+                f"These {len(orders)} cumulants do not identify the {free.sum()} free parameters: "
+                "other models match them as well. Give more orders, or fix b, c or beta."
+            )
+        if solution.loss > _MATCHED:
+            missed = np.sqrt(2 * solution.loss)
+            remarks.append(f"No model matches the targets; they are missed by about {missed:.1%}.")
+    parameters, none = (
+        nan_unless(valid, solution.parameters),
+        as_floats("none", [np.nan] * len(free)),
+    )
+    result = FitResult(
+        **by_name(family, free, parameters, none, solution.at_limit),
+        converged=valid & solution.converged & ~solution.at_limit.any(),
+        loss=nan_unless(valid, solution.loss),
+        log_likelihood=none[0],
+        method="cumulants",
+        _steps=None,
+        _remarks=Remarks.of(remarks),
+    )
+    return to_device(result)

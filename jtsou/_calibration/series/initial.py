@@ -1,0 +1,195 @@
+"""Initial estimates from the data alone, and the edge of a one-sided law's support."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.data.steps import (
+    Steps,
+    filter_outliers,
+    less_level,
+    residuals,
+    running_median,
+    season_steps,
+    values_of,
+)
+from jtsou._calibration.series.family import ALPHA, BOTH, LAM, UP, B, Transform, Units
+from jtsou._numerics.approximation.lookup import bisect, first_true
+from jtsou._plumbing.backend import assign, fori_loop, is_traced, map_rows, solve_symmetric, xp
+
+_SPEEDS = 10  # of each factor, in the grid of Whittle's likelihood
+_SHARES = np.array([0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95])  # of a step's variance
+_ALPHAS = (-1.0, 0.4, 1.3)  # rare spikes, many small jumps, and nearly a second diffusion
+_MOST_SIZES = 10.0  # of a jump, in any move: a search is misled by one far out in a tail
+_MEDIAN_WINDOW = 3.0  # in decay times of the jumps: a median over it leaves the level alone
+
+
+class Initial(NamedTuple):
+    """What robust estimates say of a series."""
+
+    steps: Steps  # of the jump factor, as far as they show
+    lam: Array
+    seasonal: Array
+    units: Units
+    reach: Array  # the largest rise and the deepest fall, in standard deviations of a step
+    largest: Array  # move of the series itself, outliers included
+    gaussian: Array  # the λ and σ of such a factor, or nothing
+
+
+def _innovations(steps: Steps, lam: Array) -> tuple[Array, Array]:
+    """Each step's innovation, and the share 1 − exp(−λ·dt) of the level that is in it."""
+    return residuals(steps, lam * steps.dt, 0.0), -xp.expm1(-lam * steps.dt)
+
+
+def robust_weights(gaps: Array, share: Array) -> Array:
+    """Huber's weights, which turn least squares into least absolute deviations for large gaps."""
+    size = xp.abs(gaps) / xp.sqrt(share)
+    return 1 / (share * xp.maximum(size, xp.maximum(xp.quantile(size, 0.7), size.mean() / 100)))
+
+
+def weighted_fit(columns: Array, weights: Array, target: Array) -> Array:
+    """Weighted least squares, with a ridge for columns that say nothing."""
+    normal = (columns.T * weights) @ columns
+    ridge = xp.diag(1e-9 * xp.diag(normal) + 1e-15 * xp.trace(normal))
+    return solve_symmetric(normal + ridge, columns.T @ (weights * target))
+
+
+def _robust_regression(steps: Steps, basis: Array) -> tuple[Array, Array]:
+    """λ and the seasons' coefficients, by iteratively reweighted least squares."""
+    scale, ones = steps.after.std(), xp.ones_like(steps.dt)
+    plain = weighted_fit(xp.column_stack([ones, basis[1:]]), ones, steps.after)
+
+    def refit(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        lam, linear = state
+        level, rest = linear[0], less_level(steps, basis @ linear[1:])
+        innovations, share = _innovations(rest, lam)
+        gaps = innovations - share * level
+        slope = lam * steps.dt * (1 - share) * (level - rest.before) / scale
+        columns = xp.column_stack([slope, share, season_steps(basis, lam * steps.dt)])
+        move = weighted_fit(columns, robust_weights(gaps, share), gaps)
+        lam = lam * xp.exp(xp.clip(move[0] / scale, -1, 1))
+        return xp.clip(lam, 1 / steps.dt.sum(), 3 / steps.dt.mean()), linear + move[1:]
+
+    rest = less_level(steps, basis @ plain[1:])
+    lost = xp.mean((rest.after - rest.before) ** 2) / (2 * rest.before.var())
+    first = -xp.log1p(-xp.minimum(lost, 0.9)) / steps.dt.mean()
+    lam, linear = fori_loop(0, 25, refit, (first, plain))
+    # A price that mostly stands still would have the regression find no reversion at all.
+    return xp.clip(lam, first / 4, first * 4), linear[1:]
+
+
+def _whittle(values: Array, duration: Array) -> tuple[Array, Array, Array]:
+    """The Gaussian's λ and σ and the jumps' λ, by Whittle's likelihood of two AR(1) on a grid."""
+    size = len(values)
+    power = xp.abs(xp.fft.rfft(values - values.mean()))[1:] ** 2 / size
+    cosines = np.cos(2 * np.pi * np.arange(1, size // 2 + 1) / size)
+    slow, fast = np.geomspace(min(4 / size, 0.02), 0.05, _SPEEDS), np.geomspace(0.02, 3, _SPEEDS)
+    taus = xp.array([pair for pair in itertools.product(slow, fast) if pair[1] > 3 * pair[0]])
+
+    def fit_pair(tau: Array) -> tuple[Array, Array]:
+        decay = xp.exp(-tau)[:, None]
+        shapes = 1 / (1 + decay**2 - 2 * decay * cosines)
+        spectra = _SHARES[:, None] * shapes[0] + (1 - _SHARES[:, None]) * shapes[1]
+        variance = xp.mean(power / spectra, 1)
+        return xp.log(variance) + xp.log(spectra).mean(1), variance * _SHARES
+
+    losses, noises = (x.ravel() for x in map_rows(fit_pair, taus))
+    best = first_true(~(losses > losses.min()))
+    speeds = taus[best // len(_SHARES)] / duration
+    # The median move is the Gaussian's, if jumps are rare; and else a bound on it.
+    core = xp.median(xp.abs(xp.diff(values))) / 0.6745
+    noise = xp.where(core > 0, xp.minimum(xp.sqrt(noises[best]), core), values.std() / 100)
+    return speeds[0], noise / xp.sqrt(duration), speeds[1]
+
+
+def initial_estimates(steps: Steps, basis: Array, two_factors: bool) -> Initial:
+    """From the outlier-filtered steps. Of two factors, a running median stands for the slow one."""
+    moves, steps, sizes = steps.after - steps.before, filter_outliers(steps)[0], basis.std(0)
+    lam, seasonal = _robust_regression(steps, basis / sizes)
+    steps, gaussian = less_level(steps, basis @ (seasonal / sizes)), xp.zeros(0)
+    seasonal_units = steps.after.std() / sizes
+    if two_factors:
+        values, duration = values_of(steps), steps.dt.mean()
+        *both, lam = _whittle(values, duration)
+        half = 15 if is_traced(lam) else int(np.clip(_MEDIAN_WINDOW / (lam * duration), 7, 50))
+        slow = running_median(values, min(2 * half + 1, len(values)))
+        steps, gaussian = less_level(steps, slow - slow.mean()), xp.stack(both)
+    innovations, share = _innovations(steps, lam)
+    level = xp.median(innovations / share)
+    x = innovations - share * level
+    core = xp.maximum(xp.median(xp.abs(x)), 1e-4 * x.std())
+    times = xp.median(steps.dt), steps.dt.sum()
+    units = Units(level, steps.after.std(), core, *times, seasonal_units)
+    reach = xp.stack([x.max(), -x.min()]) / x.std()
+    return Initial(steps, lam, seasonal / sizes, units, reach, xp.abs(moves).max(), gaussian)
+
+
+def starting_points(initial: Initial, transform: Transform) -> list[Array]:
+    """Parameters that match each side's second and fourth moments, and the peak of the steps.
+
+    Beside a Gaussian factor the peak says nothing of α, so there are several.
+    """
+    steps, units, family = initial.steps, initial.units, transform.family
+    lam = initial.lam if transform.free[LAM] else transform.held[LAM]
+    innovations, share = _innovations(steps, lam)
+    x = (innovations - share * units.centre) / units.scale
+    sides = xp.stack([xp.maximum(x, 0), xp.minimum(x, 0)] if family.sides == BOTH else [x, x])
+    of_second, of_fourth = (
+        -xp.expm1(-k * lam * steps.dt).mean() / (k if family.kind == "outs" else 1) for k in (2, 4)
+    )
+    second = xp.maximum(xp.mean(sides**2, 1), x.var() / 1e3)
+    fourth = xp.maximum(xp.mean(sides**4, 1) - 3 * x.var() * second, second**2 / 4)
+    variance = xp.log(second / of_second)
+    size = (xp.log(fourth / of_fourth) - variance) / 2
+    size = xp.maximum(size, xp.log(initial.largest / units.scale / _MOST_SIZES))
+
+    # A Gaussian's core is 0.67 of its deviation, and a stable law's shrinks like dt^(1/α − 1/2).
+    peak = xp.log(units.core / units.scale / x.std() / 0.7) / xp.log(xp.minimum(share.mean(), 0.3))
+    alphas: list[Any] = [xp.clip(1 / xp.maximum(0.55 + 1.3 * peak, 0.1), 0.1, 1.6)]
+    if family.gaussian and transform.free[ALPHA]:
+        alphas = [alpha for alpha in _ALPHAS if family.kind == "outs" or alpha > 0]
+
+    def point(alpha: Any) -> Array:
+        shape = [xp.log(lam * units.duration), alpha, np.log(1.2)]
+        z = [
+            xp.stack([*shape, variance[0], size[0], variance[1], size[1], 0.0]),
+            xp.log(initial.gaussian / transform.other_units),
+            initial.seasonal / units.seasonal,
+        ]
+        return transform.decode(xp.clip(xp.concatenate(z), *transform.limits)[transform.free])
+
+    return list(map(point, alphas))
+
+
+def into_support(parameters: Array, transform: Transform, steps: Steps) -> tuple[Any, Array]:
+    """Whether a one-sided model with α < 1 rules out some step; and parameters that do not.
+
+    With upward jumps it never falls faster than it decays towards b. So λ and b are taken from the
+    lower envelope of the steps: the pair that leaves the least room below the data.
+    """
+    if transform.family.sides == BOTH:
+        return False, parameters
+    sign, lam, b = 1 if transform.family.sides == UP else -1, parameters[LAM], parameters[B]
+    steps = steps._replace(before=sign * steps.before, after=sign * steps.after)
+
+    def highest_level(lam: Array) -> Array:
+        innovations, share = _innovations(steps, lam)
+        return xp.min((innovations + steps.resolution / 4) / share)
+
+    def room(log_lam: Array) -> Array:
+        innovations, share = _innovations(steps, xp.exp(log_lam))
+        return innovations.sum() - share.sum() * highest_level(xp.exp(log_lam))
+
+    def falls(x: Array) -> Array:  # over a short distance, as the least room is at a kink
+        return room(x + 2e-10) < room(x - 2e-10)
+
+    excluded = (parameters[ALPHA] < 1) & (sign * b >= highest_level(lam))
+    if transform.free[LAM]:
+        lam = xp.exp(bisect(falls, xp.log(lam) - 2, xp.log(lam) + 2, 50))
+    if transform.free[B]:
+        (innovations, share), edge = _innovations(steps, lam), highest_level(lam)
+        margin = (xp.quantile(innovations / share, 0.05) - edge) / 2
+        b = sign * (edge - xp.maximum(margin, 1e-5 * transform.units.scale))
+    return excluded, xp.where(excluded, assign(assign(parameters, LAM, lam), B, b), parameters)

@@ -1,0 +1,124 @@
+"""Gaussian convolution: the density of an innovation plus a Gaussian, from the former's table.
+
+f(r) = ∫ φ(r − y) dF(y) has a bump at y = r, and may have a spike or an atom at one centre.
+A smooth partition of unity parts them. Near the centre, F is integrated over cells that shrink
+towards it. Away from it, the density is summed at even nodes under the bump.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jtsou._numerics.approximation.cells import CELLS, FROM_LEFT, UP_FROM_ZERO
+from jtsou._numerics.approximation.lookup import first_true, take
+from jtsou._numerics.inversion.adaptive.assembly import Table
+from jtsou._numerics.inversion.reading import log_density, tails
+from jtsou._plumbing.backend import dot, each_row, float_dtype, row_of, stop_gradient, xp
+
+# Lengths are in deviations of the Gaussian.
+_CELLS = 64  # on each side; at the usual ratios of the variances each is 13% wider than the last
+_CORE = 0.05  # under this distance from the centre the cells are even
+_CUT, _SHARPNESS = 3.5, 6  # the cells have the share 1/(1 + (distance/3.5)¹²)
+_FAR_OUT = 1e4  # a squared distance at which that share is nil, and its powers are still floats
+_SMALL = 1.0  # jumps under this size leave the Gaussian nearly known
+_REACH = 9.0  # of the cells; their share has fallen to 1e-5 there
+_BUMP = np.linspace(-7, 7, 29)
+_NEAR_SPIKE = 0.2, 1e-6  # so much mass within this share of the median's distance marks a spike
+_PEAK_SEARCH = np.array([0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99])  # quantiles
+_NARROW = 0.25  # the even nodes are too far apart for a peak of about this deviation, or less
+_LEAST_PEAK = 0.02  # of excess mass; a whole Gaussian law of four times that width has 0.012
+_NOTHING = -1e30  # the logarithm of no mass: finite, so that differences and derivatives are too
+
+
+class Masses(NamedTuple):
+    """An innovation near its centre. Places are measured from the origin of its table."""
+
+    median: Array
+    centre: Array
+    distances: Array  # from the centre
+    log_masses: Array
+
+
+def _cell_quantile(table: Table, level: ArrayLike) -> Array:
+    cells = table.cells
+    lower = (
+        cells.sums[FROM_LEFT]
+        + cells.sums[UP_FROM_ZERO]
+        + (cells.edges > 0).astype(float) * cells.point_mass
+    )
+    xi = cells.edges[xp.minimum(first_true(lower >= level), CELLS)]
+    return table.sign * (table.axis.centre + table.axis.distance(xi))
+
+
+def _centre(table: Table, median: Array, deviation: Array) -> Array:
+    """A spike at the origin, or else the median; unless a narrow peak stands away from it.
+
+    Very many tiny jumps make such a peak. With M(h) the mass within h of a place, the excess
+    2·M(h) − M(2h) is a narrow peak's mass, and nearly 0 where the density is smooth.
+    """
+
+    def cdf(x: Array) -> Array:
+        return tails(table, table.origin + x, xp.zeros(()))[0]
+
+    around = cdf(_NEAR_SPIKE[0] * xp.abs(median) * np.array([-1, 1], median.dtype))
+    spike = (table.axis.centre == 0) & (around[1] - around[0] > _NEAR_SPIKE[1])
+    usual, width = xp.where(spike, 0, median), _NARROW * deviation
+    levels = _PEAK_SEARCH.astype(median.dtype)
+    places = xp.append(usual, each_row(partial(_cell_quantile, table), levels))
+    below = cdf(places[None] + width * np.array([[-2], [-1], [1], [2]], median.dtype))
+    excess = 2 * (below[2] - below[1]) - (below[3] - below[0])
+    best = first_true(excess == excess.max())
+    apart = (excess[best] > _LEAST_PEAK) & (xp.abs(places[best] - usual) > 2 * width)
+    return xp.where(apart, places[best], usual)
+
+
+def masses_of(table: Table, least: Array, most: Array) -> Masses:
+    """For Gaussians with a deviation between these two."""
+    fixed, least, most = stop_gradient((table, least, most))
+    median, exact = _cell_quantile(fixed, 0.5), xp.zeros(())
+    centre = _centre(fixed, median, least)
+    step = xp.arcsinh(_REACH * most / (_CORE * least)) / _CELLS
+    places = _CORE * least * xp.sinh(step * xp.arange(-_CELLS - 1.5, _CELLS + 2, 0.5))
+    lower, upper = tails(table, table.origin + centre + places[::2], exact)
+    masses = xp.where(lower[1:] < 0.5, xp.diff(lower), -xp.diff(upper))
+    # Moving a 24th of their difference between neighbours puts each cell's mass at its middle with
+    # an error of fourth order. Beside an atom or an edge the move is limited.
+    limit = xp.minimum(masses[1:], masses[:-1]) / 4
+    masses = masses[1:-1] - xp.diff(xp.clip(xp.diff(masses) / 24, -limit, limit))
+    real = masses > float(jnp.finfo(float_dtype()).tiny) ** 0.9
+    log_masses = xp.where(real, xp.log(xp.where(real, masses, 1)), _NOTHING)
+    return Masses(median, centre, places[3:-3:2], log_masses)
+
+
+def convolve(
+    tables: Table, masses: Masses, row: Array, r: Array, variance: Array
+) -> tuple[Array, Array]:
+    """log f at r from the origin; and given r, moments of the Gaussian in its own deviations.
+
+    Those are rows, of order 0 to 2: one for the jumps that are small beside the Gaussian, one for
+    those downward, and one for those upward.
+    """
+    deviation, own = jnp.sqrt(variance), row_of(masses, row)
+    gap = (r - own.centre) / deviation
+    near, far = own.distances / deviation, gap - _BUMP.astype(r.dtype)
+    y = take(tables.origin, row) + own.centre + deviation * far
+    density = log_density(tables, y, jnp.zeros(()), row) + math.log(_BUMP[1] - _BUMP[0])
+    density = jnp.where(jnp.abs(far) < 1, _NOTHING, jnp.maximum(density, _NOTHING))
+    jumps = jnp.concatenate([near, far])
+    g = gap - jumps
+    terms = jnp.concatenate([own.log_masses - jnp.log(deviation), density]) - g**2 / 2
+    top = lax.stop_gradient(terms.max())
+    square = jnp.minimum(jumps**2, _FAR_OUT)
+    inner = 1 / (1 + (square / _CUT**2) ** _SHARPNESS)
+    weights = jnp.exp(terms - top) * jnp.where(np.arange(len(g)) < len(near), inner, 1 - inner)
+    small = 1 / (1 + (square / _SMALL**2) ** 2)
+    large = (jnp.where(side, 1 - small, 0) for side in (jumps < 0, jumps >= 0))
+    kinds = weights[None] * jnp.stack([small, *large])
+    moments = dot(kinds, jnp.stack([jnp.ones_like(g), g, g**2], 1))
+    total = moments[:, 0].sum()
+    return top + jnp.log(total) - math.log(2 * math.pi) / 2, moments / total

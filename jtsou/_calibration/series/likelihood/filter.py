@@ -1,0 +1,219 @@
+"""A Gaussian factor X and a jump factor, of which only the sum S is seen.
+
+With a and k the decays of the two over a step, S′ − k·S = (a − k)·X + Gaussian noise + jumps. If
+X is N(m, P), the first two terms are one Gaussian G, and `convolve` gives the exact density of the
+step and the exact moments of G given it. X′ is jointly Gaussian with G, so its exact mean and
+variance follow. The one approximation is to take X′ as Gaussian again, given only whether the last
+step had a large jump up, one down, or neither: a Gaussian-sum filter.
+"""
+
+import operator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtsou._calibration.series.data.steps import Steps, residuals, values_of
+from jtsou._calibration.series.likelihood.convolution import Masses, convolve, masses_of
+from jtsou._calibration.series.likelihood.interpolation import (
+    FINE,
+    MOST_LENGTHS,
+    Stencil,
+    stencil_for,
+    tables_for,
+)
+from jtsou._models.dynamics import Dynamics, Joint
+from jtsou._noise.builder import CENTRED_FROM, left_out_mean
+from jtsou._noise.diffusion import Diffusion
+from jtsou._numerics.inversion.adaptive.assembly import Table
+from jtsou._plumbing.backend import dot, each_row, is_traced, known_on_host, logsumexp, on_host, xp
+from jtsou._plumbing.blocks import scan_in_blocks
+from jtsou._plumbing.checks import Flag, nan_unless, require
+from jtsou._plumbing.derivatives import with_rank_of
+from jtsou._plumbing.sharding import any_sharding
+
+_LONG_AGO = 1e30  # the first value follows a step this long, which makes it stationary
+_LEAK = 1e-3  # of each kind of step into the others, so that no Gaussian is ever empty
+_LEAST_SHARE = 1e-6  # of a step's own variance that is left in X, which keeps P positive
+
+
+class Filtered(NamedTuple):
+    """For each value, the first included."""
+
+    log_densities: Array
+    means: Array  # of the Gaussian factor
+    variances: Array
+
+
+class Decays(NamedTuple):
+    """What a step does to the factors."""
+
+    slow: Array  # a
+    fast: Array  # k
+    noise: Array  # the variance q that it adds to X
+    rounding: Array  # of the value after it, which counts as noise of its variance
+
+    @classmethod
+    def over(
+        cls, dt: Array, slow: Array, fast: Array, settled: Array, resolution: Any = 0.0
+    ) -> "Decays":
+        """From both λ, and the stationary variance of X."""
+        noise = -settled * xp.expm1(-2 * slow * dt)
+        return cls(xp.exp(-slow * dt), xp.exp(-fast * dt), noise, resolution**2 / 12)
+
+
+class Prediction(NamedTuple):
+    """The joint law of X′ and G."""
+
+    mean: Array
+    variance: Array
+    step_mean: Array
+    step_variance: Array  # V
+    covariance: Array  # C
+
+
+def predict(mean: Array, variance: Array, decays: Decays) -> Prediction:
+    """From X ~ N(m, P): V = (a − k)²·P + q, and C = a·(a − k)·P + q."""
+    a, k, q, rounding = decays
+    total, covariance = (a - k) ** 2 * variance + q + rounding, a * (a - k) * variance + q
+    return Prediction(a * mean, a**2 * variance + q, (a - k) * mean, total, covariance)
+
+
+def require_known_times(dt: Array) -> None:
+    """Refuse traced steps."""
+    if is_traced(dt):
+        raise ValueError(
+            "times must be concrete for the likelihood of Factors, and they are traced"
+        )
+
+
+def gaussian_and_jumps(joint: Joint) -> tuple[Dynamics, Dynamics, int]:
+    """The two factors, and the place of the Gaussian one."""
+    gaussian = [isinstance(factor.noise, Diffusion) for factor in joint.factors]
+    if sorted(gaussian) != [False, True]:
+        raise ValueError(
+            "Factors must be one GaussianOU and one TSOU or OUTS for a likelihood, got "
+            f"{sum(gaussian)} Gaussian and {gaussian.count(False)} jump factors"
+        )
+    place = gaussian.index(True)
+    return joint.factors[place], joint.factors[1 - place], place
+
+
+def _stencil_from_start(dt: Array) -> Stencil:
+    """The stencil of the steps, after a first one from the stationary law."""
+    nodes, places, weights = stencil_for(dt, MOST_LENGTHS, FINE)
+    first = np.eye(len(places), 1, dtype=weights.dtype)
+    places = np.pad(places, ((0, 0), (1, 0)), constant_values=len(nodes))
+    return Stencil(
+        np.append(nodes, nodes.dtype.type(_LONG_AGO)), places, np.hstack([first, weights])
+    )
+
+
+class Mixture(NamedTuple):
+    """The law of X: a Gaussian for each kind of last step that `convolve` tells apart."""
+
+    shares: Array
+    means: Array
+    variances: Array
+
+
+def _merged(
+    shares: Array, moments: Array, means: Array, gains: Array, rest: Array, least: Array
+) -> Mixture:
+    """Within each old Gaussian, X′ = mean + gain·g + noise of the variance `rest`."""
+    moments += _LEAK * moments.sum(1, keepdims=True)
+    mass, first, second = (shares[:, None] * moments[..., order] for order in range(3))
+    centre = lax.stop_gradient(dot(shares, means))
+    means, gains = means[:, None] - centre, gains[:, None]
+    total = jnp.maximum(mass.sum(0), _LEAK)
+    mean = jnp.sum(mass * means + gains * first, 0) / total
+    squares = mass * (means**2 + rest[:, None]) + 2 * means * gains * first + gains**2 * second
+    variance = jnp.maximum(squares.sum(0) / total - mean**2, least)
+    return Mixture(total / total.sum(), centre + mean, variance)
+
+
+def _tables_zero(fast: Dynamics, dt: Array, stencil: Stencil) -> Array:
+    """The innovation that each step's tables take as 0, if they were made for other lengths.
+
+    Rare jumps keep their spike in its place, and many small ones keep their mean. Going from one
+    to the other by degrees keeps the likelihood continuous where the tables become centred.
+    """
+    levy, tau = fast.noise, fast.tau(dt)
+    of_tables = levy.jump_mean(fast.tau(stencil.nodes))
+    missed = levy.jump_mean(tau) - stencil.combine(of_tables)
+    share = xp.where(levy.alpha < CENTRED_FROM, xp.maximum(levy.alpha, 0) / CENTRED_FROM, 0) ** 4
+    return left_out_mean(levy, tau) + share * missed
+
+
+def _step(shared: tuple[Table, Masses], state: Mixture, inputs: tuple) -> tuple[Mixture, Filtered]:
+    decays, r, rows, weights, carry = inputs
+
+    def update(mean: Array, variance: Array) -> tuple[Array, Array, Array, Array, Array]:
+        ahead = predict(carry * mean, carry**2 * variance, decays)
+        read = jax.vmap(partial(convolve, *shared), (0, 0, None))
+        each = read(rows, r - ahead.step_mean, ahead.step_variance)
+        log_density, moments = (jnp.sum(with_rank_of(weights, x) * x, 0) for x in each)
+        gain = ahead.covariance / jnp.sqrt(ahead.step_variance)
+        return log_density, moments, ahead.mean, gain, ahead.variance - gain**2
+
+    log_densities, moments, means, gains, rest = jax.vmap(update)(state.means, state.variances)
+    log_densities += jnp.log(state.shares)
+    log_density = logsumexp(log_densities)
+    shares = jnp.exp(log_densities - log_density)
+    state = _merged(shares, moments, means, gains, rest, _LEAST_SHARE * decays.noise)
+    mean = dot(state.shares, state.means)
+    variance = dot(state.shares, state.variances + (state.means - mean) ** 2)
+    return state, Filtered(log_density, mean, variance)
+
+
+def _prepare(
+    tables: Table, slow: Dynamics, fast: Dynamics, steps: Steps, stencil: Stencil, carry: Any
+) -> tuple[tuple[Table, Masses], Mixture, tuple]:
+    """What all steps share, the state before the first, and the inputs of each."""
+    after = values_of(steps) - slow.level
+    dt, resolution = xp.append(_LONG_AGO, steps.dt), xp.append(0, steps.resolution)
+    steps = Steps(xp.append(0, steps.before - slow.level), after, dt, resolution)
+    both = slow.lam, fast.lam, slow.noise.atoms[0] ** 2
+    nodes = Decays.over(stencil.nodes, *both, resolution.max())
+    # A step that is interpolated may be several times as long or as short as a node.
+    most = xp.sqrt(predict(both[2], both[2], nodes).step_variance)
+    most = most * (1 if len(stencil.places) == 1 else 4)
+    masses = each_row(lambda x: masses_of(*x), (tables, xp.sqrt(nodes.noise), most))
+
+    r = residuals(steps, fast.tau(dt), fast.level) - _tables_zero(fast, dt, stencil)
+    shifts = masses.median[stencil.places] - stencil.combine(masses.median)[None]
+    r = r[None] + shifts  # which line the nodes' laws up
+    carry = xp.ones_like(dt) if carry is None else xp.append(1, carry)
+    inputs = Decays.over(dt, *both, resolution), r.T, stencil.places.T, stencil.weights.T, carry
+    return (tables, masses), Mixture(xp.full(3, 1 / 3), xp.zeros(3), xp.zeros(3)), inputs
+
+
+@jax.jit
+@any_sharding
+def _traced(*arguments: Any) -> Filtered:
+    return scan_in_blocks(_step, *_prepare(*arguments))
+
+
+def filter_series(
+    valid: Flag, joint: Joint, steps: Steps, strict: bool = True, carry: Array | None = None
+) -> Filtered:
+    """A table that misses its tolerance is NaN, or an error if `strict`.
+
+    If each step has a unit of its own, `carry` takes X from the one before to it.
+    """
+    slow, fast, _ = gaussian_and_jumps(joint)
+    allowed = "> 0 for a likelihood; leave the factor out instead"
+    valid &= require("sigma", slow.noise.atoms[0], lambda x: x > 0, allowed)
+    require_known_times(steps.dt)
+    stencil = _stencil_from_start(steps.dt)
+    valid, tables = tables_for(valid, fast, stencil, strict)
+    arguments = tables, slow, fast, steps, stencil, carry
+    if is_traced(arguments):
+        filtered = _traced(*arguments)
+    else:
+        filtered = scan_in_blocks(_step, *on_host(_prepare, *arguments))
+    filtered = filtered._replace(means=known_on_host(operator.add)(filtered.means, slow.level))
+    return jax.tree.map(partial(nan_unless, valid), filtered)

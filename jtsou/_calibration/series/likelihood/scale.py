@@ -1,0 +1,122 @@
+"""A scale that follows its own score (Harvey 2013; Creal, Koopman and Lucas 2013).
+
+Each innovation, measured from its mean, is multiplied by exp(h), and so are the levels of weekdays
+and hours. With u the last move of the series less its level, in units of σ·exp(h)·√dt,
+
+    h′ = exp(−λ·dt)·h + κ·((ν + 1)·u²/(ν + u²) − 1).
+
+That is the score of a Student t, and not of the model's own law, so it needs no table. A step
+divided by its scale is then an ordinary one, and one table serves every date.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.data.steps import Steps, less_level
+from jtsou._calibration.series.initial import weighted_fit
+from jtsou._calibration.series.likelihood.density import step_log_densities
+from jtsou._calibration.series.likelihood.filter import filter_series
+from jtsou._models.dynamics import Dynamics, Joint
+from jtsou._noise.mellin import moment_of
+from jtsou._plumbing.backend import float_dtype, known_on_host, xp
+from jtsou._plumbing.blocks import scan_in_blocks
+from jtsou._plumbing.checks import Flag
+
+_DEGREES = 4.0  # ν, as is usual for daily prices
+_ITERATIONS = 12
+_WILD = 20.0  # moves, at the present scale or at 1 if that is more: so far a tick counts half
+
+
+class Recursion(NamedTuple):
+    """The parameters of the scale."""
+
+    lam: Array
+    kappa: Array
+    sigma: Array
+
+    def advance(self, h: Array, move: Array, dt: Array, resolution: Any = 0.0) -> Array:
+        """The log scale after a move. Rounding counts as part of it."""
+        square = (move**2 + resolution**2 / 6) / (self.sigma**2 * dt)
+        u2 = square * jnp.exp(-2 * h)
+        belief = 1 / (1 + (jnp.minimum(square, u2) / _WILD**2) ** 2)
+        score = (_DEGREES + 1) * u2 / (_DEGREES + u2) - 1
+        return jnp.exp(-self.lam * dt) * h + self.kappa * belief * score
+
+
+@known_on_host
+def usual_move(steps: Steps, basis: Array) -> Array:
+    """The σ at which the scores add up to 0 if h is 0: variance targeting, for scale 1."""
+    columns = xp.column_stack([steps.dt, xp.diff(basis, axis=0)]) / xp.sqrt(steps.dt)[:, None]
+    moves, weights = (steps.after - steps.before) / xp.sqrt(steps.dt), xp.ones_like(steps.dt)
+    square = xp.median(moves**2) + xp.mean(xp.abs(moves)) ** 2
+    for _ in range(_ITERATIONS):  # of the EM algorithm for a regression with Student's errors
+        squares = (moves - columns @ weighted_fit(columns, weights, moves)) ** 2
+        squares += steps.resolution**2 / 6 / steps.dt
+        weights = (_DEGREES + 1) / (_DEGREES + squares / square)
+        square = xp.sum(weights * squares) / weights.sum()
+    return xp.sqrt(square)
+
+
+def _step(recursion: Recursion, state: tuple, inputs: tuple) -> tuple[tuple, Array]:
+    (h, before), (after, calendar, dt, resolution) = state, inputs
+    after = after - jnp.exp(h) * calendar
+    h = recursion.advance(h, after - before, dt, resolution)
+    return (h, after), h
+
+
+@known_on_host
+def follow_scale(
+    recursion: Recursion, steps: Steps, calendar: Array, first: Array
+) -> tuple[Steps, Array]:
+    """The steps less the scaled levels of the calendar; and the log scale known at each value.
+
+    The values, the calendar and the recursion may have a first axis of perturbations.
+    """
+    start = first + 0 * recursion.lam, steps.before[..., 0] - xp.exp(first) * calendar[..., 0]
+    inputs = steps.after.T, calendar[..., 1:].T, steps.dt, steps.resolution
+    h = xp.concatenate([start[0][None], scan_in_blocks(_step, recursion, start, inputs)]).T
+    return less_level(steps, xp.exp(lagged(h)) * calendar), h
+
+
+def lagged(h: Any) -> Any:
+    """The log scale of the step that led to each value."""
+    return h[..., np.maximum(np.arange(h.shape[-1]) - 1, 0)]
+
+
+def stationary_mean(jumps: Dynamics) -> Array:
+    """Which the scale leaves where it is."""
+    return jumps.level + moment_of(jumps.noise, 1) * jumps.noise.time_factor(xp.asarray(np.inf), 1)
+
+
+def at_unit_scale(steps: Steps, h: Array, mean: Array) -> tuple[Steps, Array]:
+    """Each step in the unit of its own scale; and the last unit over each one's."""
+    shrink = xp.exp(-h[..., :-1])
+    before, after = (mean[..., None] + shrink * (x - mean[..., None]) for x in steps[:2])
+    resolution = steps.resolution * shrink.reshape(-1, len(steps.dt))[0]
+    return Steps(before, after, steps.dt, resolution), xp.exp(lagged(h) - h)[..., :-1]
+
+
+@known_on_host
+def _standardised(jumps: Dynamics, steps: Steps, h: Array) -> tuple[Steps, Array]:
+    return at_unit_scale(steps, h, stationary_mean(jumps))
+
+
+def scaled_log_densities(
+    valid: Flag, dynamics: Dynamics | Joint, steps: Steps, h: Any, strict: bool = True
+) -> tuple[Array, tuple[Array, Array] | None]:
+    """Of steps less their level; and the filtered mean and variance of a Gaussian factor.
+
+    The log scales h are None for a constant one.
+    """
+    carry, constant = None, np.zeros(len(steps.dt) + 1, float_dtype())
+    if h is not None:
+        steps, carry = _standardised(dynamics.factors[-1], steps, h)
+    h = constant if h is None else h
+    if not isinstance(dynamics, Joint):
+        return step_log_densities(valid, dynamics, steps, strict) - h[:-1], None
+    terms, means, variances = filter_series(valid, dynamics, steps, strict, carry)
+    scales = known_on_host(lambda h: xp.exp(lagged(h)))(h)
+    return terms[1:] - h[:-1], (means * scales, variances * scales**2)

@@ -1,0 +1,93 @@
+"""The log density of each step by FFTs, which is quick, but right only down to about 1e-11.
+
+The jump factor has a first axis of perturbations; see `fftlog`. Between the nodes of a stencil, laws
+are lined up by their centres. Near the centre they are also scaled to one width, as a stable law
+would be; far from it a step is one jump, whose density is simply proportional to dt.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.data.steps import Steps, residuals
+from jtsou._calibration.series.likelihood.interpolation import Stencil
+from jtsou._models.dynamics import Dynamics
+from jtsou._noise.mellin import Exponent, exponent_of
+from jtsou._numerics.inversion.fft.fftlog import LogGrid, Tails, invert, log_mean_density
+from jtsou._plumbing.backend import stop_gradient, xp
+
+SEARCH_GRID = LogGrid(1024, 51.2, 1e-9, 1e-3)
+"""Its log densities are good to about 1e-7, which is far finer than a search can see."""
+
+_NUDGE = 1e-6  # of a distance, for the slope of the log density
+_BULK = 3.0  # widths of the bulk, at which a law is scaled halfway
+
+
+class StepLaws(NamedTuple):
+    """The innovations over the nodes of a stencil."""
+
+    grid: LogGrid
+    stencil: Stencil
+    drifts: Stencil  # the same, for what is about proportional to 1 − exp(−λ·dt)
+    level: Array  # that innovations are measured from
+    unit: Array
+    tails: Tails
+
+    def _at(self, tails: Tails, d: Array, resolution: Array) -> Array:
+        grid, (_, places, weights) = self.grid, self.stencil
+        log_bulk = self.stencil.combine(xp.log(tails.bulk))
+        width = xp.maximum(resolution / self.unit, least_width(grid, d, xp.exp(log_bulk)))
+        if len(places) == 1:
+            return log_mean_density(tails, grid, places[0], d, width)
+        strength = 1 / (1 + (d / (_BULK * xp.exp(log_bulk))) ** 2)
+        ratios = xp.exp(strength * (xp.log(tails.bulk)[places] - log_bulk))
+        terms = log_mean_density(tails, grid, places, ratios * d, ratios * width)
+        # A step that some nodes rule out must not gain by their negative weights.
+        return xp.minimum(xp.sum(weights * terms, 1), terms.max(1) + 1)
+
+    def log_densities(self, x: Array, resolution: Array, own: np.ndarray) -> Array:
+        """Of innovations with the axes (rows, steps). Each row has its `own` perturbation of the law.
+
+        The rows differ minutely too, so one slope serves them all.
+        """
+        d = x / self.unit - self.drifts.combine(self.tails.centre)[own]
+        terms = self._at(self.tails, d[0], resolution)
+        if len(x) > 1:
+            nudge = _NUDGE * (xp.abs(d[0]) + self.tails.bulk[self.stencil.places[0]])
+            first = self.tails._replace(log_tails=self.tails.log_tails[:1])
+            slope = (self._at(first, d[0] + nudge, resolution)[0] - terms[0]) / nudge
+            terms = terms[own] + slope * (d - d[0])
+        return terms - xp.log(self.unit)
+
+
+def least_width(grid: LogGrid, d: Array, bulk: Array) -> Array:
+    """Over which a difference of tail probabilities has the digits that the grid is made for."""
+    return stop_gradient(grid.narrowest * (xp.abs(d) + bulk / 30))
+
+
+def exponent_at(jumps: Dynamics, dt: Array, grid: LogGrid, variance: Array | float = 0) -> Exponent:
+    """For steps of these lengths."""
+    return exponent_of(jumps.noise, jumps.lam[:, None] * dt, grid, variance)
+
+
+def step_laws(
+    jumps: Dynamics, dt: Array, stencil: Stencil, grid: LogGrid, variances: Array | None = None
+) -> StepLaws:
+    """With `variances`, of axes (nodes, count), each node has so many laws: plus each Gaussian."""
+    if variances is None:
+        psi, left_out, unit = exponent_at(jumps, stencil.nodes, grid)
+        tails = invert(psi, grid)
+    else:
+        psi, left_out, unit = exponent_at(jumps, stencil.nodes, grid, variances.max())
+        tails = invert(psi[:, :, None], grid, variances[..., None] / unit**2)
+    own, of_nodes = (xp.expm1(-jumps.lam[0] * x) for x in (dt, stencil.nodes))
+    drifts = stencil._replace(weights=stencil.weights * own / of_nodes[stencil.places])
+    return StepLaws(grid, stencil, drifts, jumps.level + left_out, unit, tails)
+
+
+def fft_log_densities(jumps: Dynamics, steps: Steps, stencil: Stencil, grid: LogGrid) -> Array:
+    """With the axes (perturbations, steps)."""
+    laws = step_laws(jumps, steps.dt, stencil, grid)
+    x = residuals(steps, jumps.lam[:, None] * steps.dt, laws.level[:, None])
+    return laws.log_densities(x, steps.resolution, np.arange(len(x)))

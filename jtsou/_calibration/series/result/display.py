@@ -1,0 +1,227 @@
+"""A fit as text and as pictures. matplotlib is imported only when one is drawn."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jtsou._calibration.series.data.clock import Instants
+from jtsou._calibration.series.likelihood.gaussian import gaussian_log_likelihood
+from jtsou._calibration.series.result.diagnostics import LAGS, Residuals, residuals_of, speeds_of
+from jtsou._calibration.series.result.forecast import ForecastState
+from jtsou._inputs.dates import DAYS_A_YEAR
+from jtsou._models.factors import scalars_of
+from jtsou._plumbing.checks import as_floats
+
+ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]
+ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b", "v0", "rho"]
+ORDER += ["lam_scale", "kappa_scale", "sigma_scale"]
+_GAUSSIAN_PARAMETERS = 3
+_FAN = {98: 0.15, 90: 0.25, 50: 0.4}  # percentages, and their shades
+_FAN_STEPS = 30, 120  # the fewest and the most that a fan takes unless told
+_PLOTTED_LAGS = 30
+
+
+class _Printed(str):
+    """Text that was printed already, so that a prompt or a notebook need not show it again."""
+
+    def __repr__(self) -> str:
+        return ""
+
+
+def printed(text: str) -> str:
+    """Print the text, and return it."""
+    print(text)
+    return _Printed(text)
+
+
+def with_notes(lines: list[str], notes: tuple[str, ...]) -> str:
+    """The lines, and then a paragraph for each note."""
+    return "\n".join(lines + ["\n" + textwrap.fill(note, 80) for note in notes])
+
+
+def kinds_of(model: Any) -> str:
+    """The classes of its factors."""
+    return " + ".join(type(factor).__name__ for factor in scalars_of(model))
+
+
+def _heading(result: Any) -> list[str]:
+    names = result.params
+    sides = "bilateral" if "c_pos" in names else "one-sided" if "c" in names else "downward"
+    state = "converged" if result.converged else "not converged"
+    lines = [f"{kinds_of(result.model)}, {sides}, by {result.method}: {state}"]
+    if result._steps is not None:
+        unit = "years of 365.25 days" if result._dated else "the unit of the times given"
+        if result._clock is not None and result._clock.counts:
+            unit = "steps, so its unit is one step and lam is per step"
+        lines.append(f"{len(result._steps.dt) + 1} observations; time in {unit}")
+    return lines
+
+
+def _estimates(result: Any) -> list[str]:
+    intervals, seasonal = result.confidence_intervals(), result._seasons.names
+    width = max(10, *(len(name) + 1 for name in result.params))
+    lines = [f"{'':{width}}{'estimate':>12}{'std. error':>12}{'95% interval':>26}"]
+    for name in (name for name in (*ORDER, *seasonal) if name in result.params):
+        row, free = f"{name:{width}}{result.params[name]:12.5g}", name in (*result._free, *seasonal)
+        if np.isnan(result.stderr[name]) or not free:
+            lines.append(row + f"{'none' if free else 'fixed':>12}")
+        else:
+            low, high = intervals[name]
+            lines.append(row + f"{result.stderr[name]:12.3g}{low:13.4g}{high:13.4g}")
+    return lines
+
+
+def _implications(result: Any) -> list[str]:
+    lines, models = [], scalars_of(result.model)
+    for model, lam in zip(models, speeds_of(result.model), strict=True):
+        half_life, law = math.log(2) / lam, model.stationary()
+        span = f"{half_life * DAYS_A_YEAR:.4g} days" if result._dated else f"{half_life:.4g}"
+        name = f"{type(model).__name__}: half-life" if len(models) > 1 else "Half-life"
+        moments = f"stationary mean {law.mean():.5g}, deviation {np.sqrt(law.var()):.5g}"
+        lines.append(f"{name} {span}, {moments}")
+    if result._log_scales is not None:
+        scales = np.asarray(result.scales)
+        extremes = f"{scales.min():.3g} to {scales.max():.3g}"
+        lines.append(f"That is at the latest scale, {scales[-1]:.3g}; it ran from {extremes}")
+    return lines
+
+
+def _checks(result: Any) -> list[str]:
+    statistic, chance = residuals_of(result).ljung_box()
+    basis = np.zeros((len(result._steps.dt) + 1, 0)) if result._basis is None else result._basis
+    gaussian = gaussian_log_likelihood(result._steps, basis)
+    criterion = 2 * (_GAUSSIAN_PARAMETERS + basis.shape[1] - gaussian)
+    return [
+        f"Autocorrelation of the residuals' ranks: Ljung-Box Q({LAGS}) = {statistic:.1f}, "
+        f"p = {chance:.2g}",
+        "",
+        f"{'':12}{'log-likelihood':>16}{'AIC':>12}",
+        f"{'this model':12}{result.log_likelihood:16.1f}{result.aic:12.1f}",
+        f"{'Gaussian OU':12}{gaussian:16.1f}{criterion:12.1f}",
+    ]
+
+
+def describe(result: Any) -> str:
+    """The text of `FitResult.summary`."""
+    lines = [*_heading(result), "", *_estimates(result)]
+    if all(np.isfinite(x) for x in result.params.values()):
+        lines += ["", *_implications(result)]
+        lines += [] if result._steps is None else _checks(result)
+    return with_notes(lines, result.notes)
+
+
+def _legend(axis: Any, title: str) -> None:
+    """Above the axes and to the right of the title, where no data can be."""
+    axis.set_title(title, loc="left")
+    options = {"frameon": False, "borderpad": 0, "handlelength": 1.2, "columnspacing": 0.8}
+    axis.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, fontsize="small", **options)
+
+
+def _axis_of(axis: Any, instants: Instants) -> np.ndarray:
+    if instants.local is None:
+        return instants.ticks
+    from matplotlib import dates
+
+    axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+    axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return instants.local
+
+
+def _fan_times(result: Any) -> Instants:
+    clock, step = result._own_clock(), float(np.median(result._data().dt))
+    count = np.clip(3 / (speeds_of(result.model).min() * step), *_FAN_STEPS)
+    times = clock.span + step * np.arange(1, count + 1)
+    return clock.instants(times[result._seasons.covers(clock.instants(times))])
+
+
+def _series_and_fan(whole: Any, recent: Any, result: Any, times: Any) -> None:
+    clock, level = result._own_clock(), np.asarray(result._own_level())
+    past, values = clock.instants(result._elapsed()), level + np.sum(result.states, 1)
+    x = _axis_of(whole, past)
+    whole.plot(x, values, "k", lw=0.5, label="data")
+    centre = level + float(np.sum(result.model.stationary().mean()))
+    whole.plot(x, centre, "C1", lw=0.7, alpha=0.7, label="mean")
+    _legend(whole, "The series")
+
+    future = _fan_times(result) if times is None else clock.read(times)
+    ahead = np.maximum(future.elapsed - clock.span, 0)
+    q = np.array([0.5, *(0.5 + sign * percent / 200 for percent in _FAN for sign in (-1, 1))])
+    fan = np.asarray(result._quantiles(future, as_floats("quantiles", q)))
+    shown, later = past.elapsed >= clock.span - 1.5 * ahead.max(), _axis_of(recent, future)
+    recent.plot(x[shown], values[shown], "k", lw=0.8)
+    for (percent, shade), band in zip(_FAN.items(), fan[1:].reshape(len(_FAN), 2, -1), strict=True):
+        recent.fill_between(later, *band, color="C0", alpha=shade, lw=0, label=f"{percent}%")
+    recent.plot(later, fan[0], "C0", lw=1)
+    _legend(recent, "Forecast")
+
+
+def _factors(axis: Any, result: Any) -> None:
+    x = _axis_of(axis, result._own_clock().instants(result._elapsed()))
+    gaussian, jumps = (np.asarray(result.states) - np.asarray(result.model.stationary().mean())).T
+    axis.plot(x, jumps, "C3", lw=0.5, label="jumps")
+    axis.plot(x, gaussian, "C0", lw=1.2, label="Gaussian")
+    _legend(axis, "The factors, less their means")
+
+
+def _scales(axis: Any, result: Any) -> None:
+    x = _axis_of(axis, result._own_clock().instants(result._elapsed()))
+    axis.semilogy(x, np.asarray(result.scales), "C2", lw=1)
+    axis.set_title("The scale", loc="left")
+
+
+def _innovations(density: Any, quantiles: Any, result: Any, residuals: Residuals) -> None:
+    usual = residuals.groups == np.bincount(residuals.groups).argmax()
+    seen = np.sort(residuals.values[usual])
+    variance = result._filtered and np.median(result._filtered[1])
+    outlook = ForecastState(result.model, 0 * result.states[-1], variance)
+    law = outlook.law_after(np.median(residuals.dt[usual]))
+    heights, edges = np.histogram(seen, min(80, len(seen) // 5 + 5), density=True)
+    x, middles = np.linspace(edges[0], edges[-1], 801), (edges[1:] + edges[:-1]) / 2
+    density.plot(middles, np.where(heights > 0, heights, np.nan), "k.", label="data")
+    density.plot(x, law.pdf(x), label="model")
+    gaussian = np.exp(-((x - seen.mean()) ** 2) / (2 * seen.var()))
+    density.plot(x, gaussian / np.sqrt(2 * np.pi * seen.var()), "--", label="Gaussian")
+    density.set(yscale="log", xlabel=f"over the commonest step ({len(seen)})")
+    density.set_ylim(heights[heights > 0].min() / 30, heights.max() * 3)
+    _legend(density, "Innovations")
+
+    quantiles.plot(law.ppf((np.arange(len(seen)) + 0.5) / len(seen)), seen, "k.", ms=3)
+    quantiles.axline((seen[0], seen[0]), slope=1)
+    quantiles.set(xlabel="model", ylabel="data")
+    quantiles.set_title("Their quantiles", loc="left")
+
+
+def _autocorrelation(axis: Any, residuals: Residuals) -> None:
+    lags, bound = min(_PLOTTED_LAGS, len(residuals.dt) // 2), 1.96 / math.sqrt(len(residuals.dt))
+    axis.axhspan(-bound, bound, color="C0", alpha=0.25, lw=0, label="95% if none")
+    axis.bar(np.arange(1, lags + 1), residuals.autocorrelations(lags), 0.5, color="k")
+    axis.set(xlabel="lag, in steps")
+    _legend(axis, "Rank autocorrelation")
+
+
+def pyplot() -> Any:
+    """That module."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("plot needs matplotlib, which jtsou's 'plot' extra installs") from error
+    return plt
+
+
+def plot_fit(result: Any, times: Any) -> Any:
+    """The figure of `FitResult.plot`."""
+    extra = {"GGF": result._filtered, "SSF": result._log_scales}
+    rows = ["AAF", *(row for row, field in extra.items() if field is not None), "BCD"]
+    size = 13, 2 + 2.5 * len(rows)
+    figure, axes = pyplot().subplot_mosaic(";".join(rows), figsize=size, layout="constrained")
+    if "G" in axes:
+        _factors(axes["G"], result)
+    if "S" in axes:
+        _scales(axes["S"], result)
+    residuals = residuals_of(result)
+    _series_and_fan(axes["A"], axes["F"], result, times)
+    _innovations(axes["B"], axes["C"], result, residuals)
+    _autocorrelation(axes["D"], residuals)
+    return figure

@@ -1,0 +1,119 @@
+"""What lies ahead of the last value of a series."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.likelihood.spectral import exponent_at
+from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._laws.shifted import Shifted
+from jtsou._models.base import Model
+from jtsou._models.factors import Factors, Total
+from jtsou._noise.diffusion import Diffusion, Part
+from jtsou._noise.measure import FOREVER
+from jtsou._numerics.approximation.even_grid import interpolate_evenly
+from jtsou._numerics.approximation.lookup import bisect
+from jtsou._numerics.inversion.fft.fftlog import LogGrid, invert
+from jtsou._numerics.variates.keys import keys_for, require_key
+from jtsou._plumbing.backend import is_traced, known_on_host, on_host, row_of, xp
+from jtsou._plumbing.checks import Flag, as_floats
+from jtsou._simulation.simulate import simulate
+
+_GRID = LogGrid(2048, 54.0, 1e-10, 0.0)
+_LEAST_TAIL = 1e-7  # beyond which the FFTs' error of about 1e-13 would show
+_BLOCK = 256  # times that share one call
+
+
+@known_on_host
+def _of_filter_error(taus: tuple[Array, Array], variance: Array) -> Part:
+    """An error e in the first factor is −e in the second, and each fades at its own speed."""
+    deviation = (xp.exp(-taus[0]) - xp.exp(-taus[1])) * xp.sqrt(variance)
+    return Part(Diffusion(deviation[None]), xp.asarray(FOREVER))
+
+
+class _FromFiltered(LevyLaw):
+    """The sum of two factors, after a start of which only the sum was known."""
+
+    _fields = ("total", "variance")
+    total: Total
+    variance: Array
+
+    def _check(self) -> Flag:
+        return self.total._check()
+
+    def _shifted(self) -> Shifted:
+        law = self.total._shifted()
+        extra = _of_filter_error(tuple(part.tau for part in law.parts), self.variance)
+        return law._replace(parts=(*law.parts, extra))
+
+
+class ForecastState(NamedTuple):
+    """A model, and where it stands."""
+
+    model: Model
+    state: Array  # of each factor
+    variance: Any = None  # the filtered variance of the first of two; their sum is known
+
+    def law_after(self, dt: Array) -> LevyLaw:
+        """The law of the series, less its level."""
+        if not isinstance(self.model, Factors):
+            return self.model.transition(dt, self.state[0])
+        return _FromFiltered._of(self.model.total(dt, self.state), self.variance)
+
+    def paths(self, key: Array, ahead: Any, shape: tuple[int, ...]) -> Array:
+        """The values so far ahead."""
+        times = (jnp if is_traced(ahead) else np).append(0, ahead)
+        if not isinstance(self.model, Factors):
+            return simulate(key, self.model, times, self.state[0], shape)[..., 1:]
+        start_key, key = keys_for(require_key(key), 2)
+        error = jnp.sqrt(self.variance) * jax.random.normal(start_key, shape)
+        start = jnp.stack([self.state[0] + error, self.state[1] - error], -1)
+        return simulate(key, self.model, times, start)[..., 1:, :].sum(-1)
+
+    def quantiles(self, ahead: Any, q: Array) -> Array:
+        """With axes (q, ahead)."""
+        if is_traced(self, ahead, q) or not ahead.size:
+            return jax.vmap(lambda dt: self.law_after(dt).ppf(q), 0, 1)(as_floats("times", ahead))
+        lengths, places = np.unique(ahead, return_inverse=True)
+        with jax.ensure_compile_time_eval():
+            blocks = np.array_split(lengths, -(-len(lengths) // _BLOCK))
+            values = np.concatenate([self._by_ffts(block, q) for block in blocks])
+            for row in np.flatnonzero(~np.isfinite(values).all(1)):
+                values[row] = self.law_after(lengths[row]).ppf(q)
+        return as_floats("quantiles", values[places].T)
+
+    def _by_ffts(self, lengths: np.ndarray, q: Array) -> np.ndarray:
+        """With axes (lengths, q); NaN where only a table will do."""
+        factors, moves = self.model._dynamics().factors, lengths > 0
+        values = np.full((len(lengths), len(q)), np.nan)
+        if moves.any() and np.all(np.abs(np.asarray(q, float) - 0.5) < 0.5 - _LEAST_TAIL):
+            inputs = factors, self.state, self.variance, lengths[moves], q
+            values[moves] = on_host(_quantiles, *inputs, rounded=False)
+        return values
+
+
+def _quantiles(factors: tuple, state: Array, variance: Any, dt: Array, q: Array) -> Array:
+    """Those of the jumps plus a Gaussian, by bisection of their tail probabilities."""
+    lams, levels = np.array([(x.lam, x.level) for x in factors]).T
+    decays, noise = np.exp(-np.outer(dt, lams)), np.zeros(len(dt))
+    jumps, *slow = sorted(factors, key=lambda x: isinstance(x.noise, Diffusion))
+    for gaussian in slow:
+        noise = -(gaussian.noise.atoms[0] ** 2) * np.expm1(-2 * gaussian.lam * dt)
+        noise += (decays[:, 0] - decays[:, 1]) ** 2 * variance
+    psi, left_out, unit = exponent_at(row_of(jumps, None), dt, _GRID, noise.max())
+    tails = invert(psi, _GRID, xp.asarray(noise[:, None]) / unit**2)
+    drift = levels + (state - levels) * decays
+    centre = drift.sum(1) - np.expm1(-jumps.lam * dt) * left_out + unit * tails.centre[0]
+
+    below = q < np.exp(tails.log_tails[0, :, 1, :1])
+    rows, target = 2 * np.arange(len(dt))[:, None] + below, np.log(np.where(below, q, 1 - q))
+
+    def is_short(place: Array) -> Array:
+        return interpolate_evenly(tails.log_tails, rows, place)[0] > target
+
+    place = bisect(is_short, xp.zeros_like(target), xp.full_like(target, len(_GRID.log_d) - 1), 36)
+    distance = unit * np.exp(_GRID.nearest + _GRID.spacing * place)
+    return centre[:, None] + np.where(below, -distance, distance)

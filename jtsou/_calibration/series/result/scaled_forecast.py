@@ -1,0 +1,97 @@
+"""What lies ahead of a series whose scale changes, by simulation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtsou._calibration.series.likelihood.scale import Recursion
+from jtsou._calibration.series.result.forecast import ForecastState
+from jtsou._models.factors import scalars_of
+from jtsou._numerics.variates.keys import keys_for, require_key
+from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.checks import as_floats
+from jtsou._simulation.simulate import simulate
+
+PATHS = 2**15
+"""Of a forecast. The probability of a quantile then has a standard error under 0.003."""
+
+_MOST_STEPS = 100_000
+_BLOCK = 2**22  # steps of all the paths that are held at once
+
+
+def fine_grid(ahead: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """0, these times, and others that leave gaps of about one step; and the places of these."""
+    gaps = np.diff(ahead, prepend=0.0)
+    if (gaps < 0).any():
+        raise ValueError(f"times must be in increasing order, got the steps {gaps}")
+    counts = np.where(gaps > 0, np.maximum(np.round(gaps / step), 1), 0).astype(int)
+    if counts.sum() > _MOST_STEPS:
+        raise ValueError(
+            f"times must lie within {_MOST_STEPS:,} steps of the series for a changing scale, got "
+            f"{counts.sum():,}"
+        )
+    steps = np.repeat(gaps / np.maximum(counts, 1), counts)
+    return np.append(0, np.cumsum(steps)), np.cumsum(counts)
+
+
+@jax.jit
+def _rescaled(recursion: Recursion, start: tuple, paths: Array, inputs: tuple) -> Array:
+    """From paths at scale 1, less their means, with the axes (paths, times, factors)."""
+
+    def step(state: tuple, row: tuple) -> tuple[tuple, Array]:
+        (h, before), (old, new, decays, dt, calendar) = state, row
+        after = decays[None] * before + jnp.exp(h)[:, None] * (new - decays[None] * old)
+        later = recursion.advance(h, (after - before).sum(1), dt)
+        return (later, after), after.sum(1) + jnp.exp(h) * calendar
+
+    paths = paths.swapaxes(0, 1)
+    state = jnp.full(paths.shape[1], start[0]), start[1]
+    return lax.scan(step, state, (paths[:-1], paths[1:], *inputs))[1].T
+
+
+class ScaledState(NamedTuple):
+    """A model at scale 1, where it stands, and how its scale moves."""
+
+    unit: ForecastState
+    recursion: Recursion
+    log_scales: Array  # of the last step, and of the next
+    step: float  # the usual one of the series, at which the scale is renewed
+
+    def paths(self, key: Array, ahead: Any, calendar: Array, count: int) -> Array:
+        """So many paths. `calendar` holds the levels at scale 1, and the result includes them."""
+        if is_traced(ahead):
+            raise ValueError("this needs a fit whose times are concrete, and they are traced")
+        (model, state, variance), (times, places) = self.unit, fine_grid(ahead, self.step)
+        now = jnp.full((count, 1), state.sum())
+        today = jnp.where(places == 0, jnp.exp(self.log_scales[0]) * calendar, 0)[None]
+        if len(times) == 1 or not count:
+            return now + today
+        factors, dt = scalars_of(model), as_floats("times", np.diff(times))
+        means = jnp.stack([factor.stationary().mean() for factor in factors])
+        decays = jnp.exp(-jnp.outer(dt, jnp.stack([x.lam for x in model._dynamics().factors])))
+        inputs = decays, dt, jnp.zeros(len(times)).at[places].set(calendar)[1:]
+        blocks = -(-count * len(times) // _BLOCK)
+        size, y0 = -(-count // blocks), means if len(factors) > 1 else means[0]
+
+        def block(key: Array) -> Array:
+            start_key, key = keys_for(key, 2)
+            start = jnp.tile(state - means, (size, 1))
+            if variance is not None:
+                error = jnp.sqrt(variance) * jax.random.normal(start_key, (size,))
+                start += jnp.stack([error, -error], 1)
+            unit = simulate(key, model, times, y0, size).reshape(size, len(times), -1)
+            start_at = self.log_scales[1], start
+            later = _rescaled(self.recursion, start_at, unit - means[None, None], inputs)
+            return jnp.hstack([now[:size], later + means.sum()])[:, places]
+
+        return jnp.concatenate(list(map(block, keys_for(require_key(key), blocks))))[:count] + today
+
+    def quantiles(self, ahead: Any, calendar: Array, q: Array) -> Array:
+        """With axes (q, ahead), from paths with a key of their own."""
+        order = ahead if is_traced(ahead) else np.argsort(ahead)
+        paths = self.paths(jax.random.key(0), ahead[order], calendar[order], PATHS)
+        quantile: Any = jnp.quantile if is_traced(paths, q) else np.quantile
+        return as_floats("quantiles", quantile(paths, q, axis=0)[:, np.argsort(order)])

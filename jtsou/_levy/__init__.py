@@ -1,1 +1,0 @@
-"""The Lévy measure of an innovation: its density, rays, transforms and table."""

@@ -1,0 +1,77 @@
+"""A step's log moment generating function at moderate arguments, with no table and no loop.
+
+    log E exp(a·X) = a·E X + a²·∫ (exp(av) − 1 − av)/(av)² · v²·ν(dv)
+
+The trapezoid rule in log |v| takes the integral. Its nodes thin out doubly exponentially towards 0.
+"""
+
+import math
+
+import numpy as np
+from jax import Array
+
+from jtsou._noise.diffusion import Part, variance_of
+from jtsou._noise.jump_density import log_levy_density
+from jtsou._noise.measure import Levy
+from jtsou._numerics.approximation.elementary import horner
+from jtsou._plumbing.backend import stop_gradient, xp
+
+MARGIN = 1.5
+"""In a logarithm, from an integrand's least scale down to where the nodes begin to thin out."""
+
+_COUNT = 512  # nodes on each side: a spacing of about 0.04, which serves up to p = 12
+_FIRST = -6.0  # t of the first node, at 400 under that scale, which serves up to α = 1.9
+_FADED = 36.0  # −log of the share of the integrand at which it is cut off
+_SIZES = np.linspace(0, 14, 141)  # log(v/atom), among which that end is sought
+_SERIES = [1 / math.factorial(n + 2) for n in range(10)]  # of the remainder, for |av| < 0.1
+
+
+def thinning_rule(low: Array, t: Array, spacing: Array) -> tuple[Array, Array]:
+    """The nodes low + t − exp(−t) for evenly spaced t, and their weights."""
+    return low + t - xp.exp(-t), spacing * (1 + xp.exp(-t))
+
+
+def last_size(levy: Levy, growth: Array, angle: Array | float = 0.0) -> Array:
+    """The log |v| beyond which exp(growth·|v|)·v²·ν is nothing on a ray; NaN if there is none."""
+    alpha, p, atom = levy.alpha, levy.p, levy.atoms.max()
+    rise = xp.maximum(growth, 0) * atom * np.exp(_SIZES) + (p + 2 - alpha) * _SIZES
+    matters = xp.cos(p * angle) * xp.exp(xp.minimum(p * _SIZES, 700)) - rise < _FADED
+    last = xp.max(xp.where(matters, _SIZES, 0)) + _SIZES[1]
+    return xp.log(atom) + xp.where(matters[-1], np.nan, last)
+
+
+def _jumps(levy: Levy, tau: Array, reach: Array) -> tuple[Array, Array]:
+    """Sizes v, and the logarithms of their masses under v²·ν, for arguments up to `reach`."""
+    fixed, reach = stop_gradient((levy, reach))
+    least = xp.abs(fixed.atoms).min()
+    low = -xp.log(1 / least + xp.abs(reach)) - MARGIN
+
+    def side(sign: Array) -> tuple[Array, Array]:
+        own = fixed.but(atoms=xp.maximum(sign * fixed.atoms, least / 2))
+        growth = xp.where(xp.any(sign * fixed.atoms > 0), sign * reach, 0)
+        spacing = (last_size(own, growth) - low - _FIRST) / (_COUNT - 1)
+        t, weights = thinning_rule(low, _FIRST + spacing * np.arange(_COUNT), spacing)
+        return sign * xp.exp(t), log_levy_density(levy, tau, sign, t) + 2 * t + xp.log(weights)
+
+    signs = xp.sign(fixed.atoms) if len(levy.atoms) == 1 else xp.array([1.0, -1.0])
+    sizes, log_masses = map(xp.concatenate, zip(*map(side, signs), strict=True))
+    return sizes, log_masses
+
+
+def log_mgf_by_rule(levy: Levy, tau: Array, a: Array) -> tuple[Array, Array]:
+    """Of a scalar innovation over τ > 0; and its error, by the rule on every other node.
+
+    `a` holds one argument, or several that are ≥ 0. It needs float64.
+    """
+    sizes, log_masses = _jumps(levy, tau, a.max())
+    x, masses = a[:, None] * sizes[None], xp.exp(log_masses)[None]
+    small = xp.abs(x) < 0.1
+    far = xp.where(small, 1, x)
+    closed = (xp.exp(log_masses[None] + far) - masses * (1 + far)) / far**2
+    terms = xp.where(small, masses * horner(_SERIES, xp.where(small, x, 0)), closed)
+    total = a**2 * terms.sum(1)
+    coarse = xp.abs(a**2 * (terms[:, ::2] - terms[:, 1::2]).sum(1))
+    # Halving the spacing squares the relative error. Half of that gain is claimed.
+    error = stop_gradient(coarse * xp.sqrt(coarse / xp.maximum(total, 1e-30)))
+    under_the_first = xp.where(levy.alpha > 1.5, variance_of([Part(levy, tau)]) - masses.sum(), 0)
+    return a * levy.jump_mean(tau) + a**2 * under_the_first / 2 + total, error

@@ -1,0 +1,170 @@
+"""The characteristic exponent and the log moment generating function of an innovation."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jtsou._noise.builder import jump_table, left_out_mean
+from jtsou._noise.diffusion import Diffusion, Noise, Part, variance_of
+from jtsou._noise.jump_density import log_levy_density
+from jtsou._noise.measure import Levy
+from jtsou._numerics.approximation.lookup import bisect
+from jtsou._numerics.approximation.quadrature import gauss_legendre
+from jtsou._numerics.inversion.adaptive.fourier import characteristic_exponent
+from jtsou._numerics.inversion.adaptive.jump_quadrature import (
+    ALL_SMALL,
+    LARGE,
+    LOG_FLOOR,
+    JumpTable,
+    exponent,
+    jumps_at,
+)
+from jtsou._plumbing.backend import is_traced, known_on_host, on_host, stop_gradient, xp
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.control import in_batches
+from jtsou._plumbing.precision import as_words, from_words, in_float64
+from jtsou._plumbing.sharding import any_sharding
+
+MAX_CF_POWER = 12.0
+"""The largest p for which the taper of `characteristic_exponent` keeps six digits."""
+
+_BATCH = 64  # arguments at a time, whose quadrature nodes then fit the cache
+_MOST_ON_HOST = 20_000  # arguments, for which NumPy takes about as long as compiling would
+_MOST_MISFIT = 100  # times the jump table's tolerance, which is still under that of a transform
+_NODES, _WEIGHTS = gauss_legendre(16, 1 - np.linspace(1, 0, 41) ** 2)
+
+Density = Callable[[Array], Array]
+UnitTransform = Callable[[JumpTable, Density, Array, Array, Array], Array]
+
+
+@known_on_host
+def along_atoms(atoms: Array, u: Array) -> Array:
+    """⟨u, atom⟩, with the atoms on a new first axis."""
+    products = xp.expand_dims(atoms, tuple(range(1, u.ndim - atoms.ndim + 2))) * u[None]
+    return products.sum(-1) if atoms.ndim > 1 else products
+
+
+def _characteristic(table: JumpTable, _: Density, p: Array, mean: Array, u: Array) -> Array:
+    real, imaginary = characteristic_exponent(table, u)
+    return xp.stack([real, imaginary + u * mean], axis=-1)
+
+
+def _generating(table: JumpTable, density: Density, p: Array, mean: Array, z: Array) -> Array:
+    """For z > 0 the large jumps matter, also those beyond the table, and are integrated apart."""
+    fixed, p, top = stop_gradient((z, p, table.panels.edges[-1]))
+    log_scale = xp.log(xp.where(fixed < 0, -40, 1) / xp.where(fixed == 0, 1e-300, fixed))
+    log_scale = xp.clip(log_scale, LOG_FLOOR, top + ALL_SMALL)
+    jumps = jumps_at(table, log_scale)
+    near = exponent(jumps, z * xp.exp(log_scale)) + z * mean
+
+    rising = fixed > 1e-3 * xp.exp(-top)
+    tilt = xp.where(rising, z, 0)
+    low, last = log_scale + np.log(LARGE), 29 / p
+
+    def matters(t: Array) -> Array:
+        return xp.exp(p * t) - stop_gradient(tilt) * xp.exp(t) < 60 + 25 * xp.maximum(t, 0)
+
+    high = bisect(matters, xp.zeros_like(fixed), xp.full_like(fixed, last + 0.1), 40)
+    width = xp.where(rising, xp.maximum(high - low, 0), 0)
+    t = xp.minimum(low, last)[:, None] + width[:, None] * _NODES[None]
+    log_terms = density(t.ravel()).reshape(t.shape) + tilt[:, None] * xp.exp(t)
+    far = xp.where(high > last, xp.inf, width * (xp.exp(log_terms) @ _WEIGHTS))
+    return (near + far)[:, None]
+
+
+def _unit(levy: Levy) -> Levy:
+    return levy.but(atoms=xp.ones(1), weights=xp.ones(1))
+
+
+def _unit_table(levy: Levy, tau: Array) -> JumpTable:
+    return jump_table([(_unit(levy), xp.where(tau > 0, tau, 1))], xp.ones(()))
+
+
+def _of_unit_atom(
+    function: UnitTransform,
+    levy: Levy,
+    tau: Array,
+    table: JumpTable,
+    u: Array,
+    from_origin: bool = False,
+) -> Array:
+    """A transform of the atom at 1, with its real numbers along a new last axis."""
+    unit, step = _unit(levy), xp.where(tau > 0, tau, 1)
+    density = partial(log_levy_density, unit, step, xp.ones(()))
+    mean = xp.zeros(()) if from_origin else left_out_mean(unit, step)
+    values = in_batches(partial(function, table, density, levy.p, mean), u.ravel(), _BATCH)
+    values = values.reshape(*u.shape, values.shape[-1])
+    return xp.where(tau > 0, xp.where(table.panels.misfit < _MOST_MISFIT, values, np.nan), 0)
+
+
+@quick_jit(0)
+@any_sharding
+def _compiled(function: UnitTransform, levy: Levy, tau: Array, u: Array, words: Any) -> Array:
+    def compute(parameters: tuple[Array, ...], u: Array, words: Any) -> Array:
+        unit, tau = _unit(levy.but(alpha=parameters[0], p=parameters[1])), parameters[2]
+        table = _unit_table(unit, tau) if words is None else from_words(words)
+        return _of_unit_atom(function, unit, tau, table, u)
+
+    return in_float64(compute)((levy.alpha, levy.p, tau), u, words)
+
+
+_summed = known_on_host(Levy.combine)
+
+
+def _transform(function: UnitTransform, levy: Levy, tau: Array, u: Array) -> Array:
+    """Sum over the atoms a transform of the atom at 1, taken at ⟨u, atom⟩."""
+    u, shape = along_atoms(levy.atoms, u), (levy.alpha, levy.p, tau)
+    if is_traced(shape):
+        return _summed(levy, _compiled(function, levy, tau, u, None))
+    unit = levy.but(atoms=None, weights=None)
+    table = on_host(_unit_table, unit, tau, rounded=False)
+    if is_traced(u) or u.size > _MOST_ON_HOST:
+        return _summed(levy, _compiled(function, levy, tau, u, as_words(table)))
+    return _summed(levy, on_host(_of_unit_atom, function, unit, tau, table, u))
+
+
+@known_on_host
+def _gaussian(noise: Diffusion, tau: Array, u: Array) -> Array:
+    return along_atoms(noise.atoms, u)[0] ** 2 * noise.unit_cumulant(tau, 2) / 2
+
+
+_as_real_part = known_on_host(lambda x: xp.stack([x, xp.zeros_like(x)], -1))
+
+
+def log_cf(noise: Noise, tau: Array, u: Array) -> Array:
+    """log E[exp(i⟨u, X⟩)] for the innovation over τ: a last axis holds its two parts."""
+    if isinstance(noise, Diffusion):
+        return _as_real_part(-_gaussian(noise, tau, u))
+    return _transform(_characteristic, noise, tau, u)
+
+
+def log_mgf(noise: Noise, tau: Array, u: Array) -> Array:
+    """log E[exp(⟨u, X⟩)] for the innovation over τ, where that is finite."""
+    if isinstance(noise, Diffusion):
+        return _gaussian(noise, tau, u)
+    return _transform(_generating, noise, tau, u)[..., 0]
+
+
+def from_its_origin(part: Part, u: Array, exponential: bool) -> tuple[Array, Array, Array]:
+    """For a scalar part, measured from where a spike of it would be, in float64.
+
+    Returns its complex exponent at u, its mean, and log E[exp(X)] if that is asked for.
+    """
+    noise, tau = part
+    if isinstance(noise, Diffusion):
+        return -variance_of([part]) * u**2 / 2 + 0j, xp.zeros(()), variance_of([part]) / 2
+    transform = partial(
+        _of_unit_atom, levy=noise, tau=tau, table=_unit_table(noise, tau), from_origin=True
+    )
+    both = noise.combine(transform(_characteristic, u=xp.multiply.outer(noise.atoms, u)))
+    growth = (
+        noise.combine(transform(_generating, u=noise.atoms))[0] if exponential else xp.zeros(())
+    )
+    return (
+        both[..., 0] + 1j * both[..., 1],
+        noise.jump_mean(tau) - left_out_mean(noise, tau),
+        growth,
+    )

@@ -1,0 +1,163 @@
+"""From a characteristic exponent to both tail probabilities, by FFTs on logarithmic grids.
+
+With φ the characteristic function of the distance from a centre, and d > 0,
+
+    d·f(±d) = (1/π)·∫ [Re φ(u)·cos(ud) ± Im φ(u)·sin(ud)]·ud dlog u
+
+is a correlation in log u. Its kernels have the Mellin transforms Γ(s)·cos(πs/2) and Γ(s)·sin(πs/2)
+on s = 1 + it, and dividing those by it integrates in log d (Hamilton 2000, "FFTLog"). One grid
+resolves a spike and a tail alike, and there is no loop. The error is absolute, about 1e-15.
+
+Lengths are in a unit that is about the larger of the law's deviation and the size of its jumps.
+Arrays have a first axis of *perturbations*: a law, and then any laws that differ from it minutely.
+Those are carried through the FFTs to first order, so that their differences from the law are free
+of its rounding errors, and give derivatives.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._numerics.approximation.complex_gamma import gamma
+from jtsou._numerics.approximation.even_grid import interpolate_evenly
+from jtsou._plumbing.backend import on_host, stop_gradient, xp
+
+_LEAST_LOG_U = -27.0
+_LOG_TAPER = -18.0  # φ is faded out under this frequency, which lowers the density by a constant
+_FURTHEST = 7.0  # log d: well beyond the last mass
+_LEAST_TRUSTED = 1e-11  # a tail probability with four digits left
+_NOISE_MARGIN = 1e3  # the same, where the far end shows more noise than usual
+_BASELINE = 0.15  # in log d, between the three points that a tail is continued from
+_DEAD = 30.0  # −log |φ| past which an atom is too faint to be the centre
+_POINTS = 8  # of an interpolation; with fewer, the curvature of a density is wrong near its centre
+_MOST_GROWTH = 30.0  # of the continuation's exponent, which keeps it finite
+
+
+class LogGrid(NamedTuple):
+    """Even steps in log u and in log d."""
+
+    size: int
+    period: float  # at least 27 + log(9/blur), for the blur to end φ inside the grid
+    blur: float  # the deviation of a Gaussian that is added to the law
+    narrowest: float  # width that a density is averaged over, as a share of the distance
+    nearest: float = -25.0  # the least log d
+    periods: int = 3  # of the FFT for ψ, whose copies then fall by exp(−0.22·periods·period)
+
+    @property
+    def spacing(self) -> float:
+        return self.period / self.size
+
+    @property
+    def log_u(self) -> np.ndarray:
+        return _LEAST_LOG_U + self.spacing * np.arange(self.size)
+
+    @property
+    def log_d(self) -> np.ndarray:
+        return np.arange(self.nearest, _FURTHEST, self.spacing)
+
+
+class Tails(NamedTuple):
+    """Laws as their tail probabilities, with the axes (perturbations, laws)."""
+
+    centre: Array
+    bulk: Array  # the width of each law's bulk; the perturbations share it
+    log_tails: Array  # of exceeding centre + d, and of falling under centre − d, on `log_d`
+
+
+@cache
+def _kernels(grid: LogGrid) -> np.ndarray:
+    t = 2 * np.pi * np.fft.rfftfreq(grid.size, grid.spacing)
+    s, shift = 1 + 1j * t, -1j * t * (_LEAST_LOG_U + grid.nearest)
+    up, down = (on_host(gamma, s, shift + way * np.pi * s / 2) for way in (1j, -1j))
+    return np.stack([up + down, (up - down) / 1j]) / (2 * np.pi)
+
+
+def _centred(psi: Array, u: np.ndarray) -> tuple[Array, Array]:
+    """A centre about which φ turns slowly for as long as it lasts; and φ about that.
+
+    The centre is the least-squares slope of the phase, with the weights |φ|^(1/8) while φ lasts.
+    """
+    depth = xp.clip(-stop_gradient(psi[0].real), 0, 3 * _DEAD)
+    weights = xp.exp(-depth / 8 - (depth / _DEAD) ** 8) * u
+    centre = xp.sum(weights * psi.imag, -1) / xp.sum(weights * u, -1)
+    psi = psi - 1j * (centre[..., None] * u)
+    phi = xp.exp(psi[:1])
+    return centre, xp.concatenate([phi, phi * psi[1:]])
+
+
+def _tail_probabilities(phi: Array, grid: LogGrid) -> Array:
+    t, log_d = 2 * np.pi * np.fft.rfftfreq(grid.size, grid.spacing), grid.log_d
+    taper = np.expm1(-np.exp(2 * (grid.log_u - _LOG_TAPER))) ** 2
+    spectra = xp.fft.rfft(xp.stack([phi.real, phi.imag], -2) * taper) * _kernels(grid)
+    periodic = xp.fft.irfft(xp.conj(spectra * np.append(0, -1j / t[1:])))[..., : len(log_d)]
+    parts = periodic - spectra[..., :1].real / grid.size * (log_d - log_d[-1])
+    even, odd = parts[..., 0, :], parts[..., 1, :]
+    tails = xp.stack([even + odd, even - odd], -2)
+    # The taper, and the copies that a period adds, leave a line in d. The far end shows it.
+    inner, d = -1 - round(1 / grid.spacing), np.exp(log_d)
+    line = (d - d[-1]) / (d[inner] - d[-1])
+    return tails - tails[..., -1:] - (tails[..., inner, None] - tails[..., -1:]) * line
+
+
+def _continued(log_tails: Array, log_floor: Array, spacing: float) -> tuple[Array, Array]:
+    """Where a log tail is under the floor; and a − b·dᵞ through three points just above it."""
+    size, baseline = log_tails.shape[-1], _BASELINE / spacing
+    rows = np.arange(log_floor.size * len(log_tails), dtype=np.int32)
+    rows = rows.reshape(*log_tails.shape[:-1], 1)
+    last = xp.sum(log_tails[0] > log_floor, -1, keepdims=True, dtype=np.int32) - 1
+    last = xp.broadcast_to(xp.clip(last, 0, size - 2), rows.shape)
+    above, below = (xp.take_along_axis(log_tails, last + k, -1) for k in (0, 1))
+    crossing = last + xp.clip((above - log_floor) / xp.maximum(above - below, 1e-9), 0, 1)
+    end = crossing - 2  # whose neighbours are all above the floor
+    points = interpolate_evenly(log_tails[None], rows, end - baseline * np.arange(3))[0]
+    outer = xp.maximum(points[..., 1:2] - points[..., :1], _BASELINE)
+    inner = xp.maximum(points[..., 2:] - points[..., 1:2], 1e-9)
+    growth = xp.clip(xp.log(outer / inner), 0.01, 2)
+    beyond = (np.arange(size) - end) / baseline
+    fall = xp.expm1(xp.clip(growth * beyond, 0, _MOST_GROWTH)) / -xp.expm1(-growth)
+    return beyond > 0, points[..., :1] - outer * fall
+
+
+def invert(
+    psi: Array, grid: LogGrid, variance: Array | float = 0.0, far_slopes: bool = True
+) -> Tails:
+    """The laws with these exponents on `log_u`, plus a Gaussian of the given variance.
+
+    After the first perturbation, `psi` holds the changes from it. Without `far_slopes`, JAX takes
+    what is continued under the floor for a constant, which halves the time to compile.
+    """
+    u = np.exp(grid.log_u)
+    first = psi[:1] - (variance + grid.blur**2) / 2 * u**2
+    changes = xp.broadcast_to(psi[1:], (len(psi) - 1, *first.shape[1:]))
+    # Long after φ has ended, the rounding errors of ψ grow large enough to revive it.
+    end = xp.min(xp.where(first.real < -3 * _DEAD, u, np.inf), -1, keepdims=True)
+    centre, phi = _centred(xp.concatenate([xp.where(u < end, first, -1e3), changes]), u)
+    log_bulk = -grid.log_u[0] - grid.spacing * xp.sum(xp.abs(stop_gradient(phi[0])), -1)
+    tails = _tail_probabilities(phi, grid)
+    noise = xp.abs(stop_gradient(tails[0, ..., -round(1 / grid.spacing) :])).max(-1, keepdims=True)
+    floor = xp.maximum(_NOISE_MARGIN * noise, _LEAST_TRUSTED)
+    known = xp.maximum(tails[:1], floor / _NOISE_MARGIN)
+    log_tails = xp.log(known) + xp.concatenate([xp.zeros_like(known), tails[1:] / known])
+    centre = xp.concatenate([centre[:1], centre[:1] + centre[1:]])
+    source = log_tails if far_slopes else stop_gradient(log_tails)
+    beyond, continued = _continued(source, xp.log(floor), grid.spacing)
+    return Tails(centre, xp.exp(log_bulk), xp.where(beyond, continued, log_tails))
+
+
+def log_mean_density(tails: Tails, grid: LogGrid, row: Any, d: Array, width: Array) -> Array:
+    """The log of the mean density within a width about a distance d from the centre.
+
+    `row` counts through the laws. The result has a first axis of perturbations.
+    """
+    ends = xp.stack([xp.abs(d) - width / 2, xp.abs(d) + width / 2])
+    side = xp.where(d < 0, 1, 0).astype(np.int32)
+    sides = xp.stack([xp.where(ends[0] < 0, 1 - side, side), side])
+    place = (xp.log(xp.maximum(xp.abs(ends), 1e-300)) - grid.nearest) / grid.spacing
+    both = interpolate_evenly(tails.log_tails, 2 * row + sides, place, _POINTS)
+    near, far = xp.moveaxis(both, 1, 0)
+    across = ends[0] < 0  # the centre, so that the two tails lie outside the width
+    share = -xp.expm1(xp.minimum(xp.where(across, far, far - near), 0))
+    share = xp.maximum(share - xp.where(across, xp.exp(near), 0), grid.blur * 1e-6)
+    return xp.where(across, 0, near) + xp.log(share / width)

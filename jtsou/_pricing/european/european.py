@@ -1,0 +1,129 @@
+"""European calls and puts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jtsou._models.base import Model
+from jtsou._models.bns import BNS
+from jtsou._plumbing.backend import (
+    cast_floats,
+    float_dtype,
+    is_traced,
+    on_host,
+    stop_gradient,
+    to_device,
+    xp,
+)
+from jtsou._plumbing.checks import (
+    as_flag,
+    common_shape,
+    nan_unless,
+)
+from jtsou._plumbing.sharding import any_sharding
+from jtsou._pricing.european.pricers import TOLERANCE, is_sound, pricer_of
+from jtsou._pricing.options import (
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    checked_columns,
+    ends_of,
+    expiry_and_steps,
+    option_columns,
+    unless_additive,
+)
+
+
+def _prices(capped_by: Callable, prepared: Any, rows: Array, market: tuple) -> tuple:
+    put, rate, expiry, strike, forward = (x.ravel() for x in xp.broadcast_arrays(*market))
+    capped, errors = capped_by(prepared, rows, strike, forward)
+    price = xp.where(put, strike, forward) - capped
+    price = price - stop_gradient(xp.minimum(price, 0))  # rounding may leave it just under 0
+    sound = is_sound(errors, price / xp.where(forward == 0, 1, forward), capped_by)
+    return xp.exp(-rate * expiry) * price * xp.where(sound, 1, np.nan).astype(price.dtype), errors
+
+
+_compiled_prices = jax.jit(any_sharding(_prices), static_argnums=0)
+
+
+def european(
+    model: Model | BNS,
+    expiry: Any,
+    strike: ArrayLike,
+    forward: ArrayLike,
+    *,
+    put: ArrayLike = False,
+    y0: ArrayLike = 0.0,
+    rate: ArrayLike = 0.0,
+    additive: bool = False,
+    delivery: tuple[Any, Any] | None = None,
+    today: Any = None,
+) -> Array:
+    """Prices of European options on the spot exp(h + Y), where h makes its mean the forward.
+
+    The error is under 1e-8 of the forward, or the price is refused. Prices can be differentiated,
+    also twice, in every argument and in the model. The expiry, strike, forward, `put` and `rate`
+    broadcast. Labelled ones are matched by label to the first of them, as in `black`.
+
+    Args:
+        model: a scalar model; `Factors`, of which Y is then the sum; or `BNS`, with its own spot.
+        expiry: the time to expiry, ≥ 0: numbers or durations; or dates, with `today`.
+        strike: ≥ 0, unless `additive`.
+        forward: the forward price for the expiry, > 0 unless `additive`.
+        put: whether they are puts, and not calls. The words "put" and "call" will do.
+        y0: where the model starts. Given the forward, no price depends on it.
+        rate: the interest rate, compounded continuously.
+        additive: whether the spot is h + Y instead. The error is then relative to the forward or
+            to the spot's standard deviation, whichever is larger.
+        delivery: times (first, last), with expiry ≤ first ≤ last, which broadcast too. The option
+            is then on the forward for the mean spot between them. `forward` is that contract's
+            price today, and the curve is flat within it. Unless `additive`, this takes one factor
+            or two, and the error may also be up to 1e-4 of the price.
+        today: the date from which dates count, in years of 365.25 days.
+
+    Example:
+        >>> model = jtsou.OUTS(jtsou.bilateral_rdts(0.5, 1.0, 5.0, 2.5, 10.0, 3.5), lam=0.1)
+        >>> print(f"{jtsou.european(model, expiry=1.0, strike=1.0, forward=1.0):.6f}")
+        0.181473
+    """
+    additive, given = (
+        as_flag("additive", additive),
+        {"expiry": expiry, "strike": strike, "forward": forward},
+    )
+    valid, prepare, capped = pricer_of(model, y0, additive, delivery is not None)
+    columns = checked_columns(
+        option_columns(today, **given, **ends_of(delivery), put=put, rate=rate),
+        strike=unless_additive(additive, NOT_NEGATIVE),
+        forward=unless_additive(additive, POSITIVE),
+        rate=FINITE,
+    )
+    shape, strike, forward = common_shape(**columns), columns["strike"], columns["forward"]
+    if 0 in shape:
+        return xp.zeros(shape)
+
+    expiry, each = expiry_and_steps(columns)
+    steps: Any = each.reshape(expiry.size, *each.shape[expiry.ndim :])
+    if is_traced(steps):
+        steps, places = xp.nan_to_num(steps), np.arange(expiry.size)
+    else:
+        steps, places = np.unique(steps, axis=0, return_inverse=True)
+    rows = np.broadcast_to(places.reshape(expiry.shape), shape).ravel().astype(np.int32)
+    prepared, market = prepare(steps), (columns["put"], columns["rate"], expiry, strike, forward)
+    if is_traced(prepared, market):
+        prepared = prepared if is_traced(prepared) else cast_floats(prepared, float_dtype())
+        prices = _compiled_prices(capped, prepared, rows, market)[0]
+        return nan_unless(valid, prices.reshape(shape))
+    prices, errors = on_host(_prices, capped, prepared, rows, market)
+    if np.isnan(prices).any():
+        worst = np.argmax(np.isnan(prices))
+        at = (np.broadcast_to(x, shape).flat[worst] for x in (expiry, strike, forward))
+        raise ValueError(
+            "the price for expiry = {:.6g}, strike = {:.6g} and forward = {:.6g} ".format(*at)
+            + f"would be off by up to {errors[worst]:.1e} of the forward, past the tolerance of "
+            f"{TOLERANCE}; use a nearer strike, or simulate"
+        )
+    return nan_unless(valid, to_device(prices.reshape(shape)))

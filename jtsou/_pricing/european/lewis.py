@@ -1,0 +1,118 @@
+"""Options under BNS, by Lewis's (2001) formula. With z = ½ + iu and k = log(K/F),
+
+    E min(S/K, 1) = exp(−k/2)/π · ∫ Re[E (S/F)ᶻ · exp(−iuk)]/(u² + ¼) du    over u > 0.
+
+Given the jumps, log S is Gaussian. So E (S/F)ᶻ = E exp(zρ·Z − (u² + ¼)/2·∫v)/(E exp(ρ·Z))ᶻ, which
+is the joint transform of each factor. All expiries share their frequencies, and most of the work.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jtsou._models.bns import VarianceFactor
+from jtsou._models.dynamics import integral_loadings
+from jtsou._noise.joint_transform import joint_exponent
+from jtsou._numerics.approximation.elementary import complex_exp
+from jtsou._plumbing.backend import each_row, is_traced, on_host, row_of, stop_gradient, xp
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.control import in_batches
+from jtsou._plumbing.precision import in_float64
+from jtsou._pricing.european.filon import (
+    FilonPanels,
+    frequencies_of,
+    integrate,
+    over_strikes,
+    panels_of,
+)
+
+# The number of panels, and the step of `joint_exponent`. The last errs by up to 1e-6.
+_ON_HOST, _TRACED, _APPROXIMATE = (36, 0.1), (20, 0.11), (14, 0.21)
+_FIRST_EDGE = 0.35  # the poles at ±i/2 allow no wider first panel
+_FIRST_RATIO = 0.6  # log: of the next edges, at most; later panels weigh less and may grow faster
+_FADED = 50.0  # u²·variance at which the Gaussian has left e⁻²⁵
+_FREQUENCIES = 4.0, 1e10  # the range of the last edge; the integrand is at most 1/u²
+_EXPIRIES = 32  # at a time
+
+
+class Integrand(NamedTuple):
+    """The integrand. Each array has a first axis of expiries."""
+
+    edges: Array  # the same for all
+    panels: FilonPanels
+    beyond: Array  # a bound on what the last edge cuts off
+    expired: Array  # 1 where the expiry is 0
+
+
+def _edges(last: Array, count: int) -> Array:
+    width, x = xp.log(last / _FIRST_EDGE), np.linspace(0, 1, count)
+    even = xp.minimum(width, _FIRST_RATIO * (count - 1))
+    return xp.append(0.0, _FIRST_EDGE * xp.exp(even * x + (width - even) * x**2))
+
+
+def _least_variance(factors: tuple[VarianceFactor, ...], dt: Array) -> Array:
+    """∫v if nothing jumps."""
+    total = xp.zeros_like(dt)
+    for (lam, b, _), v0, _ in factors:
+        of_start, of_level = integral_loadings(lam * dt, dt)
+        total = total + of_start * v0 + of_level * b
+    return total
+
+
+def _integrand(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) -> Integrand:
+    expired = expiry == 0
+    dt = xp.where(expired, stop_gradient(xp.maximum(expiry.max(), 1)), expiry)
+    least = stop_gradient(_least_variance(factors, dt)).min()
+    edges = _edges(xp.clip(xp.sqrt(_FADED / xp.maximum(least, 1e-300)), *_FREQUENCIES), sizes[0])
+    u = frequencies_of(edges)
+    z, square = 0.5 + 1j * u.ravel(), u.ravel() ** 2 + 0.25
+    growths = [factor.jump_growth() for factor in factors]
+
+    def of_expiry(exponent: Array, misses: Array) -> tuple[FilonPanels, Array]:
+        values = (complex_exp(exponent) / (np.pi * square)).reshape(u.shape)
+        size = xp.abs(stop_gradient(values))
+        phase, misses = exponent.imag.reshape(u.shape), misses.reshape(u.shape)
+        return panels_of(edges, values, phase, size * misses), size[-1, -1] * edges[-1]
+
+    def of_batch(dt: Array) -> tuple[FilonPanels, Array]:
+        dt = xp.where(dt > 0, dt, 1)  # of the padding
+        exponent, misses = -_least_variance(factors, dt)[:, None] * square / 2, 0.0
+        for ((lam, _, levy), _, rho), (growth, slip) in zip(factors, growths, strict=True):
+            jumps, error = joint_exponent(levy, lam * dt, rho * z, square / (2 * lam), sizes[1])
+            exponent = exponent + jumps - (lam * dt * growth)[:, None] * z
+            misses = misses + error + stop_gradient(lam * dt * slip)[:, None] * xp.abs(z)
+        return each_row(lambda both: of_expiry(*both), (exponent, misses))
+
+    panels, beyond = in_batches(of_batch, dt, _EXPIRIES)
+    return Integrand(xp.tile(edges, (len(dt), 1)), panels, beyond, expired.astype(float))
+
+
+@quick_jit(0)
+def _compiled(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) -> Integrand:
+    return in_float64(lambda factors, expiry, _: _integrand(sizes, factors, expiry))(
+        factors, expiry, None
+    )
+
+
+def integrand_of(
+    factors: tuple[VarianceFactor, ...], expiry: Array, approximate: bool
+) -> Integrand:
+    """For a vector of expiries. NumPy's stays float64."""
+    if is_traced(factors, expiry):
+        return _compiled(_APPROXIMATE if approximate else _TRACED, factors, expiry)
+    return on_host(partial(_integrand, _ON_HOST), factors, expiry, rounded=False)
+
+
+def capped_shares(integrand: Integrand, rows: Array, k: Array) -> tuple[Array, Array]:
+    """E min(S/K, 1) and its error, at each k, for that row."""
+
+    def of_batch(rows: Array, k: Array) -> tuple[Array, Array]:
+        own = row_of(integrand, rows) if len(integrand.beyond) > 1 else transform
+        integral, error = integrate(stop_gradient(integrand.edges[0]), own.panels, k)
+        expired, scale = own.expired > 0, xp.exp(-k / 2)
+        shares = xp.where(expired, xp.exp(-xp.maximum(k, 0)), scale * integral)
+        return shares, xp.where(expired, 0, scale * (error + own.beyond + 1e-15))
+
+    return over_strikes(of_batch, rows, k)

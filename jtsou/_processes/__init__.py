@@ -1,1 +1,0 @@
-"""Ornstein-Uhlenbeck processes: models, their transition laws, and paths."""

@@ -1,0 +1,1 @@
+"""Draw paths of a model, and Monte Carlo estimates from them."""

@@ -1,0 +1,120 @@
+"""Paths of a model together with their integrals."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jtsou._inputs.grid import Grid, grid_of
+from jtsou._models.base import Model, dynamics_of
+from jtsou._models.dynamics import Dynamics
+from jtsou._numerics.inversion.reading import Quantile, quantile_for
+from jtsou._numerics.variates.keys import as_threefry, require_key, split, subkey
+from jtsou._plumbing.checks import Flag, as_shape, nan_unless
+from jtsou._plumbing.compiling import platform_jit
+from jtsou._plumbing.sharding import any_sharding
+from jtsou._simulation.joint_steps import JointSteps, joint_steps
+from jtsou._simulation.recurrence import recur, run_paths
+from jtsou._simulation.simulate import simulate
+from jtsou._simulation.starts import start_of
+from jtsou._simulation.walk import joined
+
+
+class JointPaths(NamedTuple):
+    """The `JointSteps` of each factor, and their key."""
+
+    factors: tuple[JointSteps, ...]
+    key: Array
+
+    @classmethod
+    def of(
+        cls, valid: Flag, factors: Sequence[Dynamics], grid: Grid, key: Array, paths: int
+    ) -> "JointPaths":
+        """From a Threefry key."""
+        each = enumerate(factors)
+        return cls(tuple(joint_steps(valid, x, grid, subkey(key, i), paths) for i, x in each), key)
+
+    @property
+    def dt(self) -> Array:
+        """The length of each step."""
+        return self.factors[0].dt
+
+    def quantile(self) -> Quantile:
+        """The function that reads their tables."""
+        return quantile_for(joined(*(factor.needs_inversion for factor in self.factors)))
+
+    def values(
+        self, quantile: Quantile, first: Array, begins: Sequence[Array]
+    ) -> list[tuple[Array, Array]]:
+        """`JointSteps.values` of each factor."""
+        pairs = enumerate(zip(self.factors, begins, strict=True))
+        return [x.values(quantile, subkey(self.key, i), first, begin) for i, (x, begin) in pairs]
+
+
+def running_sum(increments: Array) -> Array:
+    """Along the first axis, one addition after another, so that it falls only where they do."""
+    return recur(jnp.zeros(increments.shape[1:]), jnp.zeros(1), increments)
+
+
+@platform_jit(0, 1, 2)
+@any_sharding
+def _paths(
+    quantile: Quantile, shape: tuple[int, ...], event: tuple[int, ...], inputs: tuple
+) -> tuple[Array, Array]:
+    joint, y0 = inputs
+    has_factors = event != joint.factors[0].level.shape
+
+    def values_of(first: Array, begin: tuple[Array, Array]) -> tuple[Array, Array]:
+        each = joint.values(quantile, first, list(begin[0].T) if has_factors else begin[:1])
+        values, increments = (
+            jax.tree.map(lambda *x: jnp.stack(x, -1), *each) if has_factors else each[0]
+        )
+        return values, running_sum(increments)
+
+    y0 = jnp.broadcast_to(y0, shape + event).reshape(math.prod(shape), *event)
+    both = run_paths((y0, 0 * y0), len(joint.dt), values_of)
+    return tuple(x.reshape(shape + x.shape[1:]) for x in both)  # type: ignore[return-value]
+
+
+def simulate_with_integral(
+    key: Array, model: Model, times: Any, y0: Any = 0.0, shape: Any = ()
+) -> tuple[Array, Array]:
+    """Draw paths of Y, jointly with ∫Y dt from `times[0]`.
+
+    A `GaussianOU` is exact. With jumps, all mixed cumulants up to order 5 are exact on any grid,
+    and the time of each jump is rounded to one of three points in a substep. No substep is longer
+    than 1/32 of the grid's span, or than 1.1/λ. If the process cannot go negative, no path does,
+    and no integral falls. Draws have pathwise gradients.
+
+    Args:
+        key: a JAX key of any kind. The draws for a key may change between releases.
+        model: a `TSOU`, an `OUTS`, a `GaussianOU` or `Factors`.
+        times: in increasing order, as for `simulate`.
+        y0: the value at `times[0]`, which broadcasts against `shape`; or `"stationary"` to draw it.
+        shape: how many paths to draw.
+
+    Returns:
+        The paths and their integrals, each with the axes of `simulate`'s result.
+
+    Example:
+        >>> rate = jtsou.TSOU(jtsou.rdts(0.5, 1.0, 0.1, 8.0), lam=1.5)
+        >>> key = jax.random.key(0)
+        >>> _, integrals = jtsou.simulate_with_integral(key, rate, [0, 1], 0.04, shape=100_000)
+        >>> print(f"{jnp.exp(-integrals[:, -1]).mean():.2f}")
+        0.95
+    """
+    (valid, dynamics), grid = dynamics_of(model), grid_of(times)
+    start_key, steps_key = split(as_threefry(require_key(key)))
+    start = start_of(y0, as_shape(shape), dynamics.event)
+    if math.prod(start.shape) == 0 or grid.size < 2:
+        paths = simulate(start_key, model, times, y0, shape)
+        return paths, 0 * paths
+    y0 = start.values
+    if y0 is None:
+        y0 = simulate(start_key, model, [0], "stationary", shape).squeeze(len(start.shape))
+    joint = JointPaths.of(valid, dynamics.factors, grid, steps_key, math.prod(start.shape))
+    inputs = joint, nan_unless(valid & grid.valid, y0)
+    return _paths(joint.quantile(), start.shape, dynamics.event, inputs)

@@ -1,0 +1,69 @@
+"""The programs that turn a walk and a key into paths."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jtsou._engines.sources import reading_innovations
+from jtsou._numerics.inversion.reading import Quantile, quantile_for
+from jtsou._numerics.variates.keys import as_threefry, split
+from jtsou._plumbing.checks import nan_unless
+from jtsou._plumbing.sharding import any_sharding
+from jtsou._simulation.devices import device_number, on_each_device, run_on
+from jtsou._simulation.recurrence import run_paths
+from jtsou._simulation.starts import Start
+from jtsou._simulation.walk import AnyWalk
+
+
+def walk_keys(key: Array) -> tuple[Array, Array]:
+    """From the user's key, one for a stationary start and one for the steps."""
+    return split(as_threefry(key))
+
+
+@reading_innovations(0, 1, 2)
+def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: tuple) -> Array:
+    size, event = math.prod(shape), inputs[0].event
+    share = shape if mesh is None else (shape[0] // mesh.size, *shape[1:])
+
+    def on_device(inputs: tuple) -> Array:
+        (walk, source, start), offset = inputs, device_number(mesh) * math.prod(share)
+        if jnp.issubdtype(source.dtype, jnp.floating):
+            source = source.reshape(size, walk.steps, math.prod(source.shape[len(shape) + 1 :]))
+        else:
+            start_key, source = walk_keys(source)
+        if start is None:
+            walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
+            start = last.settled(quantile, start_key, size)
+        else:
+            start = jnp.broadcast_to(start, shape + event).reshape(size, *event)
+        start = nan_unless(walk.valid, lax.dynamic_slice_in_dim(start, offset, math.prod(share)))
+
+        def values_of(first: Array, begin: Array) -> Array:
+            return walk.values(quantile, source, offset + first, begin)
+
+        paths = run_paths(start, walk.steps, values_of)
+        return paths.reshape(share + paths.shape[1:])
+
+    return on_each_device(on_device, mesh, True)(inputs)
+
+
+def paths_of(walk: AnyWalk, source: Array, start: Start, mesh: Mesh | None = None) -> Array:
+    """Paths from the user's key, or from uniforms with the last axes (steps,) or (steps, rays)."""
+    program = partial(_paths, quantile_for(walk.needs_inversion), start.shape)
+    return run_on(mesh, program, (walk, source, start.values))
+
+
+@jax.jit(static_argnums=0)
+@any_sharding
+def _stepped(quantile: Quantile, walk: AnyWalk, key: Array, index: Array, y: Array) -> Array:
+    moved = walk.step(quantile, walk_keys(key)[1], index, 0, y.reshape(-1, *walk.event))
+    return nan_unless(walk.valid & (index >= 0) & (index < walk.steps), moved).reshape(y.shape)
+
+
+def step_of(walk: AnyWalk, key: Array, index: Array, y: Array) -> Array:
+    """Move a batch over one step, as `paths_of` does for this key."""
+    return _stepped(quantile_for(walk.needs_inversion), walk, key, index, y)

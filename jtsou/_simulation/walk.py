@@ -1,0 +1,179 @@
+"""A model made ready for a grid: the part that `simulate`, `tabulate` and `monte_carlo` share."""
+
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._engines.kinks import first_order_only, kink_of
+from jtsou._engines.run import innovations_for
+from jtsou._engines.sources import Innovations
+from jtsou._inputs.grid import Grid
+from jtsou._models.dynamics import Dynamics, Joint, drift_over
+from jtsou._noise.measure import FOREVER
+from jtsou._numerics.inversion.reading import Quantile
+from jtsou._numerics.variates.keys import keys_for, subkey
+from jtsou._plumbing.backend import known_on_host, xp
+from jtsou._plumbing.blocks import in_rows
+from jtsou._plumbing.checks import Flag
+from jtsou._plumbing.derivatives import with_rank_of
+from jtsou._simulation.recurrence import advance, recur
+
+joined = known_on_host(lambda *x: xp.concatenate(x))
+
+
+class Walk(NamedTuple):
+    """Innovations for the steps of a grid, and the level that the values drift to.
+
+    A stationary start is one more step at the end, so long that it forgets where it began. Its
+    table then comes from the same copy of the builder as the others.
+    """
+
+    innovations: Innovations
+    level: Array
+
+    @property
+    def steps(self) -> int:
+        """How many there are."""
+        return len(self.innovations.lengths.group)
+
+    @property
+    def needs_inversion(self) -> Array:
+        """The flags for `quantile_for`."""
+        return self.innovations.source.needs_inversion
+
+    @property
+    def valid(self) -> Array:
+        """False for invalid traced input."""
+        return self.innovations.valid > 0
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        """The shape of one value."""
+        return self.level.shape
+
+    @property
+    def error(self) -> Array:
+        """Of the tables, which the walk must have kept."""
+        return self.innovations.source.error  # type: ignore[union-attr]
+
+    @property
+    def uniforms(self) -> tuple[int, ...]:
+        """The shape of those that one step takes."""
+        return self.innovations.source.uniforms  # type: ignore[union-attr]
+
+    def only(self, steps: slice) -> "Walk":
+        """For some of the steps."""
+        return self._replace(innovations=self.innovations.only(steps))
+
+    def values(self, quantile: Quantile, source: Array, first: Array, begin: Array) -> Array:
+        """Continue the paths that are numbered from `first` on: axes (steps, paths, ...)."""
+        tau = self.innovations.lengths.tau_of(jnp.arange(self.steps))
+        draws = self.innovations.block(quantile, source, first, len(begin))
+        return recur(begin, tau, drift_over(tau[:, None], self.level) + draws)
+
+    def step(self, quantile: Quantile, key: Array, index: Any, first: Any, y: Array) -> Array:
+        """Move those paths over one step. The walk must have kept its tables."""
+        source, lengths, _ = self.innovations
+        index = jnp.array(index, jnp.int32, ndmin=2)
+        draw = partial(source.at, quantile, key, lengths.group_of(index), index)  # type: ignore[union-attr]
+        tau = lengths.tau_of(index[0])
+        shock = drift_over(tau, self.level) + in_rows(draw, first, len(y))
+        return advance(y, with_rank_of(tau, y), shock)
+
+    def settled(self, quantile: Quantile, key: Array, size: int) -> Array:
+        """So many values after the only step, which forgets where it began."""
+        return self.innovations.of_one_step(quantile, key, size, self.level)
+
+
+class JointWalk(NamedTuple):
+    """A `Walk` for each factor, with the same methods."""
+
+    walks: tuple[Walk, ...]
+
+    @property
+    def steps(self) -> int:
+        return self.walks[0].steps
+
+    @property
+    def needs_inversion(self) -> Array:
+        return joined(*(walk.needs_inversion for walk in self.walks))
+
+    @property
+    def valid(self) -> Array:
+        return reduce(operator.and_, (walk.valid for walk in self.walks))
+
+    @property
+    def event(self) -> tuple[int, ...]:
+        return (len(self.walks),)
+
+    @property
+    def uniforms(self) -> tuple[int, ...]:
+        return self.event
+
+    @property
+    def error(self) -> Array:
+        return reduce(jnp.maximum, (walk.error for walk in self.walks))
+
+    def only(self, steps: slice) -> "JointWalk":
+        return JointWalk(tuple(walk.only(steps) for walk in self.walks))
+
+    def _each(self, source: Array, function: Callable[[Walk, Array, int], Array]) -> Array:
+        """Each factor has its own key, or its own uniforms."""
+        own = jnp.issubdtype(source.dtype, jnp.floating)
+        each = (
+            function(walk, source[..., i : i + 1] if own else subkey(source, i), i)
+            for i, walk in enumerate(self.walks)
+        )
+        return jnp.stack(list(each), -1)
+
+    def values(self, quantile: Quantile, source: Array, first: Array, begin: Array) -> Array:
+        return self._each(
+            source, lambda walk, own, i: walk.values(quantile, own, first, begin[:, i])
+        )
+
+    def step(self, quantile: Quantile, key: Array, index: Any, first: Any, y: Array) -> Array:
+        return self._each(key, lambda walk, own, i: walk.step(quantile, own, index, first, y[:, i]))
+
+    def settled(self, quantile: Quantile, key: Array, size: int) -> Array:
+        return self._each(key, lambda walk, own, _: walk.settled(quantile, own, size))
+
+
+AnyWalk = Walk | JointWalk
+
+
+@known_on_host
+def _with_last(tau: Array, last: float) -> Array:
+    return xp.append(tau, last)
+
+
+def walk_of(
+    valid: Flag,
+    dynamics: Dynamics | Joint,
+    grid: Grid,
+    stationary: bool,
+    key: Array | None = None,
+    paths: int = 1,
+    method: str = "inversion",
+) -> AnyWalk:
+    """Plan the steps and prepare them. Without the user's key, tables are built and kept."""
+
+    def of_factor(factor: Dynamics, key: Array | None) -> Walk:
+        tau, group = factor.tau(grid.lengths), grid.group
+        if stationary:
+            group = None if group is None else np.append(group, len(tau))
+            tau = _with_last(tau, FOREVER)
+        elif len(tau) == 0:  # a table that no step reads, so that no array is empty
+            tau, group = _with_last(tau, 0.0), np.zeros(0, np.int32)
+        level = first_order_only(factor.level, kink_of(factor.noise, tau))
+        innovations = innovations_for(
+            valid & grid.valid, factor.noise, tau, group, key, paths, method
+        )
+        return Walk(innovations, level)
+
+    walks = tuple(map(of_factor, dynamics.factors, keys_for(key, len(dynamics.factors))))
+    return JointWalk(walks) if isinstance(dynamics, Joint) else walks[0]
