@@ -2,9 +2,9 @@
 
 import gc
 import os
-import tempfile
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
@@ -15,10 +15,8 @@ if version("jaxlib").startswith("0.10."):  # halves the compile time, which is m
     os.environ["XLA_FLAGS"] = f"{_flags} {os.environ.get('XLA_FLAGS', '')}"
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # whose idle threads would spin on the other worker's core
-# One compilation cache for this run, which its workers and subprocesses inherit.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(prefix="jtsou-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+# One compilation cache, which workers and subprocesses inherit, and later runs find again.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 import jax

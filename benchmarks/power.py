@@ -60,11 +60,8 @@ def rival(prices: pd.Series, days: int, lags: int, vol: str, dist: str) -> list[
 def ours(prices: pd.Series, days: int, model: str, scale: str) -> list[float]:
     """Likewise. That needs the states in the scored year, which no public function gives."""
     from jtsou._calibration.series.data.steps import as_steps, less_level
-    from jtsou._calibration.series.likelihood.scale import (
-        Recursion,
-        follow_scale,
-        scaled_log_densities,
-    )
+    from jtsou._calibration.series.likelihood.log_likelihood import log_densities
+    from jtsou._calibration.series.likelihood.scale import Recursion, follow_scale
     from jtsou._calibration.series.result.forecast import ForecastState
 
     start, day = time.perf_counter(), 1 / 365.25
@@ -75,7 +72,7 @@ def ours(prices: pd.Series, days: int, model: str, scale: str) -> list[float]:
     steps = less_level(as_steps(prices.to_numpy(), prices.index, 0)[1], rest)
     steps, h = follow_scale(recursion, steps, calendar, 0.0)
     y, means = np.append(steps.before[0], steps.after), np.ravel(unit.stationary().mean())
-    filtered = scaled_log_densities(True, unit._dynamics(), steps, h)[1]
+    filtered = log_densities(True, unit._dynamics(), steps, h)[1]
     states = (
         y[:, None] if filtered is None else np.stack([filtered[0], y - filtered[0]], 1)
     ) - means

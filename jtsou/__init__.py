@@ -5,7 +5,7 @@ from jtsou._calibration.options.fit_options import fit_options
 from jtsou._calibration.options.result import OptionFit
 from jtsou._calibration.series.fit import fit
 from jtsou._calibration.series.fit_cumulants import fit_cumulants
-from jtsou._calibration.series.likelihood.density import log_likelihood
+from jtsou._calibration.series.likelihood.log_likelihood import log_likelihood
 from jtsou._calibration.series.result.result import FitResult
 from jtsou._inputs.files.read_series import read_series
 from jtsou._laws.mixtures.gga import DGGa, GGa
@@ -15,9 +15,10 @@ from jtsou._laws.mixtures.iga import IGa
 from jtsou._laws.quantile_table import QuantileTable
 from jtsou._laws.rosinski import Discretised, discretise
 from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
-from jtsou._models.base import OUTS, TSOU, GaussianOU
+from jtsou._models.base import Model
 from jtsou._models.bns import BNS
 from jtsou._models.factors import Factors
+from jtsou._models.ou import OUTS, TSOU, GaussianOU
 from jtsou._pricing.black import black, implied_volatility
 from jtsou._pricing.european.european import european
 from jtsou._pricing.exercise.contracts import storage, swing
@@ -42,6 +43,7 @@ __all__ = [
     "GGa",
     "GaussianOU",
     "IGa",
+    "Model",
     "OptionFit",
     "PathSampler",
     "QuantileTable",

@@ -19,10 +19,9 @@ from jtsou._laws.stacks import by_distinct_law, for_each_law, stack_shape
 from jtsou._models.base import Model, dynamics_of
 from jtsou._numerics.variates.keys import as_threefry
 from jtsou._numerics.variates.uniforms import uniforms
-from jtsou._plumbing.backend import is_traced, known_on_host
+from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import Flag, as_floats, as_scalar, finite_or_nan
 from jtsou._plumbing.derivatives import with_rank_of
-from jtsou._simulation.recurrence import advance
 
 __all__ = ["Law", "Transition"]
 
@@ -201,7 +200,7 @@ class Transition(Law):
         dynamics, y0 = dynamics_of(model)[1], finite_or_nan("y0", as_floats("y0", y0))
         require_scalar(dynamics.event, "Transition")
         law = model.transition(dt)
-        self._offset = known_on_host(advance)(
-            y0, dynamics.factors[0].tau(law.dt), as_scalar("shock", 0)
+        self._offset = (
+            dynamics._replace(level=as_scalar("b", 0)).step([dynamics.tau(law.dt)], y0).shift
         )
         super().__init__(law, validate_args=validate_args)

@@ -25,9 +25,10 @@ from jtsou._laws.mixtures.ibgm import IBGM
 from jtsou._laws.mixtures.iga import IGa
 from jtsou._laws.rosinski import Discretised
 from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._models.base import OUTS, TSOU, GaussianOU, Integral, Stationary, Transition
+from jtsou._models.base import Integral, Stationary, Transition
 from jtsou._models.bns import BNS
 from jtsou._models.factors import Factors, Total
+from jtsou._models.ou import OUTS, TSOU, GaussianOU
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
 from jtsou._pricing.exercise.induction import Terms
 from jtsou._pricing.exercise.limits import Limits, Moves

@@ -1,7 +1,7 @@
 """Every public callable, with its default arguments, under every JAX transform.
 
-A row makes an object from a parameter θ, and calls it with a key and a number x. Most cells only
-trace, and check the shape of the result; each row also compares its values with and without `jit`.
+A row makes an object from a parameter θ, and calls it with a key and a number x. Its values are
+compared with and without `jit`, under `vmap` with a loop, and its gradients with differences.
 """
 
 import dataclasses
@@ -21,6 +21,7 @@ import jtsou.numpyro
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 THETA, X = 1.5, 0.5
+STEP = 1e-3  # of the differences
 TIMES = np.arange(4) / 10
 DAYS = np.arange(600) / 365
 
@@ -28,7 +29,6 @@ DAYS = np.arange(600) / 365
 class Row(NamedTuple):
     make: Any
     call: Any
-    differentiable: bool = True
     tolerance: float = 1e-9
 
 
@@ -124,6 +124,7 @@ ROWS = {
     "GGSM": Row(lambda t: jtsou.GGSM(2.0, t, mixing, (1, 2)), moments),
     **{f"GammaMixture.{name}": Row(gga, at_x(name)) for name in (*READERS, "moment")},
     **{f"GammaMixture.{name}": Row(gga, plain(name)) for name in ("mean", "var")},
+    "Model": Row(model, lambda m, key, x: x * isinstance(m, jtsou.Model) * m.lam),
     "TSOU": Row(model, lambda m, key, x: m.transition(0.1, x).logpdf(1.0)),
     "OUTS": Row(lambda t: jtsou.OUTS(law(t), 2.0), lambda m, key, x: m.transition(x).mean()),
     "Model.transition": Row(model, lambda m, key, x: m.transition(0.1, x).sample(key)),
@@ -143,8 +144,8 @@ ROWS = {
     "Estimate": Row(lambda t: jtsou.Estimate(t, t), lambda e, key, x: x * e.mean),
     "forward_drift": Row(model, lambda m, key, x: jtsou.forward_drift(m, TIMES, x)),
     "log_likelihood": Row(model, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4))),
-    "fit_cumulants": Row(model, lambda *a: matched(*a).params["c"], True, 1e-7),
-    "fit": Row(series, lambda y, key, x: jtsou.fit(x * y).params["lam"], True, 0.02),
+    "fit_cumulants": Row(model, lambda *a: matched(*a).params["c"], 1e-7),
+    "fit": Row(series, lambda y, key, x: jtsou.fit(x * y).params["lam"], 0.02),
     "numpyro.Law": Row(law, lambda law, key, x: jtsou.numpyro.Law(law).log_prob(x)),
     "numpyro.Transition": Row(
         model, lambda m, key, x: jtsou.numpyro.Transition(m, 0.1, x).sample(key)
@@ -228,7 +229,7 @@ ROWS |= {
     "FitResult.level": Row(fitted, plain("level", TIMES)),
     "FitResult.log_densities": Row(fitted, lambda r, key, x: r.log_densities(x * TIMES, TIMES / 9)),
     "FitResult.simulate": Row(fitted, lambda r, key, x: x * r.simulate(key, [2.0, 2.1])),
-    "FitResult.forecast": Row(fitted, lambda r, key, x: r.forecast([2.0], x), True, 1e-7),
+    "FitResult.forecast": Row(fitted, lambda r, key, x: r.forecast([2.0], x), 1e-7),
     "numpyro.Law.sample": Row(distribution, draws),
     **{f"numpyro.Law.{n}": Row(distribution, at_x(n)) for n in ("log_prob", "cdf", "icdf")},
     **{f"numpyro.Law.{n}": Row(distribution, attribute(n)) for n in ("mean", "variance")},
@@ -268,9 +269,10 @@ def test_every_public_name_has_a_row():
     assert set(public_names()) == {name.split()[0] for name in ROWS} | NOT_NUMERICAL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROWS)
-def test_contract(name, key):
-    make, call, differentiable, tolerance = ROWS[name]
+def test_jit_keeps_the_value_and_every_transform_traces(name, key):
+    make, call, tolerance = ROWS[name]
     made, keys, x = make(THETA), jax.random.split(key, 2), jnp.asarray(X)
     xs, thetas = jnp.full(2, X), jnp.full(2, THETA)
 
@@ -290,7 +292,6 @@ def test_contract(name, key):
         "exported": lambda: jax.export.export(jitted)(key, x).out_avals[0],
     }
     batched = {
-        "vmap": lambda: jax.vmap(whole)(thetas, keys, xs),
         "vmap of the data": lambda: jax.vmap(closed)(keys, xs),
         "scan": lambda: lax.scan(lambda _, a: (None, closed(*a)), None, (keys, xs))[1],
         "map": lambda: lax.map(lambda a: whole(*a), (thetas, keys, xs)),
@@ -299,12 +300,25 @@ def test_contract(name, key):
         assert run().shape == np.shape(eager), cell
     for cell, run in batched.items():
         assert jax.eval_shape(run).shape == (2, *np.shape(eager)), cell
-    if differentiable:
-        in_both = jax.grad(lambda theta, x: whole(theta, key, x).sum(), (0, 1))
-        in_data = jax.grad(lambda x: closed(key, x).sum())
-        assert [g.shape for g in jax.eval_shape(lambda: (*in_both(THETA, x), in_data(x)))] == [
-            ()
-        ] * 3
+    assert jax.eval_shape(jax.grad(lambda x: closed(key, x).sum()), x).shape == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ROWS)
+def test_vmap_matches_a_loop_and_gradients_match_differences(name, key):
+    make, call, tolerance = ROWS[name]
+
+    def whole(point):
+        return jnp.sum(call(make(point[0]), key, point[1]))
+
+    steps = STEP * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+    points = np.array([THETA, X]) + steps
+    values, gradients = jax.vmap(jax.value_and_grad(whole))(points)
+    looped = np.array([whole(point) for point in points])
+    np.testing.assert_allclose(values, looped, rtol=max(tolerance, 1e-6))
+    differences = (looped[1:3] - looped[3:]) / (2 * STEP)
+    assert differences.any()
+    np.testing.assert_allclose(gradients[0], differences, rtol=max(tolerance, 1e-3), atol=1e-6)
 
 
 def one_step(theta):

@@ -8,23 +8,24 @@ import jtsou
 LAYERS = [
     "_plumbing",
     "_inputs",
-    "_approximation",
-    "_variates",
-    "_inversion",
-    "_levy",
+    "_numerics",
+    "_noise",
     "_engines",
     "_laws",
-    "_mixtures",
-    "_processes",
+    "_models",
+    "_simulation",
     "_pricing",
     "_calibration",
 ]
 
 
 def test_imports_run_one_way():
+    """Only a method that hands its work to a higher layer imports that, when it is called."""
+    package = Path(jtsou.__file__).parent
+    assert {x.name for x in package.glob("_[a-z]*") if x.is_dir()} == set(LAYERS)
     for depth, layer in enumerate(LAYERS):
-        for file in (Path(jtsou.__file__).parent / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        for file in (package / layer).rglob("*.py"):
+            for node in ast.parse(file.read_text("utf-8")).body:
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("jtsou"):
                     assert node.module.split(".")[1] in LAYERS[: depth + 1], file
 

@@ -1,220 +1,203 @@
-"""The parameter transform of a fit to options, whose ranges keep the forward finite.
+"""The parameter transform that every fit searches in, for any model and any number of factors.
 
-As in `transform`, c and β are searched through the logarithms of each side's variance and of the
-size of its jumps, and λ, p, σ and v0 through their own. ρ is searched as ρ/β. Options need no
-level. They may have any number of factors, and a name then ends in the number of its factor.
+c, β and b change their meaning with α and p, and b jumps at α = 1. So they are searched through
+what data show directly. With s the unit of length and T that of time, a coordinate x stands for:
+
+    lam     exp(x)/T            sigma   exp(x)·s/√T         p, v0   exp(x)
+    alpha   x                   rho     x·β
+    c       the side's variance is exp(x)·s²
+    beta    the side's jumps have the size √(κ₄/κ₂) = exp(x)·s
+    b       the level that the process drifts to between jumps larger than a typical step
 """
 
-import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax import Array
 
-from jtsou._calibration.series.family import (
-    ALPHA_RANGE,
-    MODELS,
-    P_RANGE,
-    held_values,
-    log_gammas,
-)
-from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._models.base import GaussianOU, Model
-from jtsou._models.bns import BNS
-from jtsou._models.factors import Factors, scalars_of
-from jtsou._plumbing.backend import on_host, xp
+from jtsou._models.base import Model
+from jtsou._plumbing.backend import gammaln, xp
+from jtsou._plumbing.checks import Flag, as_scalar
+from jtsou._plumbing.parameters import Parameter
 from jtsou._plumbing.pytree import static
 
-_LIMITS = {
-    "lam": np.log([1e-3, 1e4]),
-    "sigma": (-12, 5),
-    "c": (-30, 10),
-    "beta": (-10, 4),
-    "v0": (-16, 3),
-    "rho": (-50, 10),
-}
-"""Of the coordinates. They are wide of any market, and stop only what drifts without end."""
+BOX = {"alpha": (-3.0, 1.95), "p": tuple(np.log([0.4, 5.0]))}
+"""The limits of the coordinates of α and p within which tables are known to be accurate."""
 
-_ORDER = ("lam", "sigma", "v0", "alpha", "p", "beta", "c", "rho")  # each unit rests on those before
-_LINEAR = ("alpha", "rho")
-_STEPS = {"alpha": 0.3, "p": 0.5, "rho": 0.2}  # as long as a step of 1 in the others
-_MOST_FOR_A_VARIANCE = 0.98  # α
+# Each kind's unit rests on the values of those before it.
+_ORDER = ("lam", "sigma", "v0", "kappa", "season", "alpha", "p", "beta", "c", "rho", "b")
+_LINEAR = ("alpha", "rho", "b", "season")
+_ALPHA_MARGIN = 0.02  # by which α stays under an open end of its range
 _MARGIN = 1.01  # by which β stays clear of an infinite forward, where no price could be computed
+_LARGEST_JUMP = 50.0  # for p > 1, β keeps exp(x − (βx)ᵖ) from rising beyond about this x
 
 
-class Layout(NamedTuple):
-    """Of one factor."""
+class Units(NamedTuple):
+    """The scales in which coordinates are measured, which the data set."""
 
-    kind: str  # "gaussian", "tsou" or "outs"
-    suffix: str
-    sides: tuple[str, ...] = ()  # what follows c and beta in their names
-
-
-def plain_name(name: str) -> str:
-    """Without the number of its factor."""
-    return re.sub(r"_\d+$", "", name)
+    centre: Any  # of the values
+    scale: Any  # s, the deviation of the values
+    core: Any  # the size of a typical step
+    duration: Any  # T, of a typical step
+    span: Any  # of the whole series
+    seasonal: Any = ()  # the unit of each seasonal coefficient
 
 
-def suffix_of(name: str) -> str:
-    """The number of its factor, after an underscore; or nothing."""
-    return name.removeprefix(plain_name(name))
+def log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
+    """For c = β = 1: the logarithms of the variance, and of the size √(κ₄/κ₂) of the jumps."""
+    second = gammaln((2 - alpha) / p)
+    return second - xp.log(p), (gammaln((4 - alpha) / p) - second) / 2
 
 
-def _kind(name: str) -> str:
-    """Without its side too."""
-    return name.split("_")[0]
+def held_values(
+    fixed: Any, names: dict[str, list[Parameter]], start: Any
+) -> tuple[Flag, dict[str, Array]]:
+    """Check the argument `fixed`, in which each of these names stands for some parameters.
 
-
-def _read(model: Any, suffix: str) -> tuple[Layout, dict[str, Any], list[tuple]]:
-    """The parameters, and each side's atoms and weights at c = β = 1.
-
-    Any law but a bilateral one has one side, whose largest atom is 1/β.
+    A name that comes without a value takes the one in `start`. The result is by `Parameter.name`.
     """
-    if isinstance(model, GaussianOU):
-        return Layout("gaussian", suffix), dict(vars(model)), []
-    law, atoms, weights = model.law, np.asarray(model.law.atoms), np.asarray(model.law.weights)
-    sides: dict[str, Any] = {"_neg" if (atoms < 0).all() else "": slice(None)}
-    if len(atoms) == 2 and atoms[0] > 0 > atoms[1]:
-        sides = {"_pos": slice(1), "_neg": slice(1, 2)}
-    values, shapes = {"lam": model.lam, "alpha": law.alpha, "p": law.p}, []
-    for side, own in sides.items():
-        beta = 1 / np.abs(atoms[own]).max()
-        total = weights[own] @ (beta * atoms[own]) ** 2
-        values |= {f"c{side}": total / beta ** float(law.alpha), f"beta{side}": beta}
-        shapes.append((atoms[own] / np.abs(atoms[own]).max(), weights[own] / total))
-    return Layout(model._kind, suffix, tuple(sides)), values | {"b": law.b}, shapes
+    fixed = [fixed] if isinstance(fixed, str) else {} if fixed is None else fixed
+    if unknown := [name for name in fixed if name not in names]:
+        raise ValueError(f"fixed must name parameters among {', '.join(names)}, got {unknown[0]!r}")
+    valid: Flag = True
+    held = {}
+    named = [(name, x) for name in names if name in fixed for x in names[name]]
+    for name, parameter in named:
+        if not isinstance(fixed, Mapping) and parameter.name not in (start or {}):
+            raise ValueError(
+                f"fixed must give values unless there is a starting model, got {fixed!r}"
+            )
+        value = fixed[name] if isinstance(fixed, Mapping) else start[parameter.name]
+        held[parameter.name] = as_scalar(name, value) if isinstance(fixed, Mapping) else value
+        valid &= parameter.allowed.require(name, held[parameter.name])
+    return valid, held
+
+
+def by_any_name(parameters: Sequence[Parameter]) -> dict[str, list[Parameter]]:
+    """The names for `held_values`: one without the number of a factor stands for every factor's."""
+    names: dict[str, list[Parameter]] = {}
+    for parameter in parameters:
+        names.setdefault(parameter.kind + parameter.side, []).append(parameter)
+    return names | {x.name: [x] for x in parameters}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class OptionTransform:
-    """Between all the parameters, by name, and the coordinates z of the free ones."""
+class Transform:
+    """The map between a model's parameters, by name, and the coordinates z of the free ones.
 
-    start: dict[str, Any]  # which the parameters that are not free keep
-    shapes: list[list[tuple]]  # of each side of each factor
-    least_betas: dict[str, Any]
-    scale: Any  # of a move: 1, unless it is additive
-    layouts: tuple[Layout, ...] = static()
-    free: tuple[str, ...] = static()
-    is_bns: bool = static()
-    additive: bool = static()
+    z runs along a last axis. It may have leading axes, which the values then have too.
+    """
 
-    @classmethod
-    def of(cls, model: Model | BNS, fixed: Any, additive: bool, scale: float) -> "OptionTransform":
-        """From a concrete, valid model."""
-        whole = model.variance if isinstance(model, BNS) else model
-        start: dict[str, Any] = {}
-        layouts, shapes = [], []
-        for i, factor in enumerate(scalars_of(whole)):
-            layout, values, own = _read(factor, f"_{i}" * isinstance(whole, Factors))
-            if isinstance(model, BNS):
-                values |= {"v0": model._factors()[i].v0, "rho": model._factors()[i].rho}
-            start |= {name + layout.suffix: np.float64(x) for name, x in values.items()}
-            layouts.append(layout)
-            shapes.append(own)
-        given = held_values(fixed, [*dict.fromkeys([*map(plain_name, start), *start])])
-        held = {
-            name: given[key] for name in start for key in (plain_name(name), name) if key in given
+    template: Model  # of the family; it gives the proportions of the atoms
+    held: dict[str, Array]  # the values of the parameters that are not free
+    units: Units
+    limits: dict[str, Any]  # of the coordinates, by kind; or by kind and side
+    parameters: tuple[Parameter, ...] = static()
+    exponential: bool = static(default=False)  # whether E[exp(Y)] must stay finite
+
+    @cached_property
+    def free(self) -> tuple[Parameter, ...]:
+        """The parameters that z stands for, in its order."""
+        return tuple(x for x in self.parameters if x.name not in self.held)
+
+    def holding(self, values: dict[str, Array]) -> Self:
+        """The transform with these values held too."""
+        return replace(self, held=self.held | values)
+
+    def _slope(self, factor: str) -> Any:
+        """What a factor's jumps are multiplied by in an exponent that must have a finite mean."""
+        if any(x.name == f"rho{factor}" for x in self.parameters):
+            return xp.maximum(self.held.get(f"rho{factor}", 0.0), 0)  # a free ρ has its own limit
+        return float(self.exponential)
+
+    def _least_beta(self, beta: Parameter, p: Array) -> Array:
+        return (
+            _MARGIN
+            * self._slope(beta.factor)
+            * beta.rise
+            * _LARGEST_JUMP ** (1 / xp.maximum(p, 1) - 1)
+        )
+
+    def _least_log_p(self, factor: str) -> Array:
+        """The least log p at which each of a factor's β is above `_least_beta`."""
+        least = xp.asarray(-np.inf)
+        for beta in (x for x in self.parameters if (x.kind, x.factor) == ("beta", factor)):
+            at_one = self._least_beta(beta, xp.ones(()))
+            short = xp.log(xp.maximum(at_one / self.held.get(beta.name, np.inf), 1))
+            inverse = xp.maximum(1 - short / np.log(_LARGEST_JUMP), 1e-9)
+            least = xp.where(at_one > 0, xp.maximum(least, -xp.log(inverse)), least)
+        return least
+
+    def _limits_of(self, parameter: Parameter) -> tuple[Any, Any]:
+        kind, factor = parameter.kind, parameter.factor
+        low, high = self.limits.get(kind + parameter.side, self.limits[kind])
+        if kind == "alpha":
+            most = parameter.allowed.high
+            return xp.maximum(low, parameter.allowed.low), xp.where(
+                high < most, high, most - _ALPHA_MARGIN
+            )
+        if kind == "p":
+            return xp.clip(self._least_log_p(factor), low, high - _ALPHA_MARGIN), high
+        if kind == "rho" and (p := self.held.get(f"p{factor}")) is not None:
+            return low, xp.where(p > 1, high, xp.where(p == 1, 1 / _MARGIN, 0))
+        return low, high
+
+    @property
+    def bounds(self) -> Array:
+        """The least and the largest z, of shape (2, free)."""
+        return xp.array([self._limits_of(x) for x in self.free], float).reshape(-1, 2).T
+
+    def _origin_and_unit(self, parameter: Parameter, values: dict[str, Array]) -> tuple[Any, Any]:
+        """A parameter is its origin plus its unit times x, exp(x), or for β exp(−x)."""
+        (kind, _, side, factor, _), units = parameter, self.units
+        if kind == "season":
+            return 0, units.seasonal[int(side[1:])]
+        if kind == "rho":
+            return 0, values[f"beta{factor}"]
+        if kind == "b":
+            own = self.template._with(
+                {x.name: xp.zeros(()) for x in self.parameters} | self.held | values
+            )
+            factors = own._dynamics().factors
+            small = factors[int(factor[1:] or 0)].noise.mean_of_small_jumps(units.core)
+            # As the slowest λ falls under 1/span, the data show only λ times the level: a drift.
+            return units.centre - small, units.scale * (1 + 1 / (factors[0].lam * units.span))
+        if kind not in ("c", "beta"):
+            return 0, {"lam": 1 / units.duration, "sigma": units.scale / units.duration**0.5}.get(
+                kind, 1
+            )
+        alpha, p = values[f"alpha{factor}"], values[f"p{factor}"]
+        log_variance, log_size = log_gammas(alpha, p)
+        if kind == "beta":
+            return self._least_beta(parameter, p), xp.exp(log_size) / units.scale
+        return 0, units.scale**2 * xp.exp(-log_variance) * values[f"beta{side}{factor}"] ** (
+            2 - alpha
+        )
+
+    def values_at(self, z: Array) -> dict[str, Array]:
+        """All the parameters at z, by name."""
+        values = {
+            name: xp.broadcast_to(x, z.shape[:-1] + np.shape(x)) for name, x in self.held.items()
         }
-        start |= {name: np.float64(x) for name, x in held.items() if x is not None}
-        free = tuple(name for name in start if name not in held and plain_name(name) != "b")
-        self = cls(start, shapes, {}, scale, tuple(layouts), free, isinstance(model, BNS), additive)
-        least = {
-            f"beta{side}{layout.suffix}": self._least_beta(layout, atoms)
-            for layout, own in zip(layouts, shapes, strict=True)
-            for side, (atoms, _) in zip(layout.sides, own, strict=True)
-        }
-        return replace(self, least_betas=least)
-
-    def _held_p(self, layout: Layout) -> float | None:
-        name = f"p{layout.suffix}"
-        return None if name in self.free else self.start.get(name)
-
-    def _least_beta(self, layout: Layout, atoms: np.ndarray) -> np.float64:
-        return _MARGIN * self._reach(layout, atoms) * (self._held_p(layout) == 1)
-
-    def _reach(self, layout: Layout, atoms: np.ndarray) -> np.float64:
-        """The largest jump of the log spot at β = 1, as far as it is not free to be 0."""
-        rho = f"rho{layout.suffix}"
-        slope = 0 if self.additive or rho in self.free else self.start.get(rho, 1)
-        return np.maximum(slope * atoms, 0).max()
-
-    def model(self, parameters: dict[str, Any]) -> Model | BNS:
-        """The model that users get."""
-        factors: list[Any] = []
-        for layout, shapes in zip(self.layouts, self.shapes, strict=True):
-            own = _of_factor(parameters, layout)
-            if layout.kind == "gaussian":
-                factors.append(GaussianOU(**own))
-                continue
-            sides = [
-                (own[f"c{x}"], own[f"beta{x}"], *y)
-                for x, y in zip(layout.sides, shapes, strict=True)
-            ]
-            atoms = [x / beta for _, beta, each, _ in sides for x in each]
-            weights = [x * c * beta ** own["alpha"] for c, beta, _, each in sides for x in each]
-            law = TemperedStable(own["alpha"], own["p"], atoms, weights, own["b"])
-            factors.append(MODELS[layout.kind](law, own["lam"]))  # type: ignore[index]
-        whole = Factors(*factors) if self.layouts[0].suffix else factors[0]
-        if not self.is_bns:
-            return whole
-        v0, rho = ([parameters[name + x.suffix] for x in self.layouts] for name in ("v0", "rho"))
-        return BNS(whole, v0, rho) if self.layouts[0].suffix else BNS(whole, v0[0], rho[0])
-
-    def decode(self, z: Any) -> dict[str, Any]:
-        """The parameters at z."""
-        values, given = dict(self.start), dict(zip(self.free, z, strict=True))
-        for name in sorted(self.free, key=lambda name: _ORDER.index(_kind(name))):
-            x, kind = given[name], _kind(name)
-            x = x if kind in _LINEAR else xp.exp(-x if kind == "beta" else x)
-            values[name] = self.least_betas.get(name, 0) + self._unit(name, values) * x
+        for place, parameter in sorted(enumerate(self.free), key=lambda x: _ORDER.index(x[1].kind)):
+            x, (origin, unit) = z[..., place], self._origin_and_unit(parameter, values)
+            x = x if parameter.kind in _LINEAR else xp.exp(-x if parameter.kind == "beta" else x)
+            values[parameter.name] = origin + unit * x
         return values
 
-    def _unit(self, name: str, values: dict[str, Any]) -> Any:
-        kind, suffix = _kind(name), suffix_of(name)
-        if kind == "rho":
-            return values[f"beta{suffix}"]
-        if kind not in ("c", "beta"):
-            return self.scale if kind == "sigma" else 1
-        alpha = values[f"alpha{suffix}"]
-        log_variance, log_size = log_gammas(alpha, values[f"p{suffix}"])
-        if kind == "beta":
-            return xp.exp(log_size) / self.scale
-        return self.scale**2 * xp.exp(-log_variance) * values[f"beta{name[1:]}"] ** (2 - alpha)
+    def coordinates_of(self, values: dict[str, Array]) -> Array:
+        """The z of one set of parameters, cut to the bounds."""
 
-    def encode(self, parameters: dict[str, Any]) -> np.ndarray:
-        """The inverse of `decode`, cut to the bounds."""
+        def coordinate(parameter: Parameter) -> Array:
+            origin, unit = self._origin_and_unit(parameter, values)
+            x = values[parameter.name] - origin
+            if parameter.kind == "beta":
+                return -xp.log(xp.maximum(x, origin / 100) / unit)
+            return x / unit if parameter.kind in _LINEAR else xp.log(x / unit)
 
-        def coordinate(name: str) -> Any:
-            x, kind, least = parameters[name], _kind(name), self.least_betas.get(name, 0)
-            x = (max(x - least, least / 100) if least else x) / self._unit(name, parameters)
-            return x if kind in _LINEAR else np.log(1 / x if kind == "beta" else x)
-
-        return np.clip(on_host(lambda: np.array([*map(coordinate, self.free)])), *self.bounds)
-
-    @property
-    def bounds(self) -> np.ndarray:
-        """Of z, with the axes (2, coordinates)."""
-        limits: dict[tuple[str, str], Any] = {}
-        for layout, shapes in zip(self.layouts, self.shapes, strict=True):
-            own: dict[str, Any] = dict(_LIMITS)
-            most = _MOST_FOR_A_VARIANCE if self.is_bns else ALPHA_RANGE[1]
-            own["alpha"] = 0 if layout.kind == "tsou" else ALPHA_RANGE[0], most
-            rises = any(self._reach(layout, atoms) > 0 for atoms, _ in shapes)
-            own["p"] = np.log([1 if rises else P_RANGE[0], P_RANGE[1]])
-            if (p := self._held_p(layout)) is not None and p <= 1:
-                own["rho"] = own["rho"][0], (p == 1) / _MARGIN
-            limits |= {(kind, layout.suffix): x for kind, x in own.items()}
-        each = [limits[_kind(name), suffix_of(name)] for name in self.free]
-        return np.array(each, float).reshape(-1, 2).T
-
-    @property
-    def steps(self) -> np.ndarray:
-        """How far each coordinate moves for a like change of the prices."""
-        return np.array([_STEPS.get(plain_name(name), 1.0) for name in self.free])
-
-
-def _of_factor(parameters: dict[str, Any], layout: Layout) -> dict[str, Any]:
-    own = (name for name in parameters if suffix_of(name) == layout.suffix)
-    return {plain_name(name): parameters[name] for name in own}
+        return xp.clip(xp.array([coordinate(x) for x in self.free], float), *self.bounds)

@@ -9,22 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtsou._noise.diffusion import Noise, Part, jumps_and_rest, variance_of
-from jtsou._noise.measure import Levy
+from jtsou._noise.base import Noise, Part, jumps_and_rest, variance_of
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 
-_LEAST_POWER = 2 / 3
 _FAINTEST_ATOM = 1e-15  # no draw meets a smaller one
 
 
 @known_on_host
-def kink_of(levy: Noise, tau: Array) -> Array:
-    """The largest probability of such an atom over these steps, or 0."""
-    if not isinstance(levy, Levy):
-        return xp.zeros(())
-    power = levy.p if levy.kind == "tsou" else -levy.alpha
-    atom = xp.exp(levy.log_no_jump(tau))
-    return xp.max(xp.where((power >= _LEAST_POWER) & (tau > 0), atom, 0))
+def kink_of(noise: Noise, tau: Array) -> Array:
+    """`Noise.kink`, which stays known if its arguments are."""
+    return noise.kink(tau)
 
 
 @jax.custom_jvp
@@ -61,5 +55,5 @@ def kink_of_sum(parts: tuple[Part, ...]) -> Array:
     """The same for a table of a sum, which has an atom only if every part has."""
     jumps, rest = jumps_and_rest(parts)
     atom = xp.exp(sum(levy.log_no_jump(tau) for levy, tau in jumps))
-    kinked = sum(kink_of(levy, tau) for levy, tau in jumps) > 0
+    kinked = sum(levy.kink(tau) for levy, tau in jumps) > 0
     return xp.where(kinked & (variance_of(rest) == 0), atom, 0)

@@ -24,8 +24,9 @@ from jtsou._engines.sources import (
 from jtsou._engines.step_by_step import add_terms, host_stock, inverted, tabulated_part
 from jtsou._engines.work import Work, has_exact_draws, inversion_wins, require_few_tables
 from jtsou._noise.builder import refusal_message
-from jtsou._noise.diffusion import Diffusion, Noise, root
+from jtsou._noise.diffusion import Diffusion
 from jtsou._noise.measure import Levy
+from jtsou._numerics.approximation.elementary import root
 from jtsou._numerics.inversion.adaptive.assembly import Table
 from jtsou._numerics.inversion.reading import Quantile, quantile_for
 from jtsou._numerics.variates.keys import as_threefry, split
@@ -154,7 +155,7 @@ def _deviations(noise: Diffusion, tau: Array) -> Array:
 
 def innovations_for(
     valid: Flag,
-    noise: Noise,
+    noise: Any,
     tau: Array,
     group: np.ndarray | None,
     key: Array | None = None,
@@ -163,7 +164,7 @@ def innovations_for(
     purpose: Purpose = "draws",
 ) -> Innovations:
     """Plan and prepare, with the arguments of `make_plan`. Without a key, tables are kept."""
-    if isinstance(noise, Levy):
+    if noise.has_jumps:
         plan = make_plan(
             valid, noise, tau, group, columns, method, keep=key is None, purpose=purpose
         )

@@ -12,7 +12,7 @@ from jax import Array
 
 from jtsou._inputs.containers import as_column, as_pandas_or_numpy, is_labelled, is_xarray, listed
 from jtsou._inputs.dates import Dates, dates_of, in_words
-from jtsou._plumbing.backend import is_traced, known_on_host, xp
+from jtsou._plumbing.backend import is_traced, numpy_for
 from jtsou._plumbing.checks import as_floats
 
 
@@ -108,12 +108,9 @@ def for_times(name: str, values: Any, times: Any) -> Any:
     return values
 
 
-for_each = known_on_host(lambda x, size: xp.broadcast_to(x, (size,)))
-
-
 def as_curve(name: str, values: Any, times: Any, size: int) -> Array:
     """A number or one for each of the times, as floats of shape (size,)."""
     values = as_floats(name, for_times(name, values, times))
     if values.shape not in ((), (size,)):
         raise ValueError(f"{name} must be a number or have shape {(size,)}, got {values.shape}")
-    return for_each(values, size)
+    return numpy_for(values).broadcast_to(values, (size,))

@@ -35,11 +35,13 @@ class Law(Immutable):
             key: a JAX key of any kind. The draws for a key may change between releases.
             shape: how many values to draw. A batch of `y0` adds its axes, and a vector law a
                 last one.
-            method: one of the methods that the law lists.
+            method: one of the methods that the law lists, in any case: `"ARGS"` is `"args"`.
             dtype: float32 or float64; JAX's default float if omitted.
         """
         shape, dtype = as_shape(shape), as_dtype(dtype)
-        method = as_choice("method", method, self._methods)
+        method = as_choice(
+            "method", method.lower() if isinstance(method, str) else method, self._methods
+        )
         return self._draw(require_key(key), shape, method).astype(dtype)
 
 

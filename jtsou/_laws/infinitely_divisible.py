@@ -24,9 +24,8 @@ from jtsou._laws.shifted import (
     require_cf,
     require_mgf,
 )
-from jtsou._noise.transforms import log_cf, log_mgf
 from jtsou._numerics.variates.keys import keys_for
-from jtsou._plumbing.backend import known_on_host, to_device
+from jtsou._plumbing.backend import known, to_device
 from jtsou._plumbing.checks import (
     Flag,
     as_count,
@@ -35,7 +34,6 @@ from jtsou._plumbing.checks import (
 )
 
 _ONE_STEP = np.zeros(1, np.int32)
-_as_row = known_on_host(lambda x: x[None])
 
 
 def moments_from(cumulants: list[Array]) -> list[Array]:
@@ -94,7 +92,9 @@ class LevyLaw(Law):
         total = law.shift
         for (noise, tau), own in zip(law.parts, keys_for(key, len(law.parts)), strict=True):
             total = first_order_only(total, kink_of(noise, tau))
-            innovations = innovations_for(valid, noise, _as_row(tau), _ONE_STEP, own, size, method)
+            innovations = innovations_for(
+                valid, noise, known(tau)[None], _ONE_STEP, own, size, method
+            )
             total = shifted_draws(innovations, own, total, full)
         return total
 
@@ -136,7 +136,7 @@ class LevyLaw(Law):
         valid, law = self._checked()
         u = _as_arguments(law, u)
         valid &= require_cf(law.parts)
-        parts = reduce(operator.add, (log_cf(noise, tau, u) for noise, tau in law.parts))
+        parts = reduce(operator.add, (noise.log_cf(tau, u) for noise, tau in law.parts))
         return nan_unless(valid, _complex_exp(parts[..., 0], plus_shift(law, u, parts[..., 1])))
 
     def log_mgf(self, u: ArrayLike) -> Array:
@@ -147,7 +147,7 @@ class LevyLaw(Law):
         """
         valid, law = self._checked()
         exists, u = require_mgf(law.parts, _as_arguments(law, u))
-        exponent = reduce(operator.add, (log_mgf(noise, tau, u) for noise, tau in law.parts))
+        exponent = reduce(operator.add, (noise.log_mgf(tau, u) for noise, tau in law.parts))
         value = to_device(plus_shift(law, u, exponent))
         return nan_unless(valid & exists, value)
 

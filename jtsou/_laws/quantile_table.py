@@ -14,14 +14,15 @@ from jtsou._engines.run import as_weight, innovations_for, shifted_draws
 from jtsou._engines.sources import Innovations, StepLengths, Tabulated
 from jtsou._laws.base import as_probabilities, keep_nan
 from jtsou._laws.shifted import Shifted
+from jtsou._noise.base import FOREVER, Part, jumps_and_rest, variance_of
 from jtsou._noise.builder import is_accurate, refusal_message, table_of_sum
-from jtsou._noise.diffusion import Diffusion, Part, jumps_and_rest, root, variance_of
-from jtsou._noise.measure import FOREVER
+from jtsou._noise.diffusion import Diffusion
+from jtsou._numerics.approximation.elementary import root
 from jtsou._numerics.inversion import reading as tables
 from jtsou._numerics.inversion.adaptive.assembly import Table
 from jtsou._numerics.inversion.reading import rounding_error
 from jtsou._numerics.variates.keys import require_key
-from jtsou._plumbing.backend import known_on_host, row_of, xp
+from jtsou._plumbing.backend import known, known_on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, as_dtype, as_floats, as_shape, confirm, nan_unless
 from jtsou._plumbing.pytree import Immutable
 from jtsou._plumbing.sharding import any_sharding
@@ -133,9 +134,6 @@ def _as_one_diffusion(parts: tuple[Part, ...]) -> tuple[Diffusion, Array]:
     return Diffusion(root(variance_of(parts))[None]), xp.full(1, FOREVER)
 
 
-_stack_of_one = known_on_host(lambda tree: jax.tree.map(lambda x: x[None], tree))
-
-
 def table_for(valid: Flag, law: Shifted) -> QuantileTable:
     """The table of a scalar law."""
     jumps, one_step = jumps_and_rest(law.parts)[0], np.zeros(1, np.int32)
@@ -143,14 +141,14 @@ def table_for(valid: Flag, law: Shifted) -> QuantileTable:
     if not jumps:
         noise, tau = _as_one_diffusion(law.parts)
         return _NormalTable._of(innovations_for(valid, noise, tau, one_step), *others)
-    tau = _stack_of_one(law.parts[0].tau)
+    tau = known(law.parts[0].tau)[None]
     if len(law.parts) == 1:
         return QuantileTable._of(
             innovations_for(valid, jumps[0][0], tau, one_step, purpose="both"), *others
         )
     table = table_of_sum(law.placeholder_unless(valid).parts)
     valid &= confirm(is_accurate(table), lambda: refusal_message(*(levy for levy, _ in jumps)))
-    source = Tabulated(_stack_of_one(table), as_floats("direction", [1]))
+    source = Tabulated(row_of(table, None), as_floats("direction", [1]))
     lengths = StepLengths(tau, as_floats("group", one_step))
     return QuantileTable._of(Innovations(source, lengths, as_weight(valid)), *others)
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jtsou._noise.diffusion import Part, jumps_and_rest
+from jtsou._noise.base import Part, along_atoms, jumps_and_rest
 from jtsou._noise.measure import Levy
-from jtsou._noise.transforms import MAX_CF_POWER, along_atoms
+from jtsou._noise.transforms import MAX_CF_POWER
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, replace_traced_unless, require
 

@@ -1,14 +1,18 @@
 """p-tempered α-stable laws."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
-from jtsou._noise.diffusion import Part
-from jtsou._noise.measure import Kind, Levy
-from jtsou._plumbing.backend import known_on_host, xp
+from jtsou._noise.base import Part
+from jtsou._noise.jumps import JumpNoise
+from jtsou._noise.measure import Kind
+from jtsou._plumbing.backend import is_traced, known, known_on_host, numpy_for, xp
 from jtsou._plumbing.checks import (
     Flag,
     as_floats,
@@ -16,13 +20,11 @@ from jtsou._plumbing.checks import (
     confirm,
     nan_unless,
     require,
-    require_finite,
     require_positive,
 )
+from jtsou._plumbing.parameters import FINITE, POSITIVE, Parameter, Range
 
-
-def _require_alpha(alpha: Array) -> Flag:
-    return require("alpha", alpha, lambda alpha: alpha < 2, "finite and < 2")
+_ALPHAS = Range("finite and < 2", high=2)
 
 
 class TemperedStable(LevyLaw):
@@ -46,6 +48,7 @@ class TemperedStable(LevyLaw):
     """
 
     _fields = ("alpha", "p", "atoms", "weights", "b")
+    _ranges: ClassVar = {"alpha": _ALPHAS, "p": POSITIVE, "weights": POSITIVE, "b": FINITE}
     alpha: Array
     p: Array
     atoms: Array
@@ -69,7 +72,7 @@ class TemperedStable(LevyLaw):
             raise ValueError(f"weights must have shape {atoms.shape[:1]}, got {weights.shape}")
         if b.shape not in ((), atoms.shape[1:]):
             raise ValueError(f"b must be a number or have shape {atoms.shape[1:]}, got {b.shape}")
-        b = known_on_host(lambda b: xp.broadcast_to(b, atoms.shape[1:]))(b)
+        b = numpy_for(b).broadcast_to(b, atoms.shape[1:])
         self._set(as_scalar("alpha", alpha), as_scalar("p", p), atoms, weights, b)
 
     def _check(self) -> Flag:
@@ -81,32 +84,76 @@ class TemperedStable(LevyLaw):
         def nonzero(atoms: Array) -> Array:
             return atoms != 0 if atoms.ndim == 1 else (atoms != 0).any(1, keepdims=True)
 
-        valid = _require_alpha(self.alpha) & require_positive("p", self.p)
-        valid &= require("atoms", self.atoms, nonzero, "finite and not 0")
-        return valid & require_positive("weights", self.weights) & require_finite("b", self.b)
+        return require("atoms", self.atoms, nonzero, "finite and not 0") & super()._check()
 
-    def _measure(self, kind: Kind) -> Levy:
-        return Levy(self.alpha, self.p, self.atoms, self.weights, kind)
+    def _measure(self, kind: Kind) -> JumpNoise:
+        return JumpNoise(self.alpha, self.p, self.atoms, self.weights, kind)
+
+    def _parameters(self) -> dict[Parameter, Array]:
+        """α, p, each side's c and β, and b.
+
+        A law from `bilateral_rdts` has two sides. Any other has one, whose largest atom is 1/β.
+        Two traced atoms count as bilateral, and other traced atoms as upward.
+        """
+        atoms = known(self.atoms)
+        signs = atoms if not is_traced(atoms) else np.resize([1.0, -1.0], atoms.shape)
+        sides = ["_neg" if atoms.ndim == 1 and (signs < 0).all() else ""]
+        if atoms.shape == (2,) and signs[0] > 0 > signs[1]:
+            sides = ["_pos", "_neg"]
+        named = {Parameter("alpha", _ALPHAS): self.alpha, Parameter("p", POSITIVE): self.p}
+        for side, own in _places(sides).items():
+            rise = max(float(signs[own].max() / np.abs(signs[own]).max()), 0.0)
+            c, beta = _intensity_and_rate(self.alpha, atoms[own], known(self.weights)[own])
+            named[Parameter("c", POSITIVE, side)] = c
+            named[Parameter("beta", POSITIVE, side, rise=rise)] = beta
+        return named | {Parameter("b", FINITE): self.b}
+
+    @known_on_host
+    def _with(self, values: dict[str, Array]) -> "TemperedStable":
+        """The law with these proportions of atoms and weights, and those parameters; unchecked.
+
+        The values of a scalar law may have leading axes.
+        """
+        alpha, atoms, weights = values["alpha"], [], []
+        for side, own in _places([x for x in ("", "_pos", "_neg") if f"c{x}" in values]).items():
+            c, beta = (xp.asarray(values[kind + side])[..., None] for kind in ("c", "beta"))
+            old_c, old_beta = _intensity_and_rate(xp.zeros(()), self.atoms[own], self.weights[own])
+            unit_atoms = xp.array(self.atoms[own] * old_beta, ndmin=beta.ndim)
+            atoms.append(unit_atoms / (beta if self.atoms.ndim == 1 else beta[..., None]))
+            weights.append(self.weights[own] / old_c * c * beta ** xp.asarray(alpha)[..., None])
+        atoms_axis = -self.atoms.ndim
+        arrays = xp.concatenate(atoms, atoms_axis), xp.concatenate(weights, -1)
+        return self._of(alpha, values["p"], *arrays, values["b"])
 
     def _shifted(self) -> Shifted:
         part = Part(self._measure("law"), as_scalar("tau", 1))
-        return Shifted((part,), self.b, known_on_host(abs)(self.b))
+        return Shifted((part,), self.b, abs(known(self.b)))
 
 
-_atom = known_on_host(lambda sign, beta: sign / beta)
-_weight = known_on_host(lambda alpha, c, beta: c * beta**alpha)
+def _places(sides: list[str]) -> dict[str, slice]:
+    """The atoms of each side."""
+    return {sides[0]: slice(None)} if len(sides) == 1 else {"_pos": slice(1), "_neg": slice(1, 2)}
+
+
+@known_on_host
+def _intensity_and_rate(alpha: Array, atoms: Array, weights: Array) -> tuple[Array, Array]:
+    """The c and β of the one atom that is as large as the largest of these, and has their variance."""
+    squares = (atoms**2).reshape(len(atoms), -1).sum(1)
+    beta = 1 / xp.sqrt(squares.max())
+    return xp.sum(weights * squares) / squares.max() / beta**alpha, beta
 
 
 def _from_sides(
     alpha: ArrayLike, p: ArrayLike, b: ArrayLike, *sides: tuple[str, ArrayLike, ArrayLike]
 ) -> TemperedStable:
-    alpha, atoms, weights = as_scalar("alpha", alpha), [], []
-    valid = _require_alpha(alpha)
+    alpha, atoms, weights = known(as_scalar("alpha", alpha)), [], []
+    valid = _ALPHAS.require("alpha", alpha)
     for suffix, c, beta in sides:
-        c, beta = as_scalar(f"c{suffix}", c), as_scalar(f"beta{suffix}", beta)
+        c, beta = known((as_scalar(f"c{suffix}", c), as_scalar(f"beta{suffix}", beta)))
         valid &= require_positive(f"c{suffix}", c) & require_positive(f"beta{suffix}", beta)
-        atoms.append(_atom(-1 if suffix == "_neg" else 1, beta))
-        weights.append(nan_unless(valid, _weight(alpha, c, beta)))
+        atoms.append((-1 if suffix == "_neg" else 1) / beta)
+        with np.errstate(over="ignore"):  # an infinite weight is refused below
+            weights.append(nan_unless(valid, c * beta**alpha))
     return TemperedStable(alpha, p, atoms, weights, as_scalar("b", b))
 
 
@@ -130,13 +177,6 @@ def rdts(
         1.5000
     """
     return _from_sides(alpha, p, b, ("", c, beta))
-
-
-def downward_rdts(
-    alpha: ArrayLike, p: ArrayLike, c_neg: ArrayLike, beta_neg: ArrayLike, b: ArrayLike
-) -> TemperedStable:
-    """Like `rdts`, with its jumps mirrored."""
-    return _from_sides(alpha, p, b, ("_neg", c_neg, beta_neg))
 
 
 def bilateral_rdts(

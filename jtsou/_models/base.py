@@ -1,41 +1,55 @@
-"""The scalar and vector models, and the laws of their steps, integrals and limits."""
+"""What every model offers, and the laws of its step, its integral and its limit."""
 
-from functools import reduce
-from typing import Any, ClassVar
+from typing import Any, Self
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._inputs.dates import as_duration
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
-from jtsou._laws.tempered_stable import TemperedStable
-from jtsou._models.dynamics import Dynamics, Joint, integral_loadings
-from jtsou._noise.ages import integral_factor
-from jtsou._noise.diffusion import Diffusion, Part, root
-from jtsou._noise.measure import FOREVER, Kind
-from jtsou._plumbing.backend import known_on_host, xp
-from jtsou._plumbing.checks import (
-    Flag,
-    as_floats,
-    as_scalar,
-    finite_or_nan,
-    nan_unless,
-    require,
-    require_finite,
-    require_positive,
-)
+from jtsou._noise.base import FOREVER
+from jtsou._plumbing.checks import Flag, as_floats, as_scalar, finite_or_nan, require
+from jtsou._plumbing.parameters import Parameter
 from jtsou._plumbing.pytree import Immutable
-from jtsou._simulation.recurrence import advance
 
 
 class Model(Immutable):
-    """A mean-reverting process."""
+    """The base class of `TSOU`, `OUTS`, `GaussianOU`, `Factors` and `BNS`.
+
+    Use it in annotations and with `isinstance`. It is not meant to be subclassed outside jtsou.
+    """
 
     def _dynamics(self) -> Any:
-        """The `Dynamics`, or the `Joint` of several."""
-        raise NotImplementedError
+        """The `Dynamics` of the model, or the `Joint` of its factors'."""
+        raise ValueError(
+            f"model must be a TSOU, an OUTS, a GaussianOU or Factors, got {type(self).__name__}, "
+            "whose spot does not revert to a mean; use european, or its own simulate"
+        )
+
+    def _variance_factors(self) -> tuple[Flag, tuple]:
+        """Whether the model is valid, and the terms of its stochastic variance, if it has one."""
+        return True, ()
+
+    def _parameters(self) -> dict[Parameter, Array]:
+        """Each parameter's declaration and its value. By default they are the fields."""
+        return {
+            Parameter(*declared): getattr(self, declared[0]) for declared in self._ranges.items()
+        }
+
+    def _with(self, values: dict[str, Array]) -> Self:
+        """The model of this family with a value for each parameter, by its name; unchecked."""
+        return self._of(*(values[name] for name in self._fields))
+
+    @property
+    def _factors(self) -> tuple["Model", ...]:
+        """The scalar models whose sum a price follows."""
+        return (self,)
+
+    @property
+    def _title(self) -> str:
+        """The name of the family, for a summary."""
+        return type(self).__name__
 
     def transition(self, dt: Any, y0: ArrayLike = 0.0) -> "Transition":
         """The law of Y(t + dt) given Y(t) = y0, for dt ≥ 0: a number, or a duration.
@@ -63,139 +77,18 @@ class Model(Immutable):
         return Stationary._of(self)
 
 
-def dynamics_of(model: Model) -> tuple[Flag, Any]:
-    """Check an argument that should be a model: whether it is valid, and what it offers."""
+def as_model(model: Any, name: str = "model") -> Model:
+    """Check an argument that should be a model."""
     if not isinstance(model, Model):
-        raise ValueError(f"model must be a TSOU, an OUTS, a GaussianOU or Factors, got {model!r}")
-    return model._check(), model._dynamics()
-
-
-class JumpModel(Model):
-    """A process with tempered stable jumps."""
-
-    _fields = ("law", "lam")
-    _kind: ClassVar[Kind]
-    law: TemperedStable
-    lam: Array
-
-    def __init__(self, law: TemperedStable, lam: ArrayLike) -> None:
-        if not isinstance(law, TemperedStable):
-            raise ValueError(f"law must be a TemperedStable, such as rdts(...), got {law!r}")
-        self._set(law, as_scalar("lam", lam))
-
-    def _check(self) -> Flag:
-        return self.law._check() & require_positive("lam", self.lam)
-
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(self.lam, self.law.b, self.law._measure(self._kind))
-
-
-class TSOU(JumpModel):
-    """The OU process whose stationary law is tempered stable.
-
-    A step of length t has the cumulants (1 − exp(−kλt))·cₖ, where cₖ are those of `law`
-    (Grabchak and Sabino, Theorem 4.1).
-
-    Args:
-        law: the stationary law, with α ≥ 0.
-        lam: the speed of mean reversion, λ > 0.
-
-    Example:
-        >>> model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1.0, 1.0), lam=10.0)
-        >>> print(f"{model.transition(0.1).mean():.3f}")
-        1.129
-    """
-
-    _kind = "tsou"
-
-    def _check(self) -> Flag:
-        allowed = "in [0, 2) for TSOU (OUTS takes alpha < 0)"
-        return super()._check() & require("alpha", self.law.alpha, lambda a: a >= 0, allowed)
-
-    def stationary(self) -> TemperedStable:
-        """The law that the process settles to: `law`."""
-        valid = self._check()
-        if valid is True:
-            return self.law
-        *shape, b = jax.tree.leaves(self.law)
-        return TemperedStable._of(*shape, nan_unless(valid, b))
-
-
-class OUTS(JumpModel):
-    """The OU process dY = −λ·Y dt + dZ(λt), driven by a Lévy process with Z(1) ~ `law`.
-
-    A step of length t has the cumulants (1 − exp(−kλt))·cₖ/k, where cₖ are those of `law`
-    (Grabchak and Sabino, Theorems 4.2 and 4.3).
-
-    Args:
-        law: the law of Z(1), with any α < 2.
-        lam: the speed of mean reversion, λ > 0.
-
-    Example:
-        >>> model = jtsou.OUTS(jtsou.rdts(0.5, 1.5, 0.1, 1.0), lam=10.0)
-        >>> print(f"{model.transition(0.1).var():.3f}")
-        0.029
-    """
-
-    _kind = "outs"
-
-
-_deviation = known_on_host(lambda lam, sigma: (sigma / xp.sqrt(2 * lam))[None])
-
-
-class GaussianOU(Model):
-    """The classical OU process, dY = λ·(b − Y) dt + σ dW.
-
-    A step of length t has the variance σ²·(1 − exp(−2λt))/(2λ).
-
-    Args:
-        lam: the speed of mean reversion, λ > 0.
-        sigma: the volatility, σ ≥ 0.
-        b: the level that it reverts to.
-
-    Example:
-        >>> print(f"{jtsou.GaussianOU(lam=2.0, sigma=0.6).stationary().var():.2f}")
-        0.09
-    """
-
-    _fields = ("lam", "sigma", "b")
-    lam: Array
-    sigma: Array
-    b: Array
-
-    def __init__(self, lam: ArrayLike, sigma: ArrayLike, b: ArrayLike = 0.0) -> None:
-        self._set(*map(as_scalar, self._fields, (lam, sigma, b)))
-
-    def _check(self) -> Flag:
-        valid = require("sigma", self.sigma, lambda sigma: sigma >= 0, "finite and ≥ 0")
-        return valid & require_positive("lam", self.lam) & require_finite("b", self.b)
-
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(self.lam, self.b, Diffusion(_deviation(self.lam, self.sigma)))
-
-
-@known_on_host
-def _shift_of_step(level: Array, tau: Array, y0: Array) -> tuple[Array, Array]:
-    """Where y0 drifts to without jumps, and the size of the terms in that."""
-    y0, drift = xp.broadcast_arrays(y0, -xp.expm1(-tau) * level)
-    tau = xp.broadcast_to(tau, y0.shape)
-    return advance(y0, tau, drift), advance(xp.abs(y0), tau, xp.abs(drift))
-
-
-_stacked = known_on_host(lambda *x: xp.stack(x))
-_along = known_on_host(lambda atoms, axis, size: xp.outer(atoms, xp.eye(size)[axis]))
-
-
-def step_over(dynamics: Dynamics | Joint, taus: list[Array], y0: Array) -> Shifted:
-    """The law of the value after y0, when each factor has had its τ."""
-    if isinstance(dynamics, Dynamics):
-        return Shifted(
-            (Part(dynamics.noise, taus[0]),), *_shift_of_step(dynamics.level, taus[0], y0)
+        raise ValueError(
+            f"{name} must be a TSOU, an OUTS, a GaussianOU, Factors or BNS, got {model!r}"
         )
-    levels, noises = zip(*((x.level, x.noise) for x in dynamics.factors), strict=True)
-    vectors = (x.but(atoms=_along(x.atoms, axis, len(taus))) for axis, x in enumerate(noises))
-    shift = _shift_of_step(_stacked(*levels), _stacked(*taus), y0)
-    return Shifted(tuple(map(Part, vectors, taus)), *shift)
+    return model
+
+
+def dynamics_of(model: Model) -> tuple[Flag, Any]:
+    """Check a model that should revert to a mean: whether it is valid, and its dynamics."""
+    return as_model(model)._check(), model._dynamics()
 
 
 class Transition(LevyLaw):
@@ -217,30 +110,7 @@ class Transition(LevyLaw):
 
     def _shifted(self) -> Shifted:
         dynamics = self.model._dynamics()
-        return step_over(dynamics, [factor.tau(self.dt) for factor in dynamics.factors], self.y0)
-
-
-@known_on_host
-def _integral_of(factor: Dynamics, dt: Array, y0: Array) -> Shifted:
-    tau, noise = factor.lam * dt, factor.noise
-    of_start, of_level = integral_loadings(tau, dt)
-    if isinstance(noise, Diffusion):
-        deviation = noise.atoms * of_start * root(2 * integral_factor(tau, 2))
-        part = Part(Diffusion(deviation), xp.full_like(tau, FOREVER))
-    else:
-        part = Part(
-            noise.but(atoms=noise.atoms * xp.where(dt > 0, of_start, 1), of="integral"), tau
-        )
-    y0, level = xp.broadcast_arrays(y0 * of_start, factor.level * of_level)
-    return Shifted((part,), y0 + level, xp.abs(y0) + xp.abs(level))
-
-
-@known_on_host
-def _integral_of_sum(factors: tuple[Dynamics, ...], dt: Array, y0: Array) -> Shifted:
-    y0 = xp.broadcast_to(y0, (*y0.shape[:-1], len(factors)))
-    each = (_integral_of(factor, dt, y0[..., i]) for i, factor in enumerate(factors))
-    parts, shifts, magnitudes = zip(*each, strict=True)
-    return Shifted(sum(parts, ()), reduce(xp.add, shifts), reduce(xp.add, magnitudes))
+        return dynamics.step([factor.tau(self.dt) for factor in dynamics.factors], self.y0)
 
 
 class Integral(Transition):
@@ -252,10 +122,7 @@ class Integral(Transition):
         return super()._draw(key, shape, "inversion")
 
     def _shifted(self) -> Shifted:
-        dynamics = self.model._dynamics()
-        if isinstance(dynamics, Joint):
-            return _integral_of_sum(dynamics.factors, self.dt, self.y0)
-        return _integral_of(dynamics, self.dt, self.y0)
+        return self.model._dynamics().integral(self.dt, self.y0)
 
 
 class Stationary(LevyLaw):
@@ -269,4 +136,4 @@ class Stationary(LevyLaw):
 
     def _shifted(self) -> Shifted:
         dynamics, forever = self.model._dynamics(), as_scalar("tau", FOREVER)
-        return step_over(dynamics, [forever] * len(dynamics.factors), as_scalar("y0", 0))
+        return dynamics.step([forever] * len(dynamics.factors), as_scalar("y0", 0))

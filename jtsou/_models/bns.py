@@ -1,44 +1,29 @@
 """Barndorff-Nielsen and Shephard's model of stochastic volatility."""
 
-import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._inputs.grid import grid_of
-from jtsou._inputs.labels import as_curve
-from jtsou._models.base import JumpModel, Model
+from jtsou._models.base import Model, as_model
 from jtsou._models.dynamics import Dynamics
-from jtsou._models.factors import Factors, scalars_of
-from jtsou._noise.diffusion import root
 from jtsou._noise.jump_rule import log_mgf_by_rule
 from jtsou._noise.measure import Levy
-from jtsou._numerics.inversion.reading import Quantile
-from jtsou._numerics.variates.keys import as_threefry, require_key, split
-from jtsou._numerics.variates.uniforms import normal_quantile, uniform_pair
-from jtsou._plumbing.backend import is_traced, known_on_host, on_host, xp
+from jtsou._plumbing.backend import is_traced, known_on_host, numpy_for, xp
 from jtsou._plumbing.checks import (
     Flag,
     as_floats,
-    as_shape,
-    confirm,
-    nan_unless,
     replace_traced_unless,
     require,
-    require_positive,
 )
-from jtsou._plumbing.compiling import platform_jit, quick_jit
-from jtsou._plumbing.precision import in_float64
-from jtsou._plumbing.pytree import Immutable
-from jtsou._plumbing.sharding import any_sharding
-from jtsou._simulation.integral import JointPaths, running_sum
-from jtsou._simulation.recurrence import run_paths
+from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, Parameter, Range, narrowed
 
 _NEVER_NEGATIVE = "for a variance, which must not go negative"
-_MOST_DRIFT_ERROR = 1e-9  # of log E exp(ρZ) over a unit of τ, relative to 1 or to itself
+_LAW_RANGES = {
+    "alpha": Range(f"< 1 {_NEVER_NEGATIVE}", high=1),
+    "b": NOT_NEGATIVE._replace(words=f"≥ 0 {_NEVER_NEGATIVE}"),
+}
 
 
 class VarianceFactor(NamedTuple):
@@ -69,10 +54,7 @@ def _require_rho(levy: Levy, rho: Array) -> Flag:
     return require("rho", rho, lambda rho, most: (rho < most) | (rho <= 0), allowed, most)
 
 
-_entry = known_on_host(lambda x, index: x.ravel()[index % x.size])
-
-
-class BNS(Immutable):
+class BNS(Model):
     """Stochastic volatility that jumps (Barndorff-Nielsen and Shephard 2001).
 
         dv = −λ·v dt + dZ,    d log S = drift + √v dW + ρ dZ,
@@ -94,40 +76,39 @@ class BNS(Immutable):
     """
 
     _fields = ("variance", "v0", "rho")
+    _ranges: ClassVar = {"v0": NOT_NEGATIVE, "rho": FINITE}
     variance: Model
     v0: Array
     rho: Array
 
     def __init__(self, variance: Model, v0: Any, rho: Any = 0.0) -> None:
-        models = scalars_of(variance)
-        if not all(isinstance(x, JumpModel) and not x._dynamics().event for x in models):
+        dynamics = as_model(variance, "variance")._dynamics()
+        if not all(x.noise.has_jumps and not x.event for x in dynamics.factors):
             raise ValueError(
                 f"variance must be a scalar TSOU or OUTS, or Factors of those, since a Gaussian "
                 f"can go negative; got {variance!r}"
             )
-        v0, rho, count = as_floats("v0", v0), as_floats("rho", rho), len(models)
-        each = f"have an entry for each of {count} factors" if isinstance(variance, Factors) else ""
+        v0, rho, count = as_floats("v0", v0), as_floats("rho", rho), len(dynamics.factors)
+        each = f"have an entry for each of {count} factors" if dynamics.has_factor_axis else ""
         for name, value, sizes in (("v0", v0, [count]), ("rho", rho, [1, count])):
             if value.ndim > 1 or value.size not in sizes:
                 raise ValueError(f"{name} must {each or 'be one number'}, got {value}")
         self._set(variance, v0, rho)
 
-    def _factors(self) -> tuple[VarianceFactor, ...]:
-        each = enumerate(self.variance._dynamics().factors)
-        return tuple(VarianceFactor(x, _entry(self.v0, i), _entry(self.rho, i)) for i, x in each)
+    def _terms(self) -> list[VarianceFactor]:
+        factors = self.variance._dynamics().factors
+        v0, rho = (numpy_for(x).broadcast_to(x, (len(factors),)) for x in (self.v0, self.rho))
+        return list(map(VarianceFactor, factors, v0, rho))
 
     def _check(self) -> Flag:
-        valid = self.variance._check()
-        valid &= require("v0", self.v0, lambda v0: v0 >= 0, "finite and ≥ 0")
-        for (_, b, levy), _, rho in self._factors():
-            valid &= require("alpha", levy.alpha, lambda x: x < 1, f"< 1 {_NEVER_NEGATIVE}")
+        valid = self.variance._check() & super()._check()
+        for (_, b, levy), _, rho in self._terms():
+            valid &= _LAW_RANGES["alpha"].require("alpha", levy.alpha)
             valid &= require("atoms", levy.atoms, lambda x: x > 0, f"> 0 {_NEVER_NEGATIVE}")
-            valid &= require("b", b, lambda x: x >= 0, f"≥ 0 {_NEVER_NEGATIVE}")
-            valid &= _require_rho(levy, rho)
+            valid &= _LAW_RANGES["b"].require("b", b) & _require_rho(levy, rho)
         return valid
 
-    def _checked(self) -> tuple[Flag, tuple[VarianceFactor, ...]]:
-        """Whether the model is valid; and its factors, or harmless ones."""
+    def _variance_factors(self) -> tuple[Flag, tuple[VarianceFactor, ...]]:
         valid = self._check()
         placeholder = partial(replace_traced_unless, valid)
         return valid, tuple(
@@ -138,8 +119,32 @@ class BNS(Immutable):
                 placeholder(v0, 1.0),
                 placeholder(rho, 0.0),
             )
-            for (lam, b, levy), v0, rho in self._factors()
+            for (lam, b, levy), v0, rho in self._terms()
         )
+
+    def _suffixes(self) -> list[str]:
+        dynamics = self.variance._dynamics()
+        return [f"_{i}" * dynamics.has_factor_axis for i in range(len(dynamics.factors))]
+
+    def _parameters(self) -> dict[Parameter, Array]:
+        of_variance, named = narrowed(self.variance._parameters(), _LAW_RANGES), {}
+        for suffix, term in zip(self._suffixes(), self._terms(), strict=True):
+            named |= {x: value for x, value in of_variance.items() if x.factor == suffix}
+            named |= {
+                Parameter(*x, factor=suffix): getattr(term, x[0]) for x in self._ranges.items()
+            }
+        return named
+
+    def _with(self, values: dict[str, Array]) -> Self:
+        def of_factors(kind: str) -> Array:
+            own = [values[kind + suffix] for suffix in self._suffixes()]
+            return own[0] if kind in values else numpy_for(own).stack(own)
+
+        return self._of(self.variance._with(values), of_factors("v0"), of_factors("rho"))
+
+    @property
+    def _title(self) -> str:
+        return f"BNS with {self.variance._title}"
 
     def simulate(
         self, key: Array, times: Any, forwards: Any, shape: Any = ()
@@ -162,55 +167,6 @@ class BNS(Immutable):
             >>> print(f"{spots[:, -1].mean():.0f}")
             100
         """
-        (valid, factors), grid, shape = self._checked(), grid_of(times), as_shape(shape)
-        forwards = as_curve("forwards", forwards, times, grid.size)
-        valid &= grid.valid & require_positive("forwards", forwards)
-        jumps_key, normal_key = split(as_threefry(require_key(key)))
-        if grid.size < 2:
-            first = forwards, jnp.full(grid.size, self.v0.sum())
-            return tuple(jnp.broadcast_to(nan_unless(valid, x), (*shape, grid.size)) for x in first)  # type: ignore[return-value]
-        growth = _traced_growth(factors) if is_traced(factors) else on_host(_growth, factors)
-        valid &= confirm(growth == growth, lambda: f"rho = {self.rho} makes the drift too large")
-        dynamics = [factor.dynamics for factor in factors]
-        joint = JointPaths.of(valid, dynamics, grid, jumps_key, math.prod(shape))
-        inputs = joint, normal_key, factors, growth, nan_unless(valid, forwards)
-        return _paths(joint.quantile(), shape, inputs)
+        from jtsou._simulation.bns import simulate_bns  # simulation builds on the models
 
-
-def _growth(factors: tuple[VarianceFactor, ...]) -> Array:
-    """log E exp(Σ ρ·Z) over a unit of time; NaN if it is out of reach."""
-    total = xp.zeros(())
-    for factor in factors:
-        (lam, b, _), (growth, error) = factor.dynamics, factor.jump_growth()
-        sound = error < _MOST_DRIFT_ERROR * xp.maximum(xp.abs(growth), 1)
-        total = total + lam * (factor.rho * b + growth) * xp.where(sound, 1, np.nan)
-    return total
-
-
-@quick_jit()
-def _traced_growth(factors: tuple[VarianceFactor, ...]) -> Array:
-    return in_float64(lambda factors, *_: _growth(factors))(factors, None, None)
-
-
-@platform_jit(0, 1)
-@any_sharding
-def _paths(quantile: Quantile, shape: tuple[int, ...], inputs: tuple) -> tuple[Array, Array]:
-    """Given v and ∫v, a step of log S is Gaussian, and one of Z is Δv + λ·∫v."""
-    joint, key, factors, growth, forwards = inputs
-    steps = jnp.arange(len(joint.dt), dtype=jnp.int32)[:, None]
-
-    def values_of(first: Array, begin: tuple[Array, Array]) -> tuple:
-        columns = first.astype(jnp.int32) + jnp.arange(len(begin[0]), dtype=jnp.int32)
-        each = joint.values(quantile, first, [jnp.full(len(columns), x.v0) for x in factors])
-        integral: Any = sum(increments for _, increments in each)
-        moves = root(integral) * normal_quantile(*uniform_pair(key, steps, columns[None]))
-        moves = moves - integral / 2 - growth * joint.dt[:, None]
-        pairs = list(zip(factors, each, strict=True))
-        moves = moves + sum(x.rho * x.dynamics.lam * increments for x, (_, increments) in pairs)
-        logs = running_sum(moves) + sum(x.rho * (values - x.v0) for x, (values, _) in pairs)
-        return forwards[1:, None] * jnp.exp(logs), sum(values for values, _ in each)
-
-    today = forwards[0], sum(x.v0 for x in factors) + 0 * forwards[0]
-    start = tuple(jnp.full(math.prod(shape), x) for x in today)
-    spots, variances = run_paths(start, len(steps), values_of)
-    return spots.reshape(*shape, len(forwards)), variances.reshape(*shape, len(forwards))
+        return simulate_bns(key, self, times, forwards, shape)

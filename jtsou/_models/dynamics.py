@@ -1,18 +1,41 @@
-"""What a model offers the engines, the likelihood and the prices."""
+"""How a model moves over one step. That is all that simulation, prices and fits see of it."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
+from jtsou._laws.shifted import Shifted
 from jtsou._noise.ages import integral_factor
-from jtsou._noise.measure import FOREVER
+from jtsou._noise.base import FOREVER, Part
 from jtsou._numerics.approximation.elementary import exprel
-from jtsou._plumbing.backend import known_on_host, xp
+from jtsou._plumbing.backend import float_dtype, known, known_on_host, xp
+from jtsou._plumbing.checks import as_floats
+
+
+def decay_of(tau: Array) -> tuple[Array, Array]:
+    """exp(−τ) as a sum: a short step subtracts what decays, as exp(−τ) would round τ away."""
+    short = tau < 0.5
+    return xp.where(short, 1, xp.exp(-tau)), xp.where(short, xp.expm1(-tau), 0)
+
+
+def decayed(y: Array, kept: Array, lost: Array, shock: Array) -> Array:
+    """exp(−τ)·y + shock, from the two terms of `decay_of`."""
+    return kept * y + (lost * y + shock)
+
+
+def advance(y: Array, tau: Array, shock: Array) -> Array:
+    """The value exp(−τ)·y + shock after one step."""
+    return decayed(y, *decay_of(tau), shock)
 
 
 @known_on_host
-def _tau(lam: Array, dt: Array) -> Array:
-    return xp.minimum(lam * dt, FOREVER)
+def _shift_of_step(level: Array, tau: Array, y0: Array) -> tuple[Array, Array]:
+    """Where y0 drifts to without jumps, and the size of the terms in that."""
+    y0, drift = xp.broadcast_arrays(y0, -xp.expm1(-tau) * level)
+    tau = xp.broadcast_to(tau, y0.shape)
+    return advance(y0, tau, drift), advance(xp.abs(y0), tau, xp.abs(drift))
 
 
 def drift_over(tau: Array, level: Array) -> Array:
@@ -29,12 +52,13 @@ def integral_loadings(tau: Array, dt: Array) -> tuple[Array, Array]:
 class Dynamics(NamedTuple):
     """A step takes y to exp(−τ)·y + (1 − exp(−τ))·level + innovation, where τ = λ·dt.
 
-    The innovation is independent of y, and has the law that `levy` gives for τ.
+    The innovation is independent of y, and has the law that `noise` gives for τ.
     """
 
     lam: Array
     level: Array
-    levy: Any  # a `Levy` measure, or a `Diffusion`
+    noise: Any
+    has_factor_axis = False  # type: ignore[misc]
 
     @property
     def event(self) -> tuple[int, ...]:
@@ -46,17 +70,51 @@ class Dynamics(NamedTuple):
         """It is its own only factor."""
         return (self,)
 
+    @known_on_host
     def tau(self, dt: Array) -> Array:
         """λ·dt, which stays known if both are."""
-        return _tau(self.lam, dt)
+        return xp.minimum(self.lam * dt, FOREVER)
+
+    def step(self, taus: list[Array], y0: Array) -> Shifted:
+        """The law of the value after y0, given a τ for each factor."""
+        return Shifted((Part(self.noise, taus[0]),), *_shift_of_step(self.level, taus[0], y0))
+
+    @known_on_host
+    def integral(self, dt: Array, y0: Array) -> Shifted:
+        """The law of ∫Y over a time dt from y0."""
+        tau = self.lam * dt
+        of_start, of_level = integral_loadings(tau, dt)
+        y0, level = xp.broadcast_arrays(y0 * of_start, self.level * of_level)
+        return Shifted(
+            (self.noise.integral(tau, of_start),), y0 + level, xp.abs(y0) + xp.abs(level)
+        )
 
 
 class Joint(NamedTuple):
     """Independent scalar factors, along a last axis."""
 
     factors: tuple[Dynamics, ...]
+    has_factor_axis = True  # type: ignore[misc]
 
     @property
     def event(self) -> tuple[int, ...]:
         """The shape of one value."""
         return (len(self.factors),)
+
+    def step(self, taus: list[Array], y0: Array) -> Shifted:
+        """The law of the vector of factors after y0, given a τ for each."""
+        axes, levels = np.eye(len(taus), dtype=float_dtype()), [x.level for x in self.factors]
+        noises = (
+            x.noise.but(atoms=known(x.noise.atoms)[:, None] * axis[None])
+            for x, axis in zip(self.factors, axes, strict=True)
+        )
+        shift = _shift_of_step(as_floats("b", levels), as_floats("tau", taus), y0)
+        return Shifted(tuple(map(Part, noises, taus)), *shift)
+
+    @known_on_host
+    def integral(self, dt: Array, y0: Array) -> Shifted:
+        """The law of the integral of the factors' sum over a time dt from y0."""
+        y0 = xp.broadcast_to(y0, (*y0.shape[:-1], len(self.factors)))
+        each = (factor.integral(dt, y0[..., i]) for i, factor in enumerate(self.factors))
+        parts, shifts, magnitudes = zip(*each, strict=True)
+        return Shifted(sum(parts, ()), reduce(xp.add, shifts), reduce(xp.add, magnitudes))

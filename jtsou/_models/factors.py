@@ -2,15 +2,17 @@
 
 import operator
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
+from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._laws.shifted import Shifted
-from jtsou._models.base import Model, Transition
+from jtsou._models.base import Model, Transition, as_model
 from jtsou._models.dynamics import Joint
-from jtsou._plumbing.backend import known_on_host
+from jtsou._plumbing.backend import known
 from jtsou._plumbing.checks import Flag
+from jtsou._plumbing.parameters import Parameter
 
 
 class Factors(Model):
@@ -34,7 +36,9 @@ class Factors(Model):
     models: tuple[Model, ...]
 
     def __init__(self, *models: Model) -> None:
-        if not models or not all(isinstance(x, Model) and not x._dynamics().event for x in models):
+        if not models or not all(
+            not as_model(x, "each of models")._dynamics().event for x in models
+        ):
             raise ValueError(f"models must be one or more scalar models, got {models!r}")
         self._set(models)
 
@@ -47,6 +51,24 @@ class Factors(Model):
     def _dynamics(self) -> Joint:
         return Joint(tuple(model._dynamics() for model in self.models))
 
+    def _parameters(self) -> dict[Parameter, Array]:
+        each = enumerate(model._parameters() for model in self.models)
+        return {x._replace(factor=f"_{i}"): value for i, own in each for x, value in own.items()}
+
+    def _with(self, values: dict[str, Array]) -> Self:
+        def own(suffix: str) -> dict[str, Array]:
+            return {k.removesuffix(suffix): x for k, x in values.items() if k.endswith(suffix)}
+
+        return self._of(tuple(model._with(own(f"_{i}")) for i, model in enumerate(self.models)))
+
+    @property
+    def _factors(self) -> tuple[Model, ...]:
+        return self.models
+
+    @property
+    def _title(self) -> str:
+        return " + ".join(model._title for model in self.models)
+
     def total(self, dt: Any, y0: ArrayLike = 0.0) -> "Total":
         """The scalar law of the sum of the factors, a time dt after they were at y0.
 
@@ -55,18 +77,10 @@ class Factors(Model):
         return Total(self, dt, y0)
 
 
-def scalars_of(model: Model) -> tuple[Model, ...]:
-    """The models whose sum a price follows."""
-    return model.models if isinstance(model, Factors) else (model,)
-
-
-_over_factors = known_on_host(lambda x: x.sum(-1))
-
-
 class Total(Transition):
     """The law of the sum of the factors."""
 
     def _shifted(self) -> Shifted:
         joint, factors = super()._shifted(), self.model._dynamics().factors
         parts = (part._replace(noise=x.noise) for part, x in zip(joint.parts, factors, strict=True))
-        return Shifted(tuple(parts), _over_factors(joint.shift), _over_factors(joint.magnitude))
+        return Shifted(tuple(parts), *(known(x).sum(-1) for x in joint[1:]))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jtsou._noise.diffusion import Part, jumps_and_rest, variance_of
+from jtsou._noise.base import Part, jumps_and_rest, variance_of
 from jtsou._noise.jump_density import log_largest_jump, log_levy_density
 from jtsou._noise.measure import Levy
 from jtsou._numerics.approximation.smooth_law import TOLERANCE
@@ -45,10 +45,7 @@ _FAINT_POINT_MASS = 1e-13  # a smaller point mass cannot be found as 1 less the 
 _RECENT_TABLES = 128  # of at most 0.4 MB each
 
 
-JumpParts = list[tuple[Levy, Array]]
-
-
-def _widest(jumps: JumpParts, t: Array) -> Array:
+def _widest(jumps: list[Part], t: Array) -> Array:
     """At α = 0 a TSOU step's log density is linear in log v, but its α-derivative is like v⁻ᵖ."""
     widest = xp.full_like(t, np.inf)
     for levy in (levy for levy, _ in jumps if levy.kind == "tsou"):
@@ -62,17 +59,17 @@ def _one_side(levy: Levy, sign: Array | float) -> Levy:
     return levy.but(weights=xp.where(sign * levy.atoms > 0, levy.weights, 0))
 
 
-def _index(jumps: JumpParts, sign: Array | float) -> Array:
+def _index(jumps: list[Part], sign: Array | float) -> Array:
     """The largest α among the jumps of one sign, or −inf if there are none."""
     each = (xp.where(_one_side(x, sign).weights.sum() > 0, x.alpha, -np.inf) for x, _ in jumps)
     return reduce(xp.maximum, each)
 
 
-def _is_centred(jumps: JumpParts, sign: Array, variance: Array | None) -> Array:
+def _is_centred(jumps: list[Part], sign: Array, variance: Array | None) -> Array:
     return (_index(jumps, sign) >= CENTRED_FROM) | (variance is not None and variance > 0)
 
 
-def jump_table(jumps: JumpParts, sign: Array, variance: Array | None = None) -> JumpTable:
+def jump_table(jumps: list[Part], sign: Array, variance: Array | None = None) -> JumpTable:
     """The Lévy density of the jumps of one sign."""
 
     def density(t: Array) -> Array:

@@ -19,7 +19,7 @@ def _by_fft(levy: Levy, tau: Array) -> DrawTable:
     moves, tau = tau > 0, jnp.where(tau > 0, tau, 1)
     psi, origin, unit = exponent_of_step(levy, tau, DRAW_GRID)
     sizes = jnp.where(levy.weights > 0, levy.atoms, 0)
-    deviation = jnp.sqrt(levy.combine(levy.atoms**2) * levy.unit_cumulant(tau, 2))
+    deviation = jnp.sqrt(levy.cumulant(tau, 2))
     radius = lax.stop_gradient(_ONE_POINT * jnp.minimum(deviation, jnp.abs(sizes).max()))
     has_atom = moves & (levy.log_no_jump(tau) > -np.inf)
     table = draw_table(psi, unit, radius / unit, has_atom)

@@ -10,7 +10,6 @@ import math
 import numpy as np
 from jax import Array
 
-from jtsou._noise.diffusion import Part, variance_of
 from jtsou._noise.jump_density import log_levy_density
 from jtsou._noise.measure import Levy
 from jtsou._numerics.approximation.elementary import horner
@@ -73,5 +72,5 @@ def log_mgf_by_rule(levy: Levy, tau: Array, a: Array) -> tuple[Array, Array]:
     coarse = xp.abs(a**2 * (terms[:, ::2] - terms[:, 1::2]).sum(1))
     # Halving the spacing squares the relative error. Half of that gain is claimed.
     error = stop_gradient(coarse * xp.sqrt(coarse / xp.maximum(total, 1e-30)))
-    under_the_first = xp.where(levy.alpha > 1.5, variance_of([Part(levy, tau)]) - masses.sum(), 0)
+    under_the_first = xp.where(levy.alpha > 1.5, levy.cumulant(tau, 2) - masses.sum(), 0)
     return a * levy.jump_mean(tau) + a**2 * under_the_first / 2 + total, error

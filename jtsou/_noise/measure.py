@@ -12,42 +12,37 @@ that is uniform on (0, τ). Its atoms are scaled so that the largest such factor
 """
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from jtsou._noise.ages import integral_factor
-from jtsou._plumbing.backend import dot, gammaln, xp
+from jtsou._noise.base import FOREVER, Noise
+from jtsou._plumbing.backend import dot, gammaln, known_on_host, xp
 from jtsou._plumbing.checks import Flag, replace_traced_unless
+from jtsou._plumbing.pytree import static
 
 Kind = Literal["law", "tsou", "outs"]
 Quantity = Literal["value", "driver", "integral"]
 
-FOREVER = 1e4
-"""A τ after which nothing of the start is left in any float: it stands for infinity."""
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Levy:
+class Levy(Noise):
     """A Lévy measure, less the length of the step."""
 
     alpha: Array
     p: Array
     atoms: Array
     weights: Array
-    kind: Kind = field(metadata={"static": True})
-    of: Quantity = field(default="value", metadata={"static": True})
+    kind: Kind = static()
+    of: Quantity = static(default="value")
+    has_jumps = True
 
-    def but(self, **changes: Any) -> "Levy":
-        """A copy with some fields changed."""
-        return replace(self, **changes)
-
-    def placeholder_unless(self, valid: Flag) -> "Levy":
-        """This measure, or a cheap one for loops to run on if it is invalid."""
+    def placeholder_unless(self, valid: Flag) -> Self:
         cheap = self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3)
         return replace_traced_unless(valid, self, cheap)
 
@@ -72,11 +67,10 @@ class Levy:
         return gammaln((order - self.alpha) / self.p) - xp.log(self.p)
 
     def unit_cumulant(self, tau: Array, order: int) -> Array:
-        """A cumulant of order 2 or more, for an atom at 1 of weight 1."""
         return xp.exp(self.log_unit_moment(order)) * self.time_factor(tau, order)
 
+    @known_on_host
     def combine(self, values: Array) -> Array:
-        """Σ weights[i]·values[i]."""
         total = dot(self.weights, values.reshape(len(values), math.prod(values.shape[1:])))
         return total.reshape(values.shape[1:])
 

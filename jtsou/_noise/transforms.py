@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jtsou._noise.base import along_atoms
 from jtsou._noise.builder import jump_table, left_out_mean
-from jtsou._noise.diffusion import Diffusion, Noise, Part, variance_of
 from jtsou._noise.jump_density import log_levy_density
 from jtsou._noise.measure import Levy
 from jtsou._numerics.approximation.lookup import bisect
@@ -22,7 +22,7 @@ from jtsou._numerics.inversion.adaptive.jump_quadrature import (
     exponent,
     jumps_at,
 )
-from jtsou._plumbing.backend import is_traced, known_on_host, on_host, stop_gradient, xp
+from jtsou._plumbing.backend import is_traced, on_host, stop_gradient, xp
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.control import in_batches
 from jtsou._plumbing.precision import as_words, from_words, in_float64
@@ -40,19 +40,12 @@ Density = Callable[[Array], Array]
 UnitTransform = Callable[[JumpTable, Density, Array, Array, Array], Array]
 
 
-@known_on_host
-def along_atoms(atoms: Array, u: Array) -> Array:
-    """⟨u, atom⟩, with the atoms on a new first axis."""
-    products = xp.expand_dims(atoms, tuple(range(1, u.ndim - atoms.ndim + 2))) * u[None]
-    return products.sum(-1) if atoms.ndim > 1 else products
-
-
-def _characteristic(table: JumpTable, _: Density, p: Array, mean: Array, u: Array) -> Array:
+def characteristic(table: JumpTable, _: Density, p: Array, mean: Array, u: Array) -> Array:
     real, imaginary = characteristic_exponent(table, u)
     return xp.stack([real, imaginary + u * mean], axis=-1)
 
 
-def _generating(table: JumpTable, density: Density, p: Array, mean: Array, z: Array) -> Array:
+def generating(table: JumpTable, density: Density, p: Array, mean: Array, z: Array) -> Array:
     """For z > 0 the large jumps matter, also those beyond the table, and are integrated apart."""
     fixed, p, top = stop_gradient((z, p, table.panels.edges[-1]))
     log_scale = xp.log(xp.where(fixed < 0, -40, 1) / xp.where(fixed == 0, 1e-300, fixed))
@@ -111,60 +104,27 @@ def _compiled(function: UnitTransform, levy: Levy, tau: Array, u: Array, words: 
     return in_float64(compute)((levy.alpha, levy.p, tau), u, words)
 
 
-_summed = known_on_host(Levy.combine)
-
-
-def _transform(function: UnitTransform, levy: Levy, tau: Array, u: Array) -> Array:
+def summed(function: UnitTransform, levy: Levy, tau: Array, u: Array) -> Array:
     """Sum over the atoms a transform of the atom at 1, taken at ⟨u, atom⟩."""
     u, shape = along_atoms(levy.atoms, u), (levy.alpha, levy.p, tau)
     if is_traced(shape):
-        return _summed(levy, _compiled(function, levy, tau, u, None))
-    unit = levy.but(atoms=None, weights=None)
-    table = on_host(_unit_table, unit, tau, rounded=False)
-    if is_traced(u) or u.size > _MOST_ON_HOST:
-        return _summed(levy, _compiled(function, levy, tau, u, as_words(table)))
-    return _summed(levy, on_host(_of_unit_atom, function, unit, tau, table, u))
+        values = _compiled(function, levy, tau, u, None)
+    else:
+        unit = levy.but(atoms=None, weights=None)
+        table = on_host(_unit_table, unit, tau, rounded=False)
+        if not is_traced(u) and u.size <= _MOST_ON_HOST:
+            values = on_host(_of_unit_atom, function, unit, tau, table, u)
+        else:
+            values = _compiled(function, levy, tau, u, as_words(table))
+    return levy.combine(values)
 
 
-@known_on_host
-def _gaussian(noise: Diffusion, tau: Array, u: Array) -> Array:
-    return along_atoms(noise.atoms, u)[0] ** 2 * noise.unit_cumulant(tau, 2) / 2
-
-
-_as_real_part = known_on_host(lambda x: xp.stack([x, xp.zeros_like(x)], -1))
-
-
-def log_cf(noise: Noise, tau: Array, u: Array) -> Array:
-    """log E[exp(i⟨u, X⟩)] for the innovation over τ: a last axis holds its two parts."""
-    if isinstance(noise, Diffusion):
-        return _as_real_part(-_gaussian(noise, tau, u))
-    return _transform(_characteristic, noise, tau, u)
-
-
-def log_mgf(noise: Noise, tau: Array, u: Array) -> Array:
-    """log E[exp(⟨u, X⟩)] for the innovation over τ, where that is finite."""
-    if isinstance(noise, Diffusion):
-        return _gaussian(noise, tau, u)
-    return _transform(_generating, noise, tau, u)[..., 0]
-
-
-def from_its_origin(part: Part, u: Array, exponential: bool) -> tuple[Array, Array, Array]:
-    """For a scalar part, measured from where a spike of it would be, in float64.
-
-    Returns its complex exponent at u, its mean, and log E[exp(X)] if that is asked for.
-    """
-    noise, tau = part
-    if isinstance(noise, Diffusion):
-        return -variance_of([part]) * u**2 / 2 + 0j, xp.zeros(()), variance_of([part]) / 2
-    transform = partial(
-        _of_unit_atom, levy=noise, tau=tau, table=_unit_table(noise, tau), from_origin=True
+def from_its_origin(levy: Levy, tau: Array, u: Array, exponential: bool) -> tuple:
+    """`Noise.exponent` of jumps, from one table of their Lévy density."""
+    table = _unit_table(levy, tau)
+    transform = partial(_of_unit_atom, levy=levy, tau=tau, table=table, from_origin=True)
+    real, imaginary = xp.moveaxis(
+        levy.combine(transform(characteristic, u=xp.multiply.outer(levy.atoms, u))), -1, 0
     )
-    both = noise.combine(transform(_characteristic, u=xp.multiply.outer(noise.atoms, u)))
-    growth = (
-        noise.combine(transform(_generating, u=noise.atoms))[0] if exponential else xp.zeros(())
-    )
-    return (
-        both[..., 0] + 1j * both[..., 1],
-        noise.jump_mean(tau) - left_out_mean(noise, tau),
-        growth,
-    )
+    growth = levy.combine(transform(generating, u=levy.atoms))[0] if exponential else xp.zeros(())
+    return real + 1j * imaginary, levy.jump_mean(tau) - left_out_mean(levy, tau), growth

@@ -71,6 +71,21 @@ def to_device(tree: Any) -> Any:
         )
 
 
+def known(tree: Any) -> Any:
+    """A pytree with its concrete JAX arrays as NumPy's.
+
+    Indexing and operators then compile nothing, and stay concrete inside a user's `jit`.
+    """
+    return jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, Array) and not is_traced(x) else x, tree
+    )
+
+
+def numpy_for(*values: Any) -> Any:
+    """The module `numpy`; or `jax.numpy`, if any of the values is traced."""
+    return jnp if is_traced(values) else np
+
+
 def as_numbers(tree: Any) -> tuple[Any, tuple]:
     """A known pytree of numbers and vectors as a key for a cache."""
     leaves, structure = jax.tree.flatten(jax.device_get(tree))
@@ -187,10 +202,9 @@ def assign(array: Array, index: Any, values: Any) -> Array:
     return array.at[index].set(values)
 
 
-@host_version(np.matmul)
 def dot(a: Any, b: Any) -> Array:
     """`a @ b` with all its digits; by default a GPU would round float32 factors to TF32."""
-    return jnp.matmul(a, b, precision="highest")
+    return jnp.matmul(a, b, precision="highest") if is_traced(a, b) else np.matmul(a, b)
 
 
 @host_version(lambda x, count: np.argsort(-x, kind="stable")[..., :count])

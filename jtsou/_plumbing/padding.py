@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.backend import known
 
 
 def power_of_two(count: int) -> int:
@@ -26,9 +26,8 @@ def with_rows(tree: Any, count: int, axis: int = 0) -> Any:
     """
 
     def resize(x: Any) -> Any:
-        x = x if is_traced(x) else np.asarray(x)
         if count == x.shape[axis]:
             return x
         return x.take(np.minimum(np.arange(count), x.shape[axis] - 1), axis, mode="clip")
 
-    return jax.tree.map(resize, tree)
+    return jax.tree.map(resize, known(tree))

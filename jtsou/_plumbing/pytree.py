@@ -7,6 +7,7 @@ import jax
 
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
 from jtsou._plumbing.checks import Flag
+from jtsou._plumbing.parameters import Range
 
 
 def static(**options: Any) -> Any:
@@ -14,10 +15,19 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
+def require_ranges(owner: Any, ranges: dict[str, Range]) -> Flag:
+    """Check the fields of an object against their ranges."""
+    valid: Flag = True
+    for name, allowed in ranges.items():
+        valid &= allowed.require(name, getattr(owner, name))
+    return valid
+
+
 class Immutable:
     """Subclasses name their children in `_fields`. Unflattening skips `__init__` and its checks."""
 
     _fields: ClassVar[tuple[str, ...]] = ()
+    _ranges: ClassVar[dict[str, Range]] = {}  # of the fields that are numbers
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Self) -> tuple[list[tuple[Any, Any]], None]:
@@ -37,12 +47,12 @@ class Immutable:
 
     def _check(self) -> Flag:
         """Raise if a concrete parameter is invalid; return whether the traced ones are valid."""
-        return True
+        return require_ranges(self, self._ranges)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """What was stored in one precision is read in JAX's current one."""
-        known = fields if is_traced(fields) else to_device(cast_floats(fields, float_dtype()))
-        vars(self).update(known)
+        fields = fields if is_traced(fields) else to_device(cast_floats(fields, float_dtype()))
+        vars(self).update(fields)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; build a new one")

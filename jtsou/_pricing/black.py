@@ -22,15 +22,9 @@ from jtsou._numerics.approximation.normal import LOG_ROOT_TWO_PI, mills, ndtr
 from jtsou._numerics.approximation.roots import newton
 from jtsou._plumbing.backend import float_dtype, is_traced, on_host, stop_gradient, to_device, xp
 from jtsou._plumbing.checks import as_choice, as_flag, as_floats
+from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, POSITIVE
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._pricing.options import (
-    FINITE,
-    NOT_NEGATIVE,
-    POSITIVE,
-    checked_columns,
-    option_columns,
-    unless_additive,
-)
+from jtsou._pricing.options import checked_columns, option_columns, unless_additive
 
 _FURTHEST = 40.0  # |h| past which the price is under the least float
 _ROUNDINGS = 4  # of the strike or the forward: a price so near its intrinsic value counts as that

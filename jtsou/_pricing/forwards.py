@@ -1,17 +1,15 @@
 """The drift that makes a spot model match a forward curve."""
 
-import operator
 from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._inputs.grid import grid_of
-from jtsou._inputs.labels import as_curve, for_each
+from jtsou._inputs.labels import as_curve
 from jtsou._laws.infinitely_divisible import require_scalar
 from jtsou._models.base import Model, dynamics_of
-from jtsou._models.factors import scalars_of
-from jtsou._plumbing.backend import known_on_host, to_device, xp
+from jtsou._plumbing.backend import known, known_on_host, numpy_for, to_device, xp
 from jtsou._plumbing.checks import Flag, as_flag, as_floats, nan_unless, require, require_finite
 
 
@@ -20,24 +18,14 @@ def _decay(lam: Array, steps: Array) -> Array:
     return xp.exp(-lam * xp.append(0.0, xp.cumsum(steps)))
 
 
-@known_on_host
-def _less_factor(drift: Array, y0: Array, decay: Array, settled: Array) -> Array:
-    """A stationary Y(t) is exp(−τ) times a stationary Y(0), plus the innovation."""
-    return drift - y0 * decay - settled[0] + settled
-
-
-_log = known_on_host(lambda x: xp.log(x))
-_scaled = known_on_host(operator.mul)
-
-
 def as_factor_starts(y0: ArrayLike, model: Model) -> tuple[Flag, Array]:
     """Check where a scalar model or `Factors` starts, and give one number for each factor."""
-    y0, count = as_floats("y0", y0), len(scalars_of(model))
-    for factor in scalars_of(model):
+    y0, count = as_floats("y0", y0), len(model._factors)
+    for factor in model._factors:
         require_scalar(factor._dynamics().event, "a spot price")
     if y0.shape not in ((), (count,)):
         raise ValueError(f"y0 must be a number, or one for each of {count} factors, got {y0.shape}")
-    return require_finite("y0", y0), for_each(y0, count)
+    return require_finite("y0", y0), numpy_for(y0).broadcast_to(y0, (count,))
 
 
 def require_forwards(name: str, forwards: Array, additive: bool) -> Flag:
@@ -76,9 +64,10 @@ def forward_drift(
         as_curve("forwards", forwards, times, grid.size),
     )
     valid &= sound & grid.valid & require_forwards("forwards", forwards, additive)
-    drift = forwards if additive else _log(forwards)
-    for index, factor in enumerate(scalars_of(model)):
+    drift = forwards if additive else numpy_for(forwards).log(forwards)
+    for index, factor in enumerate(model._factors):
         decay, law = _decay(dynamics.factors[index].lam, grid.steps), factor.stationary()
-        settled = _scaled(law.mean(), decay) if additive else law.log_mgf(decay)
-        drift = _less_factor(drift, starts[index], decay, settled)
+        # A stationary Y(t) is exp(−τ) times a stationary Y(0), plus the innovation.
+        settled = known(law.mean()) * decay if additive else known(law.log_mgf(decay))
+        drift = drift - starts[index] * decay + (settled - settled[0])
     return nan_unless(valid, to_device(drift))

@@ -1,7 +1,6 @@
 """The arguments that describe options, read in one way for every function that takes them."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -10,26 +9,15 @@ from jtsou._inputs.dates import years_from
 from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, stop_gradient, xp
 from jtsou._plumbing.checks import common_shape, each_checked
+from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, Range
 
 _TIMES = ("expiry", "delivery[0]", "delivery[1]")
 _IS_PUT = {"p": True, "put": True, "c": False, "call": False}
 
 
-class Range(NamedTuple):
-    """The values that an argument may take, as a test and in words."""
-
-    test: Callable[[Any], Any]
-    allowed: str
-
-
-FINITE = Range(lambda _: True, "finite")
-NOT_NEGATIVE = Range(lambda x: x >= 0, "finite and ≥ 0")
-POSITIVE = Range(lambda x: x > 0, "finite and > 0")
-
-
 def unless_additive(additive: bool, usual: Range) -> Range:
     """The range of a strike or a forward, which may have any sign if the spot is additive."""
-    return FINITE if additive else Range(usual.test, f"{usual.allowed}, unless additive=True")
+    return FINITE if additive else usual._replace(words=f"{usual.words}, unless additive=True")
 
 
 def as_puts(put: Any) -> Any:
@@ -66,7 +54,9 @@ def option_columns(today: Any, **arguments: Any) -> dict[str, Any]:
 def checked_columns(columns: dict[str, Any], **ranges: Range) -> dict[str, Any]:
     """Those columns as floats that broadcast. A time must be ≥ 0, unless its range is given."""
     ranges = {name: NOT_NEGATIVE for name in columns if name in _TIMES} | ranges
-    checked = columns | {name: each_checked(name, columns[name], *x) for name, x in ranges.items()}
+    checked = columns | {
+        name: each_checked(name, columns[name], x.holds, x.words) for name, x in ranges.items()
+    }
     common_shape(**checked)
     return checked
 

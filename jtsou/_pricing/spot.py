@@ -9,9 +9,8 @@ from jax.typing import ArrayLike
 
 from jtsou._laws.shifted import require_cf, require_mgf
 from jtsou._models.base import Model, dynamics_of
-from jtsou._models.bns import BNS
 from jtsou._models.dynamics import Dynamics
-from jtsou._noise.diffusion import Part
+from jtsou._noise.base import Part
 from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host, stack, xp
 from jtsou._plumbing.checks import Flag, as_scalar, replace_traced_unless
 from jtsou._plumbing.compiling import quick_jit
@@ -32,11 +31,6 @@ class Spot(NamedTuple):
 
 def spot_of(model: Model, y0: ArrayLike, additive: bool) -> Spot:
     """Check the arguments that all prices share. None depends on y0 or b, which h makes up for."""
-    if isinstance(model, BNS):
-        raise ValueError(
-            "model must be a TSOU, an OUTS, a GaussianOU or Factors, got BNS, whose spot does not "
-            "revert to a mean; only european prices it, or simulate it with BNS.simulate"
-        )
     valid, dynamics = dynamics_of(model)
     valid &= as_factor_starts(y0, model)[0]
     one = as_scalar("u", 1)

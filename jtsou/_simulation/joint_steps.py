@@ -23,9 +23,10 @@ from jtsou._engines.work import MOST_KEPT_FFT_TABLES
 from jtsou._inputs.grid import Grid
 from jtsou._models.dynamics import Dynamics, drift_over, integral_loadings
 from jtsou._noise.ages import gauss_ages
+from jtsou._noise.base import FOREVER
 from jtsou._noise.builder import refusal_message
-from jtsou._noise.diffusion import root
-from jtsou._noise.measure import FOREVER, Levy
+from jtsou._noise.measure import Levy
+from jtsou._numerics.approximation.elementary import root
 from jtsou._numerics.inversion.reading import Quantile
 from jtsou._numerics.variates.keys import subkey
 from jtsou._plumbing.backend import cond, is_traced, known_on_host, stop_gradient, xp
@@ -164,41 +165,36 @@ def _all_shocks(paths: int, key: Array, driver: Levy, ages: Ages, tau: Array) ->
     return ages.shocks(draw)
 
 
-_columns = known_on_host(lambda x, group: x[..., group])
-_sum = known_on_host(lambda x: x.sum())
-_flat = known_on_host(lambda x: x.ravel())
-
-
 def joint_steps(valid: Flag, factor: Dynamics, grid: Grid, key: Array, paths: int) -> JointSteps:
     """Choose the rule, and build the tables of the driver. The grid must have a step."""
     valid, (lam, level, noise), lengths = valid & grid.valid, factor, grid.lengths
     lam, lengths = replace_traced_unless(valid, (lam, lengths), (1.0, 1.0))
     group = np.arange(len(lengths)) if grid.group is None else grid.group
-    dt = _columns(lengths, group)
+    dt = lengths[group]
 
     def for_each_step(ages: Ages) -> Ages:
-        length, decayed, scale = (_columns(x, group) for x in ages[1:4])
+        length, decayed, scale = (x[..., group] for x in ages[1:4])
         return ages._replace(length=length, decayed=decayed, scale=scale)
 
-    if not isinstance(noise, Levy):
+    if not noise.has_jumps:
         rows = np.zeros(2 * len(group), np.int32)
         normals = innovations_for(valid, noise, as_floats("tau", [FOREVER]), rows)
         ages = for_each_step(_gaussian_ages(lam, lengths))
         return JointSteps(normals, ages, dt, level, normals.valid)
 
-    ages, tau = _jump_ages(lam, lengths, _sum(dt))
+    ages, tau = _jump_ages(lam, lengths, dt.sum())
     if not is_traced(ages):
         ages = ages._replace(needed=np.trim_zeros(ages.needed))  # type: ignore[arg-type]
     ages, driver = for_each_step(ages), noise.but(of="driver")
-    level = first_order_only(level, kink_of(driver, _flat(tau)))
+    level = first_order_only(level, kink_of(driver, tau.ravel()))
     if tau.size > MOST_KEPT_FFT_TABLES or (grid.group is None and len(group) > _FEW_STEPS):
         placeholder = driver.placeholder_unless(valid)
-        shocks = _all_shocks(paths, key, placeholder, ages, _columns(tau, group))
+        shocks = _all_shocks(paths, key, placeholder, ages, tau[..., group])
         if not is_traced(shocks):
             confirm(not jnp.isnan(shocks[0].sum()), lambda: refusal_message(noise))
         return JointSteps(shocks, ages, dt, level, as_weight(valid))
 
     kinds = [0, 1, 2, 3, 3, 3] if len(ages.needed) > SUBSTEPS else [0, 1, 2]
     rows = np.add.outer(np.multiply(kinds, len(lengths)), group).ravel()
-    increments = innovations_for(valid, driver, _flat(tau[: kinds[-1] + 1]), rows)
+    increments = innovations_for(valid, driver, tau[: kinds[-1] + 1].ravel(), rows)
     return JointSteps(increments, ages, dt, level, increments.valid)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtsou._plumbing.backend import xp
+from jtsou._models.dynamics import advance, decay_of, decayed
 from jtsou._plumbing.blocks import fill_blocks, read_block
 from jtsou._plumbing.control import even_split
 from jtsou._plumbing.derivatives import with_rank_of
@@ -19,24 +19,9 @@ from jtsou._plumbing.platforms import by_platform, with_tile
 _NARROW = 32
 
 
-def _factors(tau: Array) -> tuple[Array, Array]:
-    """exp(−τ) as a sum: a short step subtracts what decays, as exp(−τ) would round τ away."""
-    short = tau < 0.5
-    return xp.where(short, 1, xp.exp(-tau)), xp.where(short, xp.expm1(-tau), 0)
-
-
-def _apply(y: Array, kept: Array, lost: Array, shock: Array) -> Array:
-    return kept * y + (lost * y + shock)
-
-
-def advance(y: Array, tau: Array, shock: Array) -> Array:
-    """One step."""
-    return _apply(y, *_factors(tau), shock)
-
-
 def _plain_scan(start: Array, tau: Array, shocks: Array) -> Array:
-    factors = (jnp.broadcast_to(x, (len(shocks), *x.shape[1:])) for x in _factors(tau))
-    return scan(lambda y, x: (_apply(y, *x),) * 2, start, (*factors, shocks))[1]
+    factors = (jnp.broadcast_to(x, (len(shocks), *x.shape[1:])) for x in decay_of(tau))
+    return scan(lambda y, x: (decayed(y, *x),) * 2, start, (*factors, shocks))[1]
 
 
 _scan = jax.custom_jvp(_plain_scan)

@@ -13,17 +13,20 @@ from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import innovations_for
 from jtsou._engines.sources import Innovations
 from jtsou._inputs.grid import Grid
-from jtsou._models.dynamics import Dynamics, Joint, drift_over
-from jtsou._noise.measure import FOREVER
+from jtsou._models.dynamics import Dynamics, Joint, advance, drift_over
+from jtsou._noise.base import FOREVER
 from jtsou._numerics.inversion.reading import Quantile
 from jtsou._numerics.variates.keys import keys_for, subkey
-from jtsou._plumbing.backend import known_on_host, xp
+from jtsou._plumbing.backend import known_on_host, numpy_for, xp
 from jtsou._plumbing.blocks import in_rows
 from jtsou._plumbing.checks import Flag
 from jtsou._plumbing.derivatives import with_rank_of
-from jtsou._simulation.recurrence import advance, recur
+from jtsou._simulation.recurrence import recur
 
-joined = known_on_host(lambda *x: xp.concatenate(x))
+
+def joined(*flags: Array) -> Array:
+    """The flags of several stacks of tables, in one vector."""
+    return numpy_for(flags).concatenate(flags)
 
 
 class Walk(NamedTuple):
@@ -176,4 +179,4 @@ def walk_of(
         return Walk(innovations, level)
 
     walks = tuple(map(of_factor, dynamics.factors, keys_for(key, len(dynamics.factors))))
-    return JointWalk(walks) if isinstance(dynamics, Joint) else walks[0]
+    return JointWalk(walks) if dynamics.has_factor_axis else walks[0]

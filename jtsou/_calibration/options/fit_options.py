@@ -12,9 +12,8 @@ from jtsou._calibration.options import notes as option_notes
 from jtsou._calibration.options.quotes import OptionChain, Quotes, option_chain_of
 from jtsou._calibration.options.result import OptionFit
 from jtsou._calibration.options.smile import Smile
-from jtsou._calibration.transform import OptionTransform
-from jtsou._models.base import Model
-from jtsou._models.bns import BNS
+from jtsou._calibration.options.starts import starts_for, transform_for
+from jtsou._models.base import Model, as_model
 from jtsou._plumbing.backend import (
     cast_floats,
     float_dtype,
@@ -27,59 +26,6 @@ from jtsou._plumbing.checks import as_choice, as_flag
 from jtsou._pricing.european.pricers import TOLERANCE, pricer_of
 
 _FLAT_SPOT = 0.5, 0.2  # shares of the squared error and of the weight, on quotes out of reach
-_SPEEDS_APART = 8.0  # of successive factors, in the start that the quotes suggest
-
-
-def _suggested_bns(transform: OptionTransform, quotes: Quotes) -> dict[str, Any]:
-    """A BNS model with the variance of the nearest and the farthest smile, and with their skew."""
-    groups, values = quotes.groups(), dict(transform.start)
-    moneyness = np.log(quotes.strike / quotes.forward)
-    near, far = (
-        quotes.volatility[x[np.abs(moneyness[x]).argmin()]] ** 2 for x in (groups[0], groups[-1])
-    )
-    skew = sum(quotes.volatility[x[-1]] - quotes.volatility[x[0]] for x in groups)
-    count = len(transform.layouts)
-    for index, layout in enumerate(transform.layouts):
-        lam = _SPEEDS_APART ** (index - (count - 1) / 2) / np.median(quotes.expiry)
-        beta = 1 / (2 * far)
-        gamma = {"lam": lam, "alpha": 0.0, "p": 1.0, "beta": beta, "c": beta * far / count}
-        gamma |= {"v0": near / count, "rho": np.copysign(0.2 * beta, skew)}
-        values |= {name + layout.suffix: np.float64(x) for name, x in gamma.items()}
-    return values
-
-
-def _suggested_spot(transform: OptionTransform, quotes: Quotes) -> np.ndarray:
-    """Coordinates at which the factors share the variance of a typical quote.
-
-    The factors keep the order of their speeds, and their jumps are about one deviation in size.
-    """
-    expiry, layouts = np.median(quotes.expiry), transform.layouts
-    variance = np.median(quotes.volatility**2 * quotes.expiry) / transform.scale**2
-    ranks = np.argsort(np.argsort([transform.start[f"lam{x.suffix}"] for x in layouts]))
-    z = dict(zip(transform.free, transform.encode(transform.start), strict=True))
-    for rank, layout in zip(ranks, layouts, strict=True):
-        lam = _SPEEDS_APART ** (rank - (len(layouts) - 1) / 2) / expiry
-        lam = lam if f"lam{layout.suffix}" in z else transform.start[f"lam{layout.suffix}"]
-        stationary = variance / len(layouts) / -np.expm1(-2 * lam * expiry)
-        of_law = stationary * (2 if layout.kind == "outs" else 1) / max(len(layout.sides), 1)
-        own = {"lam": lam, "sigma": np.sqrt(2 * lam * stationary)}
-        for side in layout.sides:
-            own |= {f"c{side}": of_law, f"beta{side}": min(np.sqrt(variance), 1)}
-        z |= {name + layout.suffix: np.log(x) for name, x in own.items()}
-    return np.array([z[name] for name in transform.free])
-
-
-def _starts(transform: OptionTransform, quotes: Quotes) -> np.ndarray:
-    """The user's start, one that the quotes suggest, and seeded ones around that."""
-    if transform.is_bns:
-        suggested = transform.encode(_suggested_bns(transform, quotes))
-    else:
-        suggested = _suggested_spot(transform, quotes)
-    size = len(transform.free)
-    shifts = np.random.default_rng(0).standard_normal((max(size - 3, 2), size))
-    return np.vstack(
-        [transform.encode(transform.start), suggested, suggested + shifts * transform.steps]
-    )
 
 
 class _Fit(NamedTuple):
@@ -99,23 +45,24 @@ class _Fit(NamedTuple):
 
 
 def _fit(start: Any, fixed: Any, loss: str, additive: bool, quotes: Quotes) -> _Fit:
-    scale = np.median(quotes.volatility * np.sqrt(quotes.expiry)) if additive else np.float64(1)
-    transform = OptionTransform.of(cast_floats(start, np.float64), fixed, additive, scale)
+    transform, params = transform_for(start, fixed, additive, quotes)
     count, size = np.count_nonzero(quotes.weights), len(transform.free)
     if count < max(size, 1):
         raise ValueError(
             f"there must be at least as many quotes as free parameters, got {count} with a weight "
-            f"for {', '.join(transform.free)}; hold some with fixed"
+            f"for {', '.join(x.name for x in transform.free)}; hold some with fixed"
         )
-    smile, params = Smile(transform, quotes, loss), transform.start
-    pricer_of(transform.model(params), 0.0, additive, smile.delivered)  # checks `fixed`
+    smile = Smile(transform, quotes, loss, additive)
+    pricer_of(transform.template._with(params), 0.0, additive, smile.delivered)  # checks `fixed`
     if not size:
-        return _Fit(smile, params, {}, True, *smile.exact(transform.model(params)))
-    found = smile.solve(_starts(transform, quotes))
+        return _Fit(smile, params, {}, True, *smile.exact(params))
+    found = smile.solve(on_host(starts_for, transform, params, quotes))
     if found is None:
         raise ValueError(f"no price can be computed at or near start = {start!r}; try another")
-    params, errors = on_host(transform.decode, found.z), option_notes.standard_errors(smile, found)
-    return _Fit(smile, params, errors, found.converged, *smile.exact(transform.model(params)))
+    errors = option_notes.standard_errors(smile, found)
+    return _Fit(
+        smile, smile.values_at(found.z), errors, found.converged, *smile.exact_at(tuple(found.z))
+    )
 
 
 def _fit_with_outliers(
@@ -152,7 +99,7 @@ def _verdict(fit: _Fit, chain: OptionChain, errors: np.ndarray) -> tuple[bool, l
             + " They hold most of the error, so this is a flat spot and no optimum. Try another "
             "start, or a model with jumps to that side." * flat
         )
-    notes += option_notes.about_parameters(fit.params, fit.stderr)
+    notes += option_notes.about_parameters(smile.transform.free, fit.params, fit.stderr)
     notes += [] if flat else option_notes.about_expiries(smile, fit.volatilities)
     if not fit.sound.all():
         notes.append(
@@ -169,7 +116,7 @@ def _verdict(fit: _Fit, chain: OptionChain, errors: np.ndarray) -> tuple[bool, l
 
 
 def fit_options(
-    start: Model | BNS,
+    start: Model,
     expiry: Any,
     strike: ArrayLike,
     forward: ArrayLike,
@@ -222,7 +169,7 @@ def fit_options(
         2.000 0.500
     """
     loss, additive = as_choice("loss", loss, ("volatility", "price")), as_flag("additive", additive)
-    if is_traced(start, fixed) or not isinstance(start, Model | BNS):
+    if is_traced(as_model(start, "start"), fixed):
         raise ValueError(f"start must be a concrete model that european takes, got {start!r}")
     if (volatility is None) == (price is None):
         got = "neither" if price is None else "both"
@@ -241,6 +188,7 @@ def fit_options(
         residuals = np.full(chain.used.shape, np.nan)
         residuals[chain.used] = errors
         fields = {
+            "model": fit.smile.transform.template._with(fit.params),
             "params": fit.params,
             "stderr": {name: np.float64(fit.stderr.get(name, 0)) for name in fit.params},
             "residuals": residuals,
@@ -250,9 +198,8 @@ def fit_options(
             "_fitted": fit.volatilities,
         }
     return OptionFit(
-        model=fit.smile.transform.model(fit.params),
         **to_device(cast_floats(fields, float_dtype())),
         notes=(*notes, *on_outliers, *on_the_fit),
         loss=loss,
-        _free=fit.smile.transform.free,
+        _free=tuple(fit.stderr),
     )

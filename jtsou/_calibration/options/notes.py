@@ -1,11 +1,12 @@
 """What to tell the user of a fit to quotes: outliers, flat spots, patterns and vague estimates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jtsou._calibration.options.quotes import OptionChain, Quotes
 from jtsou._calibration.options.smile import DIGITS, SearchResult, Smile
-from jtsou._calibration.transform import plain_name
-from jtsou._plumbing.backend import on_host
+from jtsou._plumbing.parameters import Parameter
 
 _WRONG_UNIT = 20.0  # times the median volatility, or a share so small: percent is 100 times
 _NEIGHBOURS = 5  # quotes of one smile, whose median residual is what the model misses there
@@ -76,7 +77,7 @@ def about_expiries(smile: Smile, fitted: np.ndarray) -> list[str]:
 
 
 def _within_limits(smile: Smile, found: SearchResult) -> np.ndarray:
-    return (np.abs(found.z - smile.transform.bounds) > _AT_LIMIT).all(0)
+    return (np.abs(found.z - smile.bounds) > _AT_LIMIT).all(0)
 
 
 def standard_errors(smile: Smile, found: SearchResult) -> dict[str, float]:
@@ -91,26 +92,31 @@ def standard_errors(smile: Smile, found: SearchResult) -> dict[str, float]:
     )
 
     def free_at(z: np.ndarray) -> np.ndarray:
-        values = on_host(transform.decode, z)
-        return np.array([values[name] for name in transform.free])
+        values = smile.values_at(z)
+        return np.array([values[x.name] for x in transform.free])
 
     moved = np.array([free_at(found.z + move) for move in _NUDGE * np.eye(len(found.z))])
     slopes = (moved - free_at(found.z))[inside] / _NUDGE
     _, singular, directions = np.linalg.svd(found.jacobian[:, inside], full_matrices=False)
     noise = np.sqrt(max(2 * found.loss / max(count - inside.sum(), 1), DIGITS**2 / count))
     spread = np.linalg.norm(directions @ slopes / np.maximum(singular, 1e-12)[:, None], axis=0)
-    return dict(zip(transform.free, np.where(inside, noise * spread, np.nan), strict=True))
+    return dict(
+        zip((x.name for x in transform.free), np.where(inside, noise * spread, np.nan), strict=True)
+    )
 
 
-def about_parameters(values: dict[str, float], errors: dict[str, float]) -> list[str]:
+def about_parameters(
+    free: Sequence[Parameter], values: dict[str, float], errors: dict[str, float]
+) -> list[str]:
     """Name the free parameters that the quotes leave undetermined, or push to a limit."""
 
-    def unit(name: str) -> float:
-        units = {"alpha": 1.0, "rho": np.hypot(values[name], _SMALL_RHO)}
-        return units.get(plain_name(name), values[name])
+    def is_vague(parameter: Parameter) -> bool:
+        value = values[parameter.name]
+        unit = {"alpha": 1.0, "rho": np.hypot(value, _SMALL_RHO)}.get(parameter.kind, value)
+        return errors[parameter.name] > _VAGUE * unit
 
     notes = []
-    if vague := ", ".join(name for name, x in errors.items() if x > _VAGUE * unit(name)):
+    if vague := ", ".join(x.name for x in free if is_vague(x)):
         notes.append(
             f"The quotes leave {vague} undetermined: quite different values fit about as well. "
             "Hold some with fixed, or add expiries and strikes."

@@ -6,17 +6,10 @@ import numpy as np
 
 from jtsou._inputs.containers import as_column, is_labelled, listed, missing_as_nan
 from jtsou._plumbing.backend import is_traced
-from jtsou._plumbing.checks import common_shape, require
+from jtsou._plumbing.checks import common_shape
+from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, POSITIVE
 from jtsou._pricing.black import implied_volatility
-from jtsou._pricing.options import (
-    FINITE,
-    NOT_NEGATIVE,
-    POSITIVE,
-    ends_of,
-    expiry_and_steps,
-    option_columns,
-    unless_additive,
-)
+from jtsou._pricing.options import ends_of, expiry_and_steps, option_columns, unless_additive
 
 # From the first of each pair on there is a note, and from the second an error.
 _HIGH_VOLATILITY = 2.5, 5.0  # the median; power has reached 250%
@@ -132,7 +125,7 @@ def option_chain_of(
     ranges = dict.fromkeys(("strike", "forward"), unless_additive(additive, POSITIVE))
     ranges |= dict.fromkeys(("expiry", "volatility", "weights"), NOT_NEGATIVE)
     for name, x in columns.items():
-        require(name, np.where(present, x, 1), *ranges.get(name, FINITE))
+        ranges.get(name, FINITE).require(name, np.where(present, x, 1))
 
     live = present & (columns["expiry"] > 0)
     own = {name: x[live] for name, x in columns.items()}

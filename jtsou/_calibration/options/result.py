@@ -9,10 +9,8 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.options.quotes import Quotes
-from jtsou._calibration.series.result.display import ORDER, kinds_of, printed, pyplot, with_notes
-from jtsou._calibration.transform import plain_name, suffix_of
+from jtsou._calibration.text import printed, pyplot, with_notes
 from jtsou._models.base import Model
-from jtsou._models.bns import BNS
 from jtsou._plumbing.pytree import static
 
 
@@ -36,7 +34,7 @@ class OptionFit:
         loss: `"volatility"` or `"price"`.
     """
 
-    model: Model | BNS
+    model: Model
     params: dict[str, Array]
     stderr: dict[str, Array]
     residuals: Array
@@ -55,22 +53,16 @@ class OptionFit:
         vars(self).update({"stderr": unknown} | fields)
 
     def __repr__(self) -> str:
-        model, quotes = self.model, self._quotes
-        kinds = (
-            f"BNS with {kinds_of(model.variance)}" if isinstance(model, BNS) else kinds_of(model)
-        )
+        quotes = self._quotes
         state = "converged" if self.converged else "not converged"
         lines = [
-            f"{kinds}, by least squares in {self.loss}: {state}",
+            f"{self.model._title}, by least squares in {self.loss}: {state}",
             f"{len(quotes.strike)} quotes in {len(quotes.groups())} smiles",
             "",
             f"{'':12}{'estimate':>12}{'std. error':>12}",
         ]
 
-        def place(name: str) -> tuple[int, int]:
-            return int(suffix_of(name)[1:] or 0), ORDER.index(plain_name(name))
-
-        for name in sorted(self.params, key=place):
+        for name in (x.name for x in self.model._parameters()):
             error = "none" if np.isnan(self.stderr[name]) else f"{self.stderr[name]:.3g}"
             error = error if name in self._free else "fixed"
             lines.append(f"{name:12}{self.params[name]:12.5g}{error:>12}")

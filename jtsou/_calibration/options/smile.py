@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.options.quotes import Quotes
-from jtsou._calibration.series.estimators.base import show_progress
-from jtsou._calibration.transform import OptionTransform
+from jtsou._calibration.options.starts import steps_of
+from jtsou._calibration.text import show_progress
+from jtsou._calibration.transform import Transform
 from jtsou._plumbing.backend import on_host
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.compiling import quick_jit
@@ -25,7 +26,6 @@ from jtsou._pricing.european.pricers import TOLERANCE, is_sound, pricer_of
 DIGITS = 1e-4
 """No quote is taken as more exact than this share of their size."""
 
-_BLOCKS = {"bns": (8, 256), "delivery": (1, 12), "spot": (1, 64)}  # expiries and quotes
 _LARGEST_ERROR = 1e-2  # the error, as a share of the forward, at which a search turns back
 _INSIDE = 1e-3  # how far inside its bounds a search starts
 _TRIAL, _FINAL = 1e-4, 1e-9  # the relative fall of the loss at which a search ends
@@ -36,14 +36,12 @@ _TIE = 1e-3  # relative: a later start must gain so much, so that like factors k
 
 
 @quick_jit()
-def _approximate_prices(
-    transform: OptionTransform, z: Array, steps: Array, options: tuple
-) -> tuple:
+def _approximate_prices(transform: Transform, z: Array, steps: Array, options: tuple) -> tuple:
     """E min(S, K), its error, and its Jacobian."""
 
     def capped(z: Array) -> tuple[Array, tuple]:
-        model = transform.model(transform.decode(z))
-        pricer = pricer_of(model, 0.0, transform.additive, steps.ndim > 1, approximate=True)
+        model = transform.template._with(transform.values_at(z))
+        pricer = pricer_of(model, 0.0, not transform.exponential, steps.ndim > 1, approximate=True)
         values, errors = pricer.capped(pricer.prepare(steps), *options)
         values = nan_unless(pricer.valid, values)
         return values, (values, errors)
@@ -77,20 +75,25 @@ class SearchResult(NamedTuple):
 class Smile:
     """The residuals of quotes under the models of a transform. It needs float64."""
 
-    def __init__(self, transform: OptionTransform, quotes: Quotes, loss: str) -> None:
-        self.transform, self.quotes, self.loss = transform, quotes, loss
-        self.delivered = quotes.steps.ndim > 1
-        kind = "delivery" if self.delivered and not transform.additive else "spot"
-        self.blocks = list(_blocks(quotes, *_BLOCKS["bns" if transform.is_bns else kind]))
-        self.moneyness = on_host(Moneyness.of, quotes.strike, quotes.forward, transform.additive)
+    def __init__(self, transform: Transform, quotes: Quotes, loss: str, additive: bool) -> None:
+        self.transform, self.quotes, self.loss, self.additive = transform, quotes, loss, additive
+        self.delivered, self.bounds = quotes.steps.ndim > 1, on_host(lambda: transform.bounds)
+        batch = pricer_of(transform.template, 0.0, additive, self.delivered).batch
+        self.blocks = list(_blocks(quotes, *batch))
+        self.moneyness = on_host(Moneyness.of, quotes.strike, quotes.forward, additive)
         self.root_time = np.sqrt(quotes.expiry)
         deviation = quotes.volatility * self.root_time
         self.quoted = on_host(self.moneyness.time_value, deviation)[0]
-        self.unit = np.maximum(np.abs(quotes.forward), deviation * transform.additive)
+        self.unit = np.maximum(np.abs(quotes.forward), deviation * additive)
         self.weights = np.sqrt(quotes.weights / quotes.weights.sum())
         self.target, self.defect = self.measure(self.quoted, loss)[0], np.zeros(len(deviation))
         self.size = float(np.linalg.norm(self.weights * self.target))
         self._evaluated = lru_cache(1)(self._evaluate)
+        self.exact_at = lru_cache(1)(lambda z: self.exact(self.values_at(np.array(z))))
+
+    def values_at(self, z: np.ndarray) -> dict[str, Any]:
+        """The parameters at these coordinates, by name."""
+        return on_host(self.transform.values_at, z)
 
     def measure(self, values: np.ndarray, loss: str) -> tuple[np.ndarray, np.ndarray]:
         """Time values as prices or as volatilities, and the slopes of those.
@@ -99,7 +102,7 @@ class Smile:
         """
         if loss == "price":
             return self.quotes.discount * values, self.quotes.discount
-        most = np.inf if self.transform.additive else (1 - TOLERANCE) * self.moneyness.unit
+        most = np.inf if self.additive else (1 - TOLERANCE) * self.moneyness.unit
         clipped = np.minimum(np.maximum(values, TOLERANCE * self.unit), most)
         deviation = on_host(self.moneyness.deviation, clipped)
         vega = on_host(self.moneyness.time_value, deviation)[1] * self.root_time
@@ -109,7 +112,7 @@ class Smile:
         """Which quotes have these time values at a bound, where no parameter moves them."""
 
         def at_a_bound(x: np.ndarray) -> np.ndarray:
-            room = np.inf if self.transform.additive else self.moneyness.unit - x
+            room = np.inf if self.additive else self.moneyness.unit - x
             return np.minimum(x, room) < _FLAT * TOLERANCE * self.unit
 
         return at_a_bound(values) & ~at_a_bound(self.quoted) & (self.weights > 0)
@@ -117,9 +120,10 @@ class Smile:
     def _time_values(self, capped: Any) -> Any:
         return np.minimum(self.quotes.strike, self.quotes.forward) - capped
 
-    def exact(self, model: Any) -> tuple[np.ndarray, Any]:
+    def exact(self, parameters: dict[str, Any]) -> tuple[np.ndarray, Any]:
         """The time values as `european` has them, and whether they meet its tolerance."""
-        _, prepare, capped_by = pricer_of(model, 0.0, self.transform.additive, self.delivered)
+        model = self.transform.template._with(parameters)
+        _, prepare, capped_by, _ = pricer_of(model, 0.0, self.additive, self.delivered)
         steps, rows = np.unique(self.quotes.steps, axis=0, return_inverse=True)
         options: tuple = rows.ravel().astype(np.int32), self.quotes.strike, self.quotes.forward
         capped, errors = on_host(capped_by, prepare(steps), *options)
@@ -150,7 +154,7 @@ class Smile:
         """From z, or None if no price can be computed there."""
         from scipy.optimize import least_squares  # which takes half a second to import
 
-        (low, high), steps = self.transform.bounds, self.transform.steps
+        (low, high), steps = self.bounds, steps_of(self.transform)
         # SciPy's first trust radius is the length of the start, so that is put at a fixed place.
         origin = z - steps / 2
         at = lru_cache(1)(lambda x: self._linearised(np.clip(origin + np.array(x), low, high)))
@@ -173,7 +177,7 @@ class Smile:
 
     def solve(self, starts: np.ndarray) -> SearchResult | None:
         """Try each start, unless one fits to more `DIGITS` than quotes have; then refine."""
-        (low, high), best = self.transform.bounds, None
+        (low, high), best = self.bounds, None
         for count, z in enumerate(np.clip(starts, low + _INSIDE, high - _INSIDE), 1):
             show_progress(f"fit_options: start {count} of {len(starts)}")
             trial = self.search(z, _TRIAL, _TRIAL_EVALUATIONS)
@@ -189,8 +193,7 @@ class Smile:
     def _refined(self, best: SearchResult) -> SearchResult:
         for _ in range(_CORRECTIONS):
             best = self.search(best.z, _FINAL, _FINAL_EVALUATIONS) or best
-            model = self.transform.model(on_host(self.transform.decode, best.z))
-            defect = self.exact(model)[0] - self._evaluated(tuple(best.z))[0]
+            defect = self.exact_at(tuple(best.z))[0] - self._evaluated(tuple(best.z))[0]
             if not np.max(np.abs(defect - self.defect) / self.unit) > TOLERANCE / 100:
                 break
             self.defect = defect

@@ -18,28 +18,18 @@ from jtsou._calibration.series.data.seasons import (
 )
 from jtsou._calibration.series.data.series import Series, clean
 from jtsou._calibration.series.data.steps import Steps, as_steps
-from jtsou._calibration.series.estimators.base import Outcome, Sample, show_progress
+from jtsou._calibration.series.estimators.base import Outcome, Sample
 from jtsou._calibration.series.estimators.implicit import traced_solution
 from jtsou._calibration.series.estimators.selection import Candidate, estimate
-from jtsou._calibration.series.family import (
-    BOTH,
-    DOWN,
-    MODELS,
-    UP,
-    B,
-    Family,
-    Sides,
-    Transform,
-    parameters_of,
-)
+from jtsou._calibration.series.family import BOTH, DOWN, MODELS, SCALE, UP, Family, family_of
 from jtsou._calibration.series.initial import initial_estimates, starting_points
-from jtsou._calibration.series.likelihood.filter import gaussian_and_jumps, require_known_times
+from jtsou._calibration.series.likelihood.filter import require_known_times
 from jtsou._calibration.series.likelihood.scale import usual_move
 from jtsou._calibration.series.result.omitted import without_idle_shapes
 from jtsou._calibration.series.result.report import report, with_checks
 from jtsou._calibration.series.result.result import FitResult
-from jtsou._models.base import JumpModel, Model
-from jtsou._models.factors import Factors
+from jtsou._calibration.text import show_progress
+from jtsou._models.base import Model
 from jtsou._plumbing.backend import (
     cast_floats,
     float_dtype,
@@ -56,7 +46,6 @@ from jtsou._plumbing.checks import (
     as_scalar,
     confirm,
     replace_unless,
-    require_positive,
 )
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
@@ -71,49 +60,38 @@ class _Request(NamedTuple):
     valid: Flag
     family: Family
     chooses_sides: bool
-    free: np.ndarray
-    held: Array
-    start: Array | None
+    held: dict[str, Array]
+    start: dict[str, Array] | None
 
 
-def _given_sides(bilateral: bool | None, fixed: Any) -> Sides | None:
+def _given_sides(bilateral: bool | None, fixed: Any) -> tuple[float, ...] | None:
     """The sides of the law, if the arguments say."""
     if bilateral not in (None, True, False):
         raise ValueError(f"bilateral must be True, False or None, got {bilateral!r}")
     if bilateral is not None:
         return BOTH if bilateral else UP
     for sides, other in ((BOTH, UP), (UP, BOTH)) if isinstance(fixed, Mapping) else ():
-        if set(fixed) & Family("tsou", sides).places.keys() - Family("tsou", other).places.keys():
+        if (
+            set(fixed)
+            & Family("tsou", sides).parameters().keys() - Family("tsou", other).parameters().keys()
+        ):
             return sides
     return None
 
 
-def _starting_model(model: Any, bilateral: bool | None) -> tuple[Flag, Family, Array]:
-    valid, jumps, gaussian = model._check(), model, []
-    if isinstance(model, Factors):
-        place = gaussian_and_jumps(model._dynamics())[2]
-        slow: Any = model.models[place]
-        jumps, gaussian = model.models[1 - place], [slow.lam, slow.sigma]
-        valid &= require_positive("sigma", slow.sigma)
-    start, sides = parameters_of(jumps)
-    if bilateral not in (None, sides == BOTH):
-        raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
-    if gaussian:  # whose level the jump factor takes over
-        start = as_floats("model", [*start[:B], start[B] + slow.b, *gaussian])
-    return valid, Family(jumps._kind, sides, bool(gaussian)), start
-
-
 def _request(model: Any, bilateral: bool | None, fixed: Any, changing: bool) -> _Request:
-    if isinstance(model, JumpModel | Factors):
-        (valid, family, start), chooses = _starting_model(model, bilateral), False
+    if isinstance(model, Model):
+        (valid, family, start), chooses = family_of(model), False
+        if bilateral not in (None, family.sides == BOTH):
+            raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
     else:
         name = as_choice("model", model, (*MODELS, *(f"gaussian+{kind}" for kind in MODELS)))
         kind, sides = name.removeprefix("gaussian+"), _given_sides(bilateral, fixed)
         valid, family, start = True, Family(kind, sides or BOTH, kind != name), None
         chooses = sides is None
     family = family._replace(changing=changing)
-    sound, free, held = family.hold(fixed, start)
-    return _Request(valid & sound, family, chooses, free, held, start)
+    sound, held = family.held(fixed, start)
+    return _Request(valid & sound, family, chooses, held, start)
 
 
 def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
@@ -127,7 +105,7 @@ def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
     return valid, steps
 
 
-def _solve(method: str, request: _Request, sample: Sample, held: Array, start: Any) -> Outcome:
+def _solve(method: str, request: _Request, sample: Sample, held: dict, start: Any) -> Outcome:
     """Try two sides; and also one, if the other tail is thin and the input is concrete."""
     families = [request.family]
     initial = initial_estimates(sample.steps, sample.basis, request.family.gaussian)
@@ -136,22 +114,22 @@ def _solve(method: str, request: _Request, sample: Sample, held: Array, start: A
         families.append(request.family._replace(sides=UP if reach[0] >= reach[1] else DOWN))
 
     def candidate(family: Family) -> Candidate:
-        free = request.free & np.isin(np.arange(family.size), list(family.places.values()))
-        transform = Transform.of(family, free, held, initial.units)
+        transform = family.transform(held, initial.units)
         if start is None:
             return Candidate(transform, starting_points(initial, transform.at_constant_scale()))
-        return Candidate(transform, [xp.concatenate([start, initial.seasonal])])
+        given = [start[x.name] for x in family.parameters().values() if x not in SCALE]
+        return Candidate(transform, [xp.concatenate([xp.stack(given), initial.seasonal])])
 
     return estimate(method, list(map(candidate, families)), sample)
 
 
 def _with_usual_move(request: _Request, sample: Sample) -> _Request:
     """sigma_scale is not searched for, as every other size could make up for it."""
-    place = request.family.places.get("sigma_scale")
-    if place is None or not request.free[place]:
+    if not request.family.changing or "sigma_scale" in request.held:
         return request
-    held = as_floats("fixed", [*request.held[:place], usual_move(sample.steps, sample.basis)])
-    return request._replace(free=np.append(request.free[:place], False), held=held)
+    return request._replace(
+        held=request.held | {"sigma_scale": usual_move(sample.steps, sample.basis)}
+    )
 
 
 def _fit(
@@ -159,19 +137,19 @@ def _fit(
 ) -> FitResult:
     request = _with_usual_move(request, sample)
     family, solve = request.family, partial(_solve, method, request)
-    inputs, remarks = (sample, request.held, request.start), ()
+    arguments, remarks = (sample, request.held, request.start), ()
     if family.gaussian:
         require_known_times(sample.steps.dt)
     if (family.gaussian or family.changing) and method not in ("auto", "likelihood"):
         what = "two factors" if family.gaussian else "a changing scale"
         raise ValueError(f"method must be 'auto' or 'likelihood' for {what}, got {method!r}")
-    if is_traced(inputs):
-        solution, method = traced_solution(solve, *inputs), method.replace("auto", "likelihood")
+    if is_traced(arguments):
+        solution, method = traced_solution(solve, *arguments), method.replace("auto", "likelihood")
     else:
-        estimator, _, solution, remarks = on_host(solve, *inputs, rounded=False)
+        estimator, _, solution, remarks = on_host(solve, *arguments, rounded=False)
         method, family = estimator.name, estimator.transform.family
     valid &= request.valid
-    return report(valid, solution, method, family, request.free, sample, seasons, remarks)
+    return report(valid, solution, method, family, request.held, sample, seasons, remarks)
 
 
 def _later_resolution(resolution: Any, steps: Steps) -> Array:

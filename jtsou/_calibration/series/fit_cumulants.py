@@ -1,5 +1,6 @@
 """Fit a model to given cumulants of one step."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -9,34 +10,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._calibration.series.estimators.base import Outcome, run, show_progress
+from jtsou._calibration.series.estimators.base import Outcome, run
 from jtsou._calibration.series.estimators.implicit import traced_solution
 from jtsou._calibration.series.estimators.least_squares import LeastSquares
 from jtsou._calibration.series.estimators.optimise import SolverOptions
-from jtsou._calibration.series.family import (
-    ALPHA,
-    LAM,
-    B,
-    Family,
-    P,
-    Transform,
-    Units,
-    parameters_of,
-)
+from jtsou._calibration.series.family import Family, family_of
 from jtsou._calibration.series.result.notes import Remarks
 from jtsou._calibration.series.result.result import FitResult, by_name
+from jtsou._calibration.text import show_progress
+from jtsou._calibration.transform import Units
 from jtsou._inputs.dates import as_duration
-from jtsou._models.base import JumpModel
+from jtsou._models.base import Model, as_model
 from jtsou._noise.mellin import moment_of
 from jtsou._numerics.approximation.lookup import first_true
 from jtsou._plumbing.backend import is_traced, map_rows, on_host, row_of, to_device, xp
 from jtsou._plumbing.checks import as_count, as_floats, nan_unless, require, require_positive
 
 # Shifts of log λ, α and log p: the start itself, then the corners of a box around it.
-_RESTARTS = np.zeros((9, B + 1))
-_RESTARTS[1:, [LAM, ALPHA, P]] = (
-    np.array(np.meshgrid([-1, 1], [-0.5, 0.4], [-0.5, 0.5])).reshape(3, -1).T
-)
+_RESTARTS = np.array([(0, 0, 0), *itertools.product((-1, 1), (-0.5, 0.4), (-0.5, 0.5))])
 _MATCHED = 1e-12  # a loss under which the targets count as met
 
 
@@ -68,25 +59,25 @@ class _Matching(LeastSquares):
         return xp.stack(gaps, -1)
 
 
-def _solve(
-    family: Family, free: np.ndarray, orders: tuple, data: tuple, held: Array, start: Array
-) -> Outcome:
+def _solve(family: Family, orders: tuple, data: tuple, held: dict, values: dict) -> Outcome:
+    start = xp.stack([values[name] for name in family.parameters()])
     (_, level, levy), dt = family.jumps(start), xp.asarray(data[1])
     scale = xp.sqrt(moment_of(levy, 2))
     units = Units(level + moment_of(levy, 1), scale, 100 * scale, dt, 1e5 * dt, xp.zeros(0))
-    transform = Transform.of(family, free, held, units, wide=True)
+    transform = family.transform(held, units, wide=True)
     estimator = _Matching(transform, data, orders)
 
     def search(shift: Array) -> tuple:
         z = xp.clip(transform.encode(start) + shift, *transform.bounds)
         return run(estimator, transform.decode(z))[1:3]
 
-    states, solutions = map_rows(search, _RESTARTS[:, free])
+    shifts = np.pad(_RESTARTS, ((0, 0), (0, len(start) - _RESTARTS.shape[1])))
+    states, solutions = map_rows(search, shifts[:, transform.is_free])
     best = first_true(~(solutions.loss > solutions.loss.min() * (1 + 1e-6) + 1e-24))
     return Outcome(estimator, *row_of((states, solutions), best))
 
 
-def fit_cumulants(targets: Any, dt: ArrayLike, start: JumpModel, fixed: Any = None) -> FitResult:
+def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) -> FitResult:
     """Find the model whose step over dt, from y0 = 0, has the given cumulants.
 
     It minimises the squared log ratios of the cumulants to their targets, from `start` and from
@@ -108,9 +99,9 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: JumpModel, fixed: Any = No
         >>> print(*(f"{result.params[name]:.4f}" for name in ("lam", "alpha", "p")))
         10.0000 0.5000 1.5000
     """
-    if not isinstance(start, JumpModel):
+    (valid, family, parameters), dt = family_of(as_model(start, "start")), as_duration("dt", dt)
+    if family.gaussian:
         raise ValueError(f"start must be a TSOU or an OUTS, got {start!r}")
-    valid, dt = start._check(), as_duration("dt", dt)
     values = as_floats(
         "targets", list(targets.values()) if isinstance(targets, Mapping) else targets
     )
@@ -124,30 +115,26 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: JumpModel, fixed: Any = No
     valid &= require("targets", values, lambda x: (x > 0) | odd, "finite, and > 0 for even orders")
     valid &= require_positive("dt", dt)
 
-    parameters, sides = parameters_of(start)
-    family = Family(start._kind, sides)
-    sound, free, held = family.hold(fixed, parameters)
-    solve, inputs = partial(_solve, family, free, orders), ((values, dt), held, parameters)
+    sound, held = family.held(fixed, parameters)
+    solve, arguments = partial(_solve, family, orders), ((values, dt), held, parameters)
     remarks, valid = [], valid & sound
-    if is_traced(inputs):
-        solution = traced_solution(solve, *inputs)
+    if is_traced(arguments):
+        solution = traced_solution(solve, *arguments)
     else:
-        solution = on_host(lambda *x: solve(*x).solution, *inputs)
+        solution = on_host(lambda *x: solve(*x).solution, *arguments)
         show_progress("")
         if not solution.regular:
             remarks.append(
-                f"These {len(orders)} cumulants do not identify the {free.sum()} free parameters: "
-                "other models match them as well. Give more orders, or fix b, c or beta."
+                f"These {len(orders)} cumulants do not identify the {len(parameters) - len(held)} free "
+                "parameters: other models match them as well. Give more orders, or fix b, c or beta."
             )
         if solution.loss > _MATCHED:
             missed = np.sqrt(2 * solution.loss)
             remarks.append(f"No model matches the targets; they are missed by about {missed:.1%}.")
-    parameters, none = (
-        nan_unless(valid, solution.parameters),
-        as_floats("none", [np.nan] * len(free)),
-    )
+    found = nan_unless(valid, solution.parameters)
+    none = as_floats("stderr", [np.nan] * len(found))
     result = FitResult(
-        **by_name(family, free, parameters, none, solution.at_limit),
+        **by_name(family, held, found, none, solution.at_limit),
         converged=valid & solution.converged & ~solution.at_limit.any(),
         loss=nan_unless(valid, solution.loss),
         log_likelihood=none[0],

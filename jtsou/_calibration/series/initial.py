@@ -15,7 +15,8 @@ from jtsou._calibration.series.data.steps import (
     season_steps,
     values_of,
 )
-from jtsou._calibration.series.family import ALPHA, BOTH, LAM, UP, B, Transform, Units
+from jtsou._calibration.series.family import ALPHA, BOTH, LAM, SeriesTransform
+from jtsou._calibration.transform import Units
 from jtsou._numerics.approximation.lookup import bisect, first_true
 from jtsou._plumbing.backend import assign, fori_loop, is_traced, map_rows, solve_symmetric, xp
 
@@ -126,13 +127,13 @@ def initial_estimates(steps: Steps, basis: Array, two_factors: bool) -> Initial:
     return Initial(steps, lam, seasonal / sizes, units, reach, xp.abs(moves).max(), gaussian)
 
 
-def starting_points(initial: Initial, transform: Transform) -> list[Array]:
+def starting_points(initial: Initial, transform: SeriesTransform) -> list[Array]:
     """Parameters that match each side's second and fourth moments, and the peak of the steps.
 
     Beside a Gaussian factor the peak says nothing of α, so there are several.
     """
     steps, units, family = initial.steps, initial.units, transform.family
-    lam = initial.lam if transform.free[LAM] else transform.held[LAM]
+    lam = transform.held.get(transform.parameters[LAM].name, initial.lam)
     innovations, share = _innovations(steps, lam)
     x = (innovations - share * units.centre) / units.scale
     sides = xp.stack([xp.maximum(x, 0), xp.minimum(x, 0)] if family.sides == BOTH else [x, x])
@@ -148,22 +149,23 @@ def starting_points(initial: Initial, transform: Transform) -> list[Array]:
     # A Gaussian's core is 0.67 of its deviation, and a stable law's shrinks like dt^(1/α − 1/2).
     peak = xp.log(units.core / units.scale / x.std() / 0.7) / xp.log(xp.minimum(share.mean(), 0.3))
     alphas: list[Any] = [xp.clip(1 / xp.maximum(0.55 + 1.3 * peak, 0.1), 0.1, 1.6)]
-    if family.gaussian and transform.free[ALPHA]:
+    if family.gaussian and transform.is_free[ALPHA]:
         alphas = [alpha for alpha in _ALPHAS if family.kind == "outs" or alpha > 0]
 
     def point(alpha: Any) -> Array:
         shape = [xp.log(lam * units.duration), alpha, np.log(1.2)]
-        z = [
-            xp.stack([*shape, variance[0], size[0], variance[1], size[1], 0.0]),
-            xp.log(initial.gaussian / transform.other_units),
-            initial.seasonal / units.seasonal,
-        ]
-        return transform.decode(xp.clip(xp.concatenate(z), *transform.limits)[transform.free])
+        of_sides = [x[side] for side in range(len(family.sides)) for x in (variance, size)]
+        gaussian_units = xp.stack([1 / units.duration, units.scale / units.duration**0.5])
+        gaussian = xp.log(initial.gaussian / gaussian_units[: len(initial.gaussian)])
+        z = xp.concatenate(
+            [xp.stack([*shape, *of_sides, 0.0]), gaussian, initial.seasonal / units.seasonal]
+        )
+        return transform.decode(xp.clip(z[transform.is_free], *transform.bounds))
 
     return list(map(point, alphas))
 
 
-def into_support(parameters: Array, transform: Transform, steps: Steps) -> tuple[Any, Array]:
+def into_support(parameters: Array, transform: SeriesTransform, steps: Steps) -> tuple[Any, Array]:
     """Whether a one-sided model with α < 1 rules out some step; and parameters that do not.
 
     With upward jumps it never falls faster than it decays towards b. So λ and b are taken from the
@@ -171,7 +173,8 @@ def into_support(parameters: Array, transform: Transform, steps: Steps) -> tuple
     """
     if transform.family.sides == BOTH:
         return False, parameters
-    sign, lam, b = 1 if transform.family.sides == UP else -1, parameters[LAM], parameters[B]
+    (sign,), place = transform.family.sides, transform.family.place("b")
+    lam, b = parameters[LAM], parameters[place]
     steps = steps._replace(before=sign * steps.before, after=sign * steps.after)
 
     def highest_level(lam: Array) -> Array:
@@ -186,10 +189,10 @@ def into_support(parameters: Array, transform: Transform, steps: Steps) -> tuple
         return room(x + 2e-10) < room(x - 2e-10)
 
     excluded = (parameters[ALPHA] < 1) & (sign * b >= highest_level(lam))
-    if transform.free[LAM]:
+    if transform.is_free[LAM]:
         lam = xp.exp(bisect(falls, xp.log(lam) - 2, xp.log(lam) + 2, 50))
-    if transform.free[B]:
+    if transform.is_free[place]:
         (innovations, share), edge = _innovations(steps, lam), highest_level(lam)
         margin = (xp.quantile(innovations / share, 0.05) - edge) / 2
         b = sign * (edge - xp.maximum(margin, 1e-5 * transform.units.scale))
-    return excluded, xp.where(excluded, assign(assign(parameters, LAM, lam), B, b), parameters)
+    return excluded, xp.where(excluded, assign(assign(parameters, LAM, lam), place, b), parameters)

@@ -1,16 +1,17 @@
 """The generalized gamma law, and its mixture over a log-uniform scale."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._laws.mixtures.gamma_mixture import GammaMixture
-from jtsou._laws.mixtures.kernel import mixing_nodes, require_eta
+from jtsou._laws.mixtures.kernel import ETAS, mixing_nodes
 from jtsou._numerics.variates.uniforms import uniforms
 from jtsou._plumbing.backend import xp
-from jtsou._plumbing.checks import Flag, as_scalar, require_positive
+from jtsou._plumbing.checks import as_scalar
+from jtsou._plumbing.parameters import POSITIVE
 
 
 class GGa(GammaMixture):
@@ -27,18 +28,12 @@ class GGa(GammaMixture):
     """
 
     _fields = ("gamma", "p", "theta")
+    _ranges: ClassVar = dict.fromkeys(_fields, POSITIVE)
     gamma: Array
     theta: Array
 
     def __init__(self, gamma: ArrayLike, p: ArrayLike, theta: ArrayLike) -> None:
         self._set(*map(as_scalar, self._fields, (gamma, p, theta)))
-
-    def _check(self) -> Flag:
-        return (
-            require_positive("gamma", self.gamma)
-            & require_positive("p", self.p)
-            & require_positive("theta", self.theta)
-        )
 
     def _placeholder(self) -> Self:
         return self._of(1.0, 1.0, 1.0)
@@ -69,15 +64,12 @@ class DGGa(GammaMixture):
     """
 
     _fields = ("gamma", "p", "eta")
+    _ranges: ClassVar = {"gamma": POSITIVE, "p": POSITIVE, "eta": ETAS}
     gamma: Array
     eta: Array
 
     def __init__(self, gamma: ArrayLike, p: ArrayLike, eta: ArrayLike) -> None:
         self._set(*map(as_scalar, self._fields, (gamma, p, eta)))
-
-    def _check(self) -> Flag:
-        valid = require_positive("gamma", self.gamma) & require_positive("p", self.p)
-        return valid & require_eta(self.eta)
 
     def _placeholder(self) -> Self:
         return self._of(1.0, 1.0, 2.0)

@@ -5,7 +5,7 @@ The paper expands both binomially, which cancels as η → 1; here they are inte
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 from jax import Array
@@ -24,16 +24,14 @@ from jtsou._numerics.variates.envelope import propose_from, tangent_envelope
 from jtsou._numerics.variates.rejection import rejection_sample
 from jtsou._numerics.variates.uniforms import uniforms
 from jtsou._plumbing.backend import logsumexp, xp
-from jtsou._plumbing.checks import Flag, as_scalar, nan_unless, require, require_positive
+from jtsou._plumbing.checks import Flag, as_scalar, nan_unless, require
 from jtsou._plumbing.control import where_needed
+from jtsou._plumbing.parameters import POSITIVE, Range
 from jtsou._plumbing.precision import in_float64
 
 Sampler = Callable[[Array, int], Array]
 
-
-def require_eta(eta: Array) -> Flag:
-    """Check the parameter η."""
-    return require("eta", eta, lambda eta: eta > 1, "finite and > 1")
+ETAS = Range("finite and > 1", 1)
 
 
 def mixing_nodes(power: Array) -> tuple[Array, Array]:
@@ -121,6 +119,7 @@ class KernelMixture(GammaMixture):
     """A gamma mixture whose mixing law comes from the kernel."""
 
     _fields = ("beta", "gamma", "p", "eta")
+    _ranges: ClassVar = {"gamma": POSITIVE, "p": POSITIVE, "eta": ETAS}
     beta: Array
     gamma: Array
     eta: Array
@@ -136,10 +135,10 @@ class KernelMixture(GammaMixture):
         raise NotImplementedError
 
     def _check(self) -> Flag:
-        valid = require_positive("gamma", self.gamma) & require_positive("p", self.p)
-        allowed = "finite and < p·gamma"
-        valid &= require("beta", self.beta, lambda x, g, p: x / p < g, allowed, self.gamma, self.p)
-        return valid & require_eta(self.eta)
+        valid, allowed = super()._check(), "finite and < p·gamma"
+        return valid & require(
+            "beta", self.beta, lambda x, g, p: x / p < g, allowed, self.gamma, self.p
+        )
 
     def _require_gamma_from_one(self, method: str) -> Flag:
         return require("gamma", self.gamma, lambda g: g >= 1, f"≥ 1 for method={method!r}")

@@ -152,3 +152,8 @@ def lagrange_weights(t: Any, nodes: Any) -> Any:
     others = [[*nodes[:k], *nodes[k + 1 :]] for k in range(len(nodes))]
     pairs = zip(nodes, others, strict=True)
     return xp.stack([math.prod((t - x) / (own - x) for x in rest) for own, rest in pairs])
+
+
+def root(x: Array) -> Array:
+    """√x, with the derivative 0 at 0."""
+    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))

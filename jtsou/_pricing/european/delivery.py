@@ -19,11 +19,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jtsou._noise.diffusion import Part, root, variance_of
+from jtsou._noise.base import Part
 from jtsou._noise.jump_rule import log_mgf_by_rule
-from jtsou._noise.measure import Levy
 from jtsou._noise.mellin import exponent_of_step
-from jtsou._numerics.approximation.elementary import exprel
+from jtsou._numerics.approximation.elementary import exprel, root
 from jtsou._numerics.approximation.even_grid import interpolate_evenly
 from jtsou._numerics.approximation.normal import ndtr
 from jtsou._numerics.approximation.quadrature import gauss_legendre
@@ -79,8 +78,8 @@ class Forward(NamedTuple):
 def _factor(part: Part, decay: Array) -> tuple[Factor, Array, Array, Array]:
     """With the logarithms of its weights, their errors, and the error of its tails."""
     noise, tau = part
-    if not isinstance(noise, Levy):
-        loadings, ends = decay * root(variance_of([part])), _NORMAL_END * np.array([-1, 1])
+    if not noise.has_jumps:
+        loadings, ends = decay * root(noise.cumulant(tau, 2)), _NORMAL_END * np.array([-1, 1])
         return Factor(loadings, xp.asarray(ends), None), -(loadings**2) / 2, 0 * decay, xp.zeros(())
     decay, tau = xp.where(tau > 0, decay, 0), xp.where(tau > 0, tau, 1)
     psi, origin, unit = exponent_of_step(noise, tau, DRAW_GRID)

@@ -9,7 +9,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._models.base import Model
-from jtsou._models.bns import BNS
 from jtsou._plumbing.backend import (
     cast_floats,
     float_dtype,
@@ -24,12 +23,10 @@ from jtsou._plumbing.checks import (
     common_shape,
     nan_unless,
 )
+from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, POSITIVE
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._pricing.european.pricers import TOLERANCE, is_sound, pricer_of
 from jtsou._pricing.options import (
-    FINITE,
-    NOT_NEGATIVE,
-    POSITIVE,
     checked_columns,
     ends_of,
     expiry_and_steps,
@@ -51,7 +48,7 @@ _compiled_prices = jax.jit(any_sharding(_prices), static_argnums=0)
 
 
 def european(
-    model: Model | BNS,
+    model: Model,
     expiry: Any,
     strike: ArrayLike,
     forward: ArrayLike,
@@ -94,7 +91,7 @@ def european(
         as_flag("additive", additive),
         {"expiry": expiry, "strike": strike, "forward": forward},
     )
-    valid, prepare, capped = pricer_of(model, y0, additive, delivery is not None)
+    valid, prepare, capped, _ = pricer_of(model, y0, additive, delivery is not None)
     columns = checked_columns(
         option_columns(today, **given, **ends_of(delivery), put=put, rate=rate),
         strike=unless_additive(additive, NOT_NEGATIVE),

@@ -109,7 +109,7 @@ def capped_shares(integrand: Integrand, rows: Array, k: Array) -> tuple[Array, A
     """E min(S/K, 1) and its error, at each k, for that row."""
 
     def of_batch(rows: Array, k: Array) -> tuple[Array, Array]:
-        own = row_of(integrand, rows) if len(integrand.beyond) > 1 else transform
+        own = row_of(integrand, rows) if len(integrand.beyond) > 1 else integrand
         integral, error = integrate(stop_gradient(integrand.edges[0]), own.panels, k)
         expired, scale = own.expired > 0, xp.exp(-k / 2)
         shares = xp.where(expired, xp.exp(-xp.maximum(k, 0)), scale * integral)

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._models.base import Model
-from jtsou._models.bns import BNS
+from jtsou._models.base import Model, as_model
 from jtsou._plumbing.backend import is_traced, xp
 from jtsou._plumbing.checks import Flag
 from jtsou._pricing.european.delivery import (
@@ -54,7 +53,7 @@ def _exponential(spectra: Spectrum, *options: Array) -> tuple:
 
 
 def _under_bns(integrand: Integrand, *options: Array) -> tuple:
-    return _multiplicative(partial(capped_shares, transform), len(integrand.edges), *options)
+    return _multiplicative(partial(capped_shares, integrand), len(integrand.edges), *options)
 
 
 def _additive(spectra: Spectrum, rows: Array, strike: Array, forward: Array) -> tuple:
@@ -76,13 +75,15 @@ class Pricer(NamedTuple):
     valid: Flag
     prepare: Callable[[Any], Any]  # for distinct steps, as `for_steps` takes them
     capped: Callable[..., tuple]  # E min(S, K) and its error, from that, rows, strikes and forwards
+    batch: tuple[int, int]  # the expiries and the options that a fit should price at once
 
 
 def pricer_of(
-    model: Model | BNS, y0: ArrayLike, additive: bool, delivered: bool, approximate: bool = False
+    model: Model, y0: ArrayLike, additive: bool, delivered: bool, approximate: bool = False
 ) -> Pricer:
     """Check a model. A `approximate` pricer saves time where a search can bear a larger error."""
-    if isinstance(model, BNS):
+    valid, variances = as_model(model)._variance_factors()
+    if variances:
         if delivered:
             raise ValueError("delivery needs a spot that reverts to a mean, so not BNS; omit it")
         if additive or is_traced(y0) or np.any(y0):
@@ -90,21 +91,22 @@ def pricer_of(
                 f"BNS starts at its v0 and has a positive spot, so y0 must be 0 and additive "
                 f"False; got y0 = {y0} and additive = {additive}"
             )
-        valid, variances = model._checked()
-        return Pricer(valid, partial(integrand_of, variances, approximate=approximate), _under_bns)
+        return Pricer(
+            valid, partial(integrand_of, variances, approximate=approximate), _under_bns, (8, 256)
+        )
     valid, factors = spot_of(model, y0, additive)
     if additive or not delivered:
         spectrum: Callable = spectrum_of_mean if delivered else spectrum_of
         spectrum = partial(spectrum, approximate=True) if approximate else spectrum
         prepare = partial(for_steps, spectrum, not additive, factors)
-        return Pricer(valid, prepare, _additive if additive else _exponential)
+        return Pricer(valid, prepare, _additive if additive else _exponential, (1, 64))
     if len(factors) > MOST_FACTORS:
         raise ValueError(
             f"with delivery, model must have at most {MOST_FACTORS} factors unless additive=True, "
             f"got {len(factors)}"
         )
     capped = partial(_on_delivery, approximate=True) if approximate else _on_delivery
-    return Pricer(valid, partial(for_steps, forward_of, True, factors), capped)
+    return Pricer(valid, partial(for_steps, forward_of, True, factors), capped, (1, 12))
 
 
 def is_sound(errors: Array, shares: Any, capped: Callable) -> Array:

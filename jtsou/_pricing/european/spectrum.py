@@ -17,13 +17,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from jtsou._noise.diffusion import Part, variance_of
-from jtsou._noise.jump_rule import log_mgf_by_rule
-from jtsou._noise.measure import Levy
-from jtsou._noise.mellin import exponent_of_step
-from jtsou._noise.transforms import from_its_origin
-from jtsou._numerics.approximation.even_grid import interpolate_evenly
-from jtsou._numerics.inversion.fft.quantiles import DRAW_GRID
+from jtsou._noise.base import Part, variance_of
 from jtsou._plumbing.backend import row_of, stop_gradient, xp
 from jtsou._pricing.european.filon import (
     NODES,
@@ -80,25 +74,14 @@ def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.vstack([near, np.exp(middles[:, None] + np.outer(halves, NODES))]), panels, weights
 
 
-def _by_fft(part: Part, u: Array, exponential: bool) -> tuple[Array, Array, Array]:
-    """`from_its_origin` with no table: many times faster, but with no measure of its error."""
-    noise, tau = part
-    if not isinstance(noise, Levy):
-        return from_its_origin(part, u, exponential)
-    psi, origin, unit = exponent_of_step(noise, tau, DRAW_GRID)
-    place = (xp.log(u * unit) - DRAW_GRID.log_u[0]) / DRAW_GRID.spacing
-    real, imaginary = interpolate_evenly(xp.stack([psi.real, psi.imag]), 0, place, 8)
-    growth = log_mgf_by_rule(noise, tau, xp.ones(1))[0][0] - origin if exponential else xp.zeros(())
-    return xp.minimum(real, 0) + 1j * imaginary, noise.jump_mean(tau) - origin, growth
-
-
 def _exponent(
     parts: tuple[Part, ...], size: Array, exponential: bool, approximate: bool
 ) -> tuple[Array, ...]:
     """At `_FREQUENCIES`, with its error; then the mean and the growth of `Spectrum`."""
     u, panels, weights = _interpolation()
-    of_part = _by_fft if approximate else from_its_origin
-    each = zip(*(of_part(part, u / size, exponential) for part in parts), strict=True)
+    each = zip(
+        *(x.exponent(tau, u / size, exponential, approximate) for x, tau in parts), strict=True
+    )
     values, mean, growth = (reduce(operator.add, terms) for terms in each)
     near, series = values[: len(_NEAR) - 1], (values[len(_NEAR) - 1 :] @ TO_LEGENDRE)[panels]
     exponent = xp.concatenate([near, xp.sum(series * weights, -1)])

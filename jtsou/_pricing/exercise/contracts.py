@@ -71,10 +71,6 @@ def _size(name: str, size: int | None, least: int) -> int | None:
     return None if size is None else as_count(name, size, least)
 
 
-_times = known_on_host(lambda factor, x: factor * x)
-_inverse = known_on_host(lambda x: 1 / x)
-
-
 def swing(
     model: Model,
     times: Any,
@@ -119,7 +115,7 @@ def swing(
     size, sign = market.grid().size, 1.0 if as_flag("put", put) else -1.0
     limits = swing_limits(rights, volume, times, size)
     strike = as_curve("strike", strike, times, size)
-    valid, price = require_finite("strike", strike), (sign, _times(-sign, strike))
+    valid, price = require_finite("strike", strike), (sign, -sign * strike)
     contract = _contract(valid, market, limits, (price, price, 0.0), True)
     return solve(*contract, _size("points", points, _FEWEST_POINTS), None)
 
@@ -185,7 +181,7 @@ def storage(
     valid &= require("withdraw_cost", withdraw_cost, lambda x: x >= 0, "finite and ≥ 0")
     valid &= require("efficiency", efficiency, lambda x: (x > 0) & (x <= 1), "in (0, 1]")
     valid &= require_finite("residual", residual)
-    prices = (_inverse(efficiency), cost), (1.0, _times(-1.0, withdraw_cost)), residual
+    prices = (1 / efficiency, cost), (1.0, -withdraw_cost), residual
     lossless = not is_traced(efficiency) and bool(np.all(efficiency == 1))
     contract = _contract(valid, market, limits, prices, lossless)
     return solve(*contract, _size("points", points, _FEWEST_POINTS), _size("levels", levels, 2))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jtsou._noise.diffusion import Part, variance_of
+from jtsou._noise.base import Part, variance_of
 from jtsou._numerics.approximation.lookup import bisect
 from jtsou._plumbing.backend import assign, stop_gradient, xp
 from jtsou._pricing.european.spectrum import Spectrum, expectations, geometric_ceiling, spectrum_of

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._models.factors import scalars_of
-from jtsou._plumbing.backend import is_traced, known_on_host, row_of, xp
+from jtsou._plumbing.backend import is_traced, known, known_on_host, numpy_for, row_of, xp
 from jtsou._plumbing.checks import Flag, confirm
 from jtsou._plumbing.compiling import recent_jit
 from jtsou._plumbing.loops import scan
@@ -37,17 +36,16 @@ def _continuation(problem: Problem, exponential: bool, concave: bool) -> Array:
     return induct(problem, exponential, concave)[1]
 
 
-_after_today = known_on_host(lambda drift, centres: (drift[1:], xp.stack(centres, 1)))
-
-
 def _dates(contract: Contract, problem: Problem) -> _Decisions:
     model, times, additive = contract.model, contract.times, not contract.exponential
     drift = forward_drift(model, times, contract.forwards, contract.y0, additive=additive)
-    each = zip(scalars_of(model), contract.y0, problem.chains, strict=True)
+    each = zip(model._factors, contract.y0, problem.chains, strict=True)
     centres = [centres_of(factor, times, start, chain) for factor, start, chain in each]
     later = _continuation(problem, contract.exponential, contract.concave)
     return _Decisions(
-        np.arange(len(later)), later, *with_rows(_after_today(drift, centres), len(later))
+        np.arange(len(later)),
+        later,
+        *with_rows((known(drift)[1:], numpy_for(centres).stack(centres, 1)), len(later)),
     )  # type: ignore[arg-type]
 
 
@@ -109,29 +107,22 @@ def _means_and_reach(contract: Contract) -> tuple[Array, Array]:
     ):
         tau = lam * times
         means.append(start - (start - level) * -xp.expm1(-tau) + noise.jump_mean(tau))
-        second, fourth = (
-            noise.combine(noise.atoms**k) * noise.unit_cumulant(tau[-1], k) for k in (2, 4)
-        )
+        second, fourth = (noise.cumulant(tau[-1], order) for order in (2, 4))
         reach.append(xp.sqrt(second) + xp.sqrt(fourth / xp.where(second > 0, second, 1)))
     return xp.stack(means, 1), xp.stack(reach)
 
 
 def _is_far(contract: Contract, gaps: Any, reach: Any) -> Any:
     """Whether values are implausibly far from their means. A change of a price by e is not."""
-    forwards = contract.forwards if is_traced(contract.forwards) else np.asarray(contract.forwards)
-    least = 1.0 if contract.exponential else abs(forwards).mean() / 2
+    least = 1.0 if contract.exponential else abs(known(contract.forwards)).mean() / 2
     return ((abs(gaps) > _FAR * reach[None]) & (abs(gaps) > least)).any(-1)
-
-
-def _known(*arrays: Any) -> list[Any]:
-    return [x if is_traced(x) else np.asarray(x) for x in arrays]
 
 
 def require_factor_paths(contract: Contract, paths: Array) -> Flag:
     """Refuse paths of shape (paths, times, factors) that the model could hardly have made."""
     if not len(paths):
         return True
-    paths, y0, forwards = _known(paths, contract.y0, contract.forwards)
+    paths, y0, forwards = known((paths, contract.y0, contract.forwards))
     (means, reach), start = _means_and_reach(contract), paths[:, 0].mean(0)
     rounding = math.sqrt(np.finfo(paths.dtype).eps) * (1 + abs(y0))
     at_the_forward = abs(start - forwards[0]) < _SAME_PRICE * abs(forwards[0])
@@ -151,7 +142,7 @@ def require_factor_paths(contract: Contract, paths: Array) -> Flag:
 
 def require_factor_values(contract: Contract, i: Array, y: Array) -> Flag:
     """Refuse values of shape (n, factors) for date i, if the model could reach none of them."""
-    (means, reach), (y,) = _means_and_reach(contract), _known(y)
+    (means, reach), y = _means_and_reach(contract), known(y)
     mean = (jnp.asarray(means) if is_traced(i) else means)[i]
     return not len(y) or confirm(
         ~_is_far(contract, y - mean[None], reach).all(),

@@ -15,8 +15,13 @@ from jax import Array
 
 from jtsou._inputs.grid import grid_of_steps
 from jtsou._models.base import Model
-from jtsou._models.factors import scalars_of
-from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, known_on_host
+from jtsou._plumbing.backend import (
+    cast_floats,
+    float_dtype,
+    is_traced,
+    known,
+    numpy_for,
+)
 from jtsou._plumbing.checks import Flag, as_floats, confirm
 from jtsou._plumbing.compiling import inside_jit, recent_jit
 from jtsou._plumbing.padding import power_of_two, round_up, with_rows
@@ -58,7 +63,7 @@ class Contract:
     def times(self) -> Array:
         """The times since today, of shape (dates + 1,)."""
         steps = self.steps if is_traced(self.steps) else np.asarray(self.steps, float)
-        return as_floats("times", (jnp if is_traced(steps) else np).append(0, steps.cumsum()))
+        return as_floats("times", numpy_for(steps).append(0, steps.cumsum()))
 
 
 class StepLattices(NamedTuple):
@@ -108,23 +113,20 @@ def padded_volumes(contract: Contract, levels: Levels, points: int) -> Volumes:
     return levels.padded(_padded_dates(dates), larger)
 
 
-_less_all = known_on_host(lambda drift, centres: -drift[1:] - sum(centres))
-
-
 def _log_means(contract: Contract, chains: tuple[Chain, ...]) -> Array | None:
     """log E[exp(Y)] about the grids' centres on each date; None if they cut off next to nothing."""
     whole = not is_traced(chains) and all(np.asarray(x.cut_off) < NEGLIGIBLE_TAIL for x in chains)
     if whole or not contract.exponential:
         return None
-    times, each = contract.times, zip(scalars_of(contract.model), chains, strict=True)
+    times, each = contract.times, zip(contract.model._factors, chains, strict=True)
     centres = [centres_of(factor, times, 0.0, chain) for factor, chain in each]
-    return _less_all(forward_drift(contract.model, times, 1.0), centres)
+    return -known(forward_drift(contract.model, times, 1.0))[1:] - sum(centres)
 
 
 def market_of(contract: Contract, chains: tuple[Chain, ...]) -> Market:
     """What the induction needs for each date after today, padded."""
     group: Any = grid_of_steps(contract.steps).group
-    forwards = contract.forwards if is_traced(contract.forwards) else np.asarray(contract.forwards)
+    forwards = known(contract.forwards)
     by_date = as_floats("group", group), contract.terms, forwards[1:], _log_means(contract, chains)
     size = _padded_dates(len(group))
     is_real = None if inside_jit() else as_floats("dates", 1.0 * (np.arange(size) < len(group)))

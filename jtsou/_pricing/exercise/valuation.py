@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._plumbing.backend import is_traced, to_device
+from jtsou._plumbing.backend import is_traced, known, numpy_for, to_device
 from jtsou._plumbing.checks import as_floats, as_index, finite_or_nan, nan_unless
 from jtsou._plumbing.precision import from_pieces, in_pieces
 from jtsou._plumbing.pytree import static
@@ -91,8 +90,7 @@ class Valuation:
         return self._unless_invalid(valid, result.reshape(*paths.shape[:-2], result.shape[1]))
 
     def _unless_invalid(self, valid: Any, result: Any) -> Array:
-        value: Any = self.value if is_traced(self.value) else np.asarray(self.value)
-        return nan_unless(valid, to_device(result + 0 * value))
+        return nan_unless(valid, to_device(result + 0 * known(self.value)))
 
     def exercise(self, paths: ArrayLike) -> Array:
         """The volume that the policy moves on each of `times[1:]`: taken, or injected.
@@ -122,7 +120,7 @@ class Valuation:
         (contract, (problem, anywhere)), held = self._solved(), as_floats("held", held)
         i, y = as_index("i", i, len(contract.steps) + 1, 1), _as_factors("y", y, contract, ())
         shape = jnp.broadcast_shapes(y.shape[:-1], held.shape)
-        y = (jnp if is_traced(y) else np).broadcast_to(y, shape + y.shape[-1:])
+        y = numpy_for(y).broadcast_to(y, shape + y.shape[-1:])
         y, held = y.reshape(-1, y.shape[-1]), jnp.broadcast_to(held, shape).ravel()
         valid = policy.require_factor_values(contract, i, y)
         if is_traced(i):
@@ -136,14 +134,13 @@ class Valuation:
 
 def _as_factors(name: str, y: ArrayLike, contract: Contract, axes: tuple[int, ...]) -> Any:
     """Check values whose last axes are these, and give them a last axis of factors."""
-    values: Any = as_floats(name, y)
+    values = known(as_floats(name, y))
     event = contract.model._dynamics().event
     if values.shape[values.ndim - len(axes + event) :] != axes + event:
         raise ValueError(
             f"{name} must hold the model's factors, with the last axes {axes + event}, got shape "
             f"{values.shape}"
         )
-    values = values if is_traced(values) else np.asarray(values)
     return finite_or_nan(name, values if event else values[..., None])
 
 

@@ -7,18 +7,18 @@ import numpy as np
 from jax import Array, lax
 
 from jtsou._inputs.grid import grid_of
-from jtsou._models.dynamics import Dynamics
+from jtsou._models.dynamics import Dynamics, advance
 from jtsou._noise.builder import left_out_mean
 from jtsou._plumbing.backend import (
     assign,
     float_dtype,
     host_version,
     known_on_host,
+    numpy_for,
     stop_gradient,
     xp,
 )
 from jtsou._plumbing.checks import Flag, as_floats, require, require_finite
-from jtsou._simulation.recurrence import advance
 
 _FEWEST_TIES = 5  # places where a series stands still, for it to count as rounded
 _FEWEST_REPEATS = 30  # in a row at one period, which chance gives once in a billion
@@ -44,16 +44,15 @@ def pairs(values: Array) -> tuple[Array, Array]:
     return values[:-1], values[1:]
 
 
-_of_each = known_on_host(lambda x, size: xp.broadcast_to(x, size)[1:])
-
-
 def as_steps(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
     """Whether a clean series is valid, and its transitions."""
     values, grid = as_floats("values", values), grid_of(times)
+    if len(values) < 2:
+        raise ValueError(f"values must have at least 2 points, got {len(values)}")
     valid = grid.valid & require_finite("values", values)
     valid &= require("steps of times", grid.steps, lambda x: x > 0, "> 0")
     if isinstance(resolution, str) and resolution == "auto":
-        resolution = rounding_of(values) if values.size > 1 else 0.0
+        resolution = rounding_of(values)
     resolution = as_floats("resolution", resolution)
     if resolution.shape not in ((), values.shape):
         raise ValueError(
@@ -62,7 +61,9 @@ def as_steps(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
         )
     valid &= require("resolution", resolution, lambda x: x >= 0, "finite and ≥ 0")
     before, after = pairs(values)
-    return valid, Steps(before, after, grid.steps, _of_each(resolution, len(values)))
+    return valid, Steps(
+        before, after, grid.steps, numpy_for(resolution).broadcast_to(resolution, len(values))[1:]
+    )
 
 
 def residuals(steps: Steps, tau: Array, level: Array | float) -> Array:

@@ -1,6 +1,5 @@
 """What an estimator offers, and the one driver that runs them all."""
 
-import sys
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,8 +15,9 @@ from jtsou._calibration.series.estimators.optimise import (
     minimise,
     restricted,
 )
-from jtsou._calibration.series.family import ALPHA, Family, P, Transform
+from jtsou._calibration.series.family import SCALE, SeriesTransform
 from jtsou._calibration.series.likelihood.scale import Recursion, follow_scale
+from jtsou._calibration.text import show_progress
 from jtsou._plumbing.backend import eigh, inverse_root, is_traced, xp
 
 NUDGE = 1e-6
@@ -47,9 +47,10 @@ class Sample(NamedTuple):
         seasonal = parameters[..., parameters.shape[-1] - self.basis.shape[1] :]
         return less_level(self.steps, seasonal @ self.basis.T)
 
-    def scaled(self, parameters: Array, family: Family) -> tuple[Steps, Array]:
+    def scaled(self, parameters: Array) -> tuple[Steps, Array]:
         """The same for a changing scale, and its logarithm."""
-        seasonal, recursion = parameters[..., family.size :], parameters[..., family.scale].T
+        first = parameters.shape[-1] - self.basis.shape[1]
+        seasonal, recursion = parameters[..., first:], parameters[..., first - len(SCALE) : first].T
         levels = seasonal * self.in_calendar
         steps = less_level(self.steps, (seasonal - levels) @ self.basis.T)
         return follow_scale(Recursion(*recursion), steps, levels @ self.basis.T, 0.0)
@@ -59,7 +60,7 @@ class Sample(NamedTuple):
 class Estimator:
     """A loss to minimise over the free parameters. It runs in float64, on the host or traced."""
 
-    transform: Transform
+    transform: SeriesTransform
     data: Any
     name: ClassVar[str]
     options: ClassVar[SolverOptions] = SolverOptions()
@@ -127,22 +128,18 @@ def long_run_covariance(terms: Array) -> Array:
     return windows.T @ windows / lags
 
 
-def show_progress(text: str) -> None:
-    """Overwrite the last line of a terminal; write nothing to a file, a pipe or a notebook."""
-    if sys.stderr is not None and sys.stderr.isatty():
-        print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
-
-
 def _at_limit(estimator: Estimator, state: SolverState) -> Array:
     """α and p, of which data seldom say much, count only if a score test puts them beyond it."""
     transform, gradient = estimator.transform, state.best.gradient
     active = is_active(state.z, gradient, transform.bounds)
-    shapes = np.isin(np.flatnonzero(transform.free), (ALPHA, P))
+    shapes = np.array([x.kind in ("alpha", "p") for x in transform.free], bool)
     curvature = restricted(state.best.curvature, ~active | shapes)
     root = inverse_root(curvature + estimator.options.ridge * xp.eye(len(gradient)))
     significant = gradient**2 * xp.sum(root**2, 1) > _SIGNIFICANT**2
-    persists = np.flatnonzero(transform.free) == transform.family.scale.start  # which is no fault
-    return active & (significant | ~shapes) & ~(persists & transform.family.changing)
+    persists = np.array(
+        [x == SCALE[0] for x in transform.free], bool
+    )  # a lasting scale is no fault
+    return active & (significant | ~shapes) & ~persists
 
 
 def run(
@@ -172,10 +169,8 @@ def run(
     )
     at_limit, rows = _at_limit(estimator, state), estimator.perturbations(state.z)
     root = (rows[1:] - rows[0]).T / NUDGE @ estimator.covariance_root(state.best, ~at_limit)
-    at_limit = xp.any(
-        at_limit[:, None] & np.eye(len(transform.free), dtype=bool)[transform.free], 0
-    )
-    root = xp.where((transform.free & ~at_limit)[:, None], root, np.nan)
+    at_limit = xp.any(at_limit[:, None] & np.eye(rows.shape[1], dtype=bool)[transform.is_free], 0)
+    root = xp.where((transform.is_free & ~at_limit)[:, None], root, np.nan)
     converged = xp.isfinite(state.best.loss) & (state.decrement < options.acceptable)
     flags = converged, estimator.is_regular(rows[0]), at_limit
     return Outcome(estimator, state, Solution(rows[0], state.best.loss, *flags, root))

@@ -28,8 +28,7 @@ def _jacobians(outcome: Outcome, inputs_of: Callable[[list], Any], leaves: list)
 
     def moved(leaves: list) -> Any:
         data, held, _ = inputs_of(leaves)
-        held = jnp.append(held, estimator.transform.held[len(held) :])
-        return replace(estimator, data=data, transform=estimator.transform._replace(held=held))
+        return replace(estimator, data=data, transform=estimator.transform.holding(held))
 
     def gradients(z: Array) -> tuple[Any, Any]:
         both = jax.grad(lambda z, leaves: moved(leaves).loss(z), (0, 1))(z, leaves)

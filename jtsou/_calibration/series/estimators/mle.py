@@ -9,7 +9,7 @@ from jax import Array
 from jtsou._calibration.series.data.steps import Steps, residuals
 from jtsou._calibration.series.estimators.base import NUDGE, Estimator, Sample, long_run_covariance
 from jtsou._calibration.series.estimators.optimise import Evaluation, SolverOptions
-from jtsou._calibration.series.family import ALPHA, B
+from jtsou._calibration.series.family import ALPHA, BOTH
 from jtsou._calibration.series.initial import into_support
 from jtsou._calibration.series.likelihood.interpolation import COARSE, Stencil, stencil_for
 from jtsou._calibration.series.likelihood.scale import at_unit_scale, stationary_mean
@@ -43,7 +43,7 @@ class Likelihood(Estimator):
         if not (family := self.transform.family).changing:
             steps = self.data.less_seasons(perturbations)
             return self.at_unit_scale(perturbations, steps, xp.ones_like(steps.after))
-        steps, h = self.data.scaled(perturbations, family)
+        steps, h = self.data.scaled(perturbations)
         standardised = at_unit_scale(steps, h, stationary_mean(family.jumps(perturbations)))
         return self.at_unit_scale(perturbations, *standardised) - h[:, :-1]
 
@@ -54,7 +54,16 @@ class Likelihood(Estimator):
 
     def jumps_of(self, perturbations: Array) -> Dynamics:
         """The jump factor, in those first perturbations in which the law of its jumps changes."""
-        return self.transform.family.jumps(perturbations[: 1 + self.transform.free[:B].sum()])
+        family = self.transform.family
+        return family.jumps(perturbations[: 1 + self.transform.is_free[: family.place("b")].sum()])
+
+    def level_of(
+        self, perturbations: Array, jumps: Dynamics, level: Array
+    ) -> tuple[Array, np.ndarray]:
+        """Each row's level, given that of its jumps; and the row of `jumps` that it has."""
+        own, b = np.arange(len(perturbations)), perturbations[:, self.transform.family.place("b")]
+        own = np.where(own < len(jumps.lam), own, 0)
+        return level[own] + (b - jumps.level[own]), own
 
     def loss(self, z: Array) -> Array:
         return -self.log_densities(self.transform.decode(z[None])).sum()
@@ -69,13 +78,6 @@ class Likelihood(Estimator):
         weights = 1 / xp.maximum(xp.median(terms[0]) - terms[0] - _ORDINARY_DEPTH, 1)
         curvature, noise = scores * weights @ scores.T, long_run_covariance(scores.T)
         return Evaluation(-terms[0].sum(), -scores.sum(1), curvature, noise)
-
-
-def level_of(perturbations: Array, jumps: Dynamics, level: Array) -> tuple[Array, np.ndarray]:
-    """Each perturbation's level, given that of its jumps; and the perturbation of the jumps in it."""
-    own = np.arange(len(perturbations))
-    own = np.where(own < len(jumps.lam), own, 0)
-    return level[own] + (perturbations[:, B] - jumps.level[own]), own
 
 
 @dataclass(frozen=True)
@@ -109,8 +111,8 @@ class OneFactor(Likelihood):
 
     def at_unit_scale(self, perturbations: Array, steps: Steps, carry: Array) -> Array:
         jumps = self.jumps_of(perturbations)
-        sharp = len(self.stencil.places) > 1 and not all(self.transform.family.sides)
+        sharp = len(self.stencil.places) > 1 and self.transform.family.sides != BOTH
         laws = step_laws(jumps, steps.dt, self.stencil, _EDGE_GRID if sharp else SEARCH_GRID)
-        level, own = level_of(perturbations, jumps, laws.level)
+        level, own = self.level_of(perturbations, jumps, laws.level)
         x = residuals(steps, jumps.lam[own, None] * steps.dt, level[:, None])
         return laws.log_densities(x, steps.resolution, own)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jtsou._plumbing.backend import fori_loop, solve_symmetric, while_loop, xp
+from jtsou._plumbing.backend import cond, fori_loop, solve_symmetric, while_loop, xp
 
 _MOST_DAMPING = 1e12
 
@@ -107,8 +107,11 @@ def _update(
     better = better & xp.all(xp.stack([xp.isfinite(x).all() for x in new]))
     z, best = jax.tree.map(partial(xp.where, better), (state.trial, new), (state.z, state.best))
     astride = better & slight & (state.damping > options.kink)  # so both gradients hold here
-    between = _least_between(state.best, new, ~is_active(z, new.gradient, bounds), options.ridge)
-    best = best._replace(gradient=xp.where(astride, between, best.gradient))
+
+    def between() -> Array:
+        return _least_between(state.best, new, ~is_active(z, new.gradient, bounds), options.ridge)
+
+    best = best._replace(gradient=cond(astride, between, lambda: best.gradient))
     gradient, step, identity = best.gradient, state.trial - state.z, xp.eye(len(z))
 
     secant = xp.stack([step, gradient - state.best.gradient])

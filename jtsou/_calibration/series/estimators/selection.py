@@ -10,10 +10,11 @@ from jtsou._calibration.series.estimators.base import Estimator, Outcome, Sample
 from jtsou._calibration.series.estimators.gmm import CharacteristicFunction, Cumulants
 from jtsou._calibration.series.estimators.mle import OneFactor
 from jtsou._calibration.series.estimators.two_factor import TwoFactors
-from jtsou._calibration.series.family import ALPHA, LAM, SCALE_NAMES, B, P, Transform
+from jtsou._calibration.series.family import LAM, SCALE, P, SeriesTransform
 from jtsou._calibration.series.initial import into_support
 from jtsou._calibration.series.likelihood.density import step_log_densities
-from jtsou._plumbing.backend import assign, is_traced
+from jtsou._calibration.transform import BOX
+from jtsou._plumbing.backend import is_traced
 
 _FAR_BETTER = 5.0  # in log-likelihood: more than a sound estimator loses to the best one
 _ON_THE_EDGE = (
@@ -29,7 +30,7 @@ _NOT_THE_LIKELIHOOD = (
 class Candidate(NamedTuple):
     """A family of models, and points to start from. A second candidate has one side less."""
 
-    transform: Transform
+    transform: SeriesTransform
     starts: list[Array]
 
 
@@ -47,10 +48,10 @@ def _by_moments(method: str, candidates: list[Candidate], sample: Sample) -> Out
     """Two-step GMM, with p held in the first step; and then kept from ruling out its own data."""
     gmm = Cumulants if method == "cumulants" else CharacteristicFunction
 
-    def search(transform: Transform, start: Array, preliminary: bool = False) -> Outcome:
+    def search(transform: SeriesTransform, start: Array, preliminary: bool = False) -> Outcome:
         return run(gmm(transform, sample).weighted_at(start), start, preliminary)
 
-    first = [search(x.holding(start, [P]), start, True) for x, (start,) in candidates]
+    first = [search(x.holding_places(start, [P]), start, True) for x, (start,) in candidates]
     best = _by_schwarz(first)
     transform = candidates[best].transform
     outcome = search(transform, first[best].solution.parameters)
@@ -58,9 +59,11 @@ def _by_moments(method: str, candidates: list[Candidate], sample: Sample) -> Out
     excluded, found = into_support(found, transform, sample.less_seasons(found))
     if is_traced(found) or not excluded:
         return outcome
-    transform = transform.holding(found, [LAM, B, *range(B + 1, len(found))])
+    transform = transform.holding_places(
+        found, [LAM, *range(transform.family.place("b"), len(found))]
+    )
     # From α = 1 on, b would be the mean and no longer the edge.
-    transform = transform._replace(limits=assign(transform.limits, (1, ALPHA), 0.99))
+    transform = replace(transform, limits=transform.limits | {"alpha": (BOX["alpha"][0], 0.99)})
     return search(transform, found)._replace(remarks=(_ON_THE_EDGE,))
 
 
@@ -94,10 +97,10 @@ def _with_changing_scale(method: str, candidates: list[Candidate], sample: Sampl
     estimator, found = constant.estimator, constant.solution.parameters
     sides = estimator.transform.family.sides
     transform = next(x for x, _ in candidates if x.family.sides == sides)
-    search = replace(estimator, transform=transform), transform.with_scale(found)
-    if is_traced(found) or not transform.free[transform.family.scale][:2].all():
+    search = replace(estimator, transform=transform), transform.with_usual_scale(found)
+    if is_traced(found) or any(x.name in transform.held for x in SCALE[:2]):
         return run(*search)
-    to_beat = constant.solution.loss - len(SCALE_NAMES) / 2 * np.log(len(sample.steps.dt))
+    to_beat = constant.solution.loss - len(SCALE) / 2 * np.log(len(sample.steps.dt))
     if (changing := run(*search, rival=to_beat)).solution.loss < to_beat:
         return changing
     if constant.solution.regular:

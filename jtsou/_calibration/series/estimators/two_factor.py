@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jtsou._calibration.series.data.steps import Steps, residuals
-from jtsou._calibration.series.estimators.mle import Likelihood, level_of
+from jtsou._calibration.series.estimators.mle import Likelihood
 from jtsou._calibration.series.estimators.optimise import SolverOptions
-from jtsou._calibration.series.family import LAM, LAM_GAUSSIAN, SIGMA
+from jtsou._calibration.series.family import LAM
 from jtsou._calibration.series.likelihood.filter import Decays, predict
 from jtsou._calibration.series.likelihood.spectral import (
     SEARCH_GRID,
@@ -25,7 +25,7 @@ from jtsou._calibration.series.likelihood.spectral import (
     step_laws,
 )
 from jtsou._models.dynamics import Dynamics
-from jtsou._noise.measure import FOREVER
+from jtsou._noise.base import FOREVER
 from jtsou._noise.mellin import moment_of
 from jtsou._numerics.approximation.even_grid import NEIGHBOURS, neighbours_of, to_powers
 from jtsou._numerics.inversion.fft.fftlog import invert, log_mean_density
@@ -91,40 +91,14 @@ def _log_density(tables: _Tables, stencil: tuple, r: Array, position: Array) -> 
     return value - log_bulk, slope * pace, pace**2 * bend - slope * pace * y / (width * (1 + y**2))
 
 
-def _step(tables: _Tables, state: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
-    decays, r, (low, high), stencil, carry = inputs
+def _step(tables: _Tables, state: tuple[Array, Array], row: tuple) -> tuple[tuple, Array]:
+    decays, r, (low, high), stencil, carry = row
     ahead = predict(carry * state[0], carry**2 * state[1], decays)
     position = jnp.clip(2 * (jnp.log(ahead.step_variance) - low) / (high - low) - 1, -1.1, 1.1)
     value, slope, bend = _log_density(tables, stencil, r - ahead.step_mean, position)
     mean = ahead.mean - ahead.covariance * slope
     variance = ahead.variance + ahead.covariance**2 * jnp.maximum(bend, -1 / ahead.step_variance)
     return (mean, jnp.maximum(variance, _LEAST_VARIANCE * decays.noise)), value
-
-
-def _first_state(jumps: Dynamics, perturbations: Array, first: Array) -> tuple[Array, Array]:
-    """The Gaussian factor's mean and variance given the first value, by Bayes' rule.
-
-    The stationary jump factor is taken as a Gaussian in each cell of its grid.
-    """
-    psi, left_out, unit = exponent_at(jumps, FOREVER / jumps.lam[:1], SEARCH_GRID)
-    tails, (level, own) = (
-        invert(psi, SEARCH_GRID),
-        level_of(perturbations, jumps, jumps.level + left_out),
-    )
-    log_tails, edges = tails.log_tails[own, 0], unit * np.exp(SEARCH_GRID.log_d)
-    shares = -xp.expm1(xp.minimum(xp.diff(log_tails), -1e-14))
-    middles, own_variance = (edges[1:] + edges[:-1]) / 2, xp.diff(edges) ** 2 / 2
-    gaps = (first - level - unit * tails.centre[own, 0])[:, None, None] - xp.stack(
-        [middles, -middles]
-    )
-    settled = (perturbations[:, SIGMA] ** 2 / (2 * perturbations[:, LAM_GAUSSIAN]))[:, None, None]
-    total = settled + own_variance
-    log_weights = log_tails[..., :-1] + xp.log(shares / xp.sqrt(total)) - gaps**2 / (2 * total)
-    weights = xp.exp(log_weights - stop_gradient(log_weights[0].max()))
-    weights, means = weights / weights.sum((1, 2), keepdims=True), gaps * settled / total
-    mean = xp.sum(weights * means, (1, 2))
-    spread = (means - mean[:, None, None]) ** 2 + own_variance * settled / total
-    return mean, xp.sum(weights * spread, (1, 2))
 
 
 class TwoFactors(Likelihood):
@@ -134,16 +108,48 @@ class TwoFactors(Likelihood):
     # One that no step improves on is an optimum, if the gradient is within its standard error.
     options = SolverOptions(tolerance=1e-5, acceptable=0.5, kink=1e5)
 
+    def _gaussian(self, parameters: Array) -> tuple[Array, Array]:
+        """The Gaussian factor's λ and its stationary variance."""
+        lam, sigma = (
+            parameters[..., self.transform.family.place(x)] for x in ("lam_gaussian", "sigma")
+        )
+        return lam, sigma**2 / (2 * lam)
+
     def should_stop(self, parameters: Array) -> bool:
-        """Beside jumps with a sharp edge, a search would shrink a needless Gaussian for ever."""
-        deviation = parameters[SIGMA] / np.sqrt(2 * parameters[LAM_GAUSSIAN])
-        faint = deviation < NEGLIGIBLE / 2 * self.transform.units.scale
-        return bool(self.transform.free[SIGMA] and faint)
+        """Stop once the Gaussian is negligible: a search would go on shrinking it for ever."""
+        faint = np.sqrt(self._gaussian(parameters)[1]) < NEGLIGIBLE / 2 * self.transform.units.scale
+        return bool(self.transform.is_free[self.transform.family.place("sigma")] and faint)
+
+    def _first_state(
+        self, jumps: Dynamics, perturbations: Array, first: Array
+    ) -> tuple[Array, Array]:
+        """The Gaussian factor's mean and variance given the first value, by Bayes' rule.
+
+        The stationary jump factor is taken as a Gaussian in each cell of its grid.
+        """
+        psi, left_out, unit = exponent_at(jumps, FOREVER / jumps.lam[:1], SEARCH_GRID)
+        tails, (level, own) = (
+            invert(psi, SEARCH_GRID),
+            self.level_of(perturbations, jumps, jumps.level + left_out),
+        )
+        log_tails, edges = tails.log_tails[own, 0], unit * np.exp(SEARCH_GRID.log_d)
+        shares = -xp.expm1(xp.minimum(xp.diff(log_tails), -1e-14))
+        middles, own_variance = (edges[1:] + edges[:-1]) / 2, xp.diff(edges) ** 2 / 2
+        gaps = (first - level - unit * tails.centre[own, 0])[:, None, None] - xp.stack(
+            [middles, -middles]
+        )
+        settled = self._gaussian(perturbations)[1][:, None, None]
+        total = settled + own_variance
+        log_weights = log_tails[..., :-1] + xp.log(shares / xp.sqrt(total)) - gaps**2 / (2 * total)
+        weights = xp.exp(log_weights - stop_gradient(log_weights[0].max()))
+        weights, means = weights / weights.sum((1, 2), keepdims=True), gaps * settled / total
+        mean = xp.sum(weights * means, (1, 2))
+        spread = (means - mean[:, None, None]) ** 2 + own_variance * settled / total
+        return mean, xp.sum(weights * spread, (1, 2))
 
     def _log_variances(self, parameters: Array, steps: Steps, dt: Array, of_jumps: Array) -> Array:
         """The range of V, from the Gaussian's own noise to well over a Kalman filter's."""
-        slow, fast, sigma = parameters[LAM_GAUSSIAN], parameters[LAM], parameters[SIGMA]
-        settled = sigma**2 / (2 * slow)
+        (slow, settled), fast = self._gaussian(parameters), parameters[LAM]
         usual, own = (Decays.over(x, slow, fast, settled) for x in (steps.dt.mean(), dt))
         hidden = of_jumps * (1 - usual.fast**2) + usual.noise
         kalman = xp.sqrt(usual.noise * hidden) / (xp.abs(usual.slow - usual.fast) + 1e-9)
@@ -164,16 +170,15 @@ class TwoFactors(Likelihood):
         variances = xp.exp(low + (high - low) * (_VARIANCES + 1) / 2)
         laws = step_laws(jumps, steps.dt, stencil, SEARCH_GRID, variances)
 
-        slow, fast, sigma = (perturbations[:, place] for place in (LAM_GAUSSIAN, LAM, SIGMA))
-        level, own = level_of(perturbations, jumps, laws.level)
+        (slow, settled), fast = self._gaussian(perturbations), perturbations[:, LAM]
+        level, own = self.level_of(perturbations, jumps, laws.level)
         r = residuals(steps, fast[:, None] * steps.dt, level[:, None])
-        settled = sigma**2 / (2 * slow)
         decays = Decays.over(steps.dt[:, None], slow, fast, settled, steps.resolution[:, None])
-        start = _first_state(jumps, perturbations, steps.before[:, 0])
+        start = self._first_state(jumps, perturbations, steps.before[:, 0])
 
         centres = laws.unit * xp.abs(laws.tails.centre[0]).max()
         reach = 2 * (xp.abs(r[0]).max() + xp.ptp(steps.after[0]) + centres)
         each = stencil.places.T, stencil.weights.T, laws.drifts.weights.T
         tables = _tables(laws, reach, own.astype(np.int32))
-        inputs = decays, r.T, tuple(ranges[1].T), each, carry.T
-        return scan_in_blocks(_step, tables, start, inputs).T
+        rows = decays, r.T, tuple(ranges[1].T), each, carry.T
+        return scan_in_blocks(_step, tables, start, rows).T

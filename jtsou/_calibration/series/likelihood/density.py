@@ -1,4 +1,4 @@
-"""The likelihood of a series."""
+"""The log density of each step of one jump factor, to the tolerance of a table."""
 
 import math
 from typing import Any
@@ -8,16 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.series.data.series import Series, clean
 from jtsou._calibration.series.data.steps import (
     Steps,
-    as_steps,
     from_origin,
-    less_level,
     residuals,
 )
-from jtsou._calibration.series.likelihood.filter import filter_series
-from jtsou._calibration.series.likelihood.gaussian import gaussian_log_densities
 from jtsou._calibration.series.likelihood.interpolation import (
     FINE,
     MOST_LENGTHS,
@@ -27,16 +22,13 @@ from jtsou._calibration.series.likelihood.interpolation import (
 )
 from jtsou._calibration.series.likelihood.spectral import fft_log_densities
 from jtsou._engines.plan import make_plan
-from jtsou._laws.infinitely_divisible import require_scalar
-from jtsou._models.base import Model, dynamics_of
-from jtsou._models.dynamics import Dynamics, Joint
+from jtsou._models.dynamics import Dynamics, advance
 from jtsou._noise.builder import compiled_table, is_accurate
-from jtsou._noise.diffusion import Diffusion
 from jtsou._numerics.approximation.lookup import take
 from jtsou._numerics.inversion.adaptive.assembly import Table
 from jtsou._numerics.inversion.fft.fftlog import LogGrid
 from jtsou._numerics.inversion.reading import log_density, rounding_error, tails
-from jtsou._plumbing.backend import each_row, float_dtype, is_traced, on_host, row_of, to_device, xp
+from jtsou._plumbing.backend import each_row, float_dtype, is_traced, on_host, row_of, xp
 from jtsou._plumbing.checks import (
     Flag,
     nan_unless,
@@ -45,7 +37,6 @@ from jtsou._plumbing.checks import (
 from jtsou._plumbing.derivatives import by_jacobian
 from jtsou._plumbing.distinct import add_by_distinct
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._simulation.recurrence import advance
 
 _CHECKED_FFTS = (
     (LogGrid(3072, 57.6, 1e-11, 6e-5), Spacing(0.3)),
@@ -110,8 +101,8 @@ def _from_tables(valid: Flag, dynamics: Dynamics, steps: Steps, strict: bool) ->
     stencil = stencil_for(steps.dt, MOST_LENGTHS, FINE)
     valid, tables = tables_for(valid, dynamics, stencil, strict)
     each = stencil.places, stencil.weights, stencil.ratios(tables, dynamics, steps)
-    inputs = tables, _if_rounded(steps), dynamics, each
-    terms = _compiled(*inputs) if is_traced(inputs) else on_host(_interpolated, *inputs)
+    arguments = tables, _if_rounded(steps), dynamics, each
+    terms = _compiled(*arguments) if is_traced(arguments) else on_host(_interpolated, *arguments)
     return nan_unless(valid, terms)
 
 
@@ -161,49 +152,3 @@ def step_log_densities(valid: Flag, dynamics: Dynamics, steps: Steps, strict: bo
     elif doubtful.any():
         terms[doubtful] = _from_tables(valid, dynamics, some, strict)
     return terms
-
-
-def series_log_densities(
-    model: Model, series: Series, resolution: Any, level: Array | None = None
-) -> Array:
-    """The log density of each value after the first, for a model of the series less a level."""
-    valid, dynamics = dynamics_of(model)
-    if not isinstance(dynamics, Joint):
-        require_scalar(dynamics.event, "log_likelihood")
-    if len(series.values) < 2:
-        raise ValueError(f"values must have at least 2 points, got {len(series.values)}")
-    sound, steps = as_steps(series.values, series.times, resolution)
-    if level is not None:
-        steps = less_level(steps, level)
-    if isinstance(dynamics, Joint):
-        return filter_series(valid & sound, dynamics, steps).log_densities[1:]
-    if isinstance(dynamics.noise, Diffusion):
-        return nan_unless(valid & sound, gaussian_log_densities(dynamics, steps))
-    return step_log_densities(valid & sound, dynamics, steps)
-
-
-def log_likelihood(
-    model: Model, values: Any, times: Any = None, *, resolution: Any = "auto"
-) -> Array:
-    """The log-likelihood of a series, given its first value. Pure, jittable and differentiable.
-
-    Past 64 distinct steps, the log density is interpolated across log dt, to the error that the
-    manual's page on accuracy gives. A step that the model cannot make gives −inf.
-
-    Args:
-        model: a scalar model; or `Factors` of one `GaussianOU` and one jump model, whose sum the
-            series is. Those are filtered from their stationary law, with the approximation that
-            the manual's page on accuracy describes.
-        values: the series, in any form that `fit` takes.
-        times: its times, as for `fit`.
-        resolution: the unit that the values were rounded to. The density is averaged over that
-            width, which bounds the likelihood of a repeated price. `"auto"` finds the unit if the
-            series stands still in five places or more, and is otherwise 0: the plain density.
-
-    Example:
-        >>> model = jtsou.TSOU(jtsou.bilateral_rdts(1.2, 1.5, 1.0, 1.0, 1.0, 1.0), lam=1.0)
-        >>> total = jtsou.log_likelihood(model, [0.0, 0.4], [0.0, 0.1])
-        >>> bool(jnp.isclose(total, model.transition(0.1, y0=0.0).logpdf(0.4)))
-        True
-    """
-    return to_device(series_log_densities(model, clean(values, times), resolution).sum())

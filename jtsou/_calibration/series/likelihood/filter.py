@@ -7,7 +7,6 @@ variance follow. The one approximation is to take X′ as Gaussian again, given 
 step had a large jump up, one down, or neither: a Gaussian-sum filter.
 """
 
-import operator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,9 +26,16 @@ from jtsou._calibration.series.likelihood.interpolation import (
 )
 from jtsou._models.dynamics import Dynamics, Joint
 from jtsou._noise.builder import CENTRED_FROM, left_out_mean
-from jtsou._noise.diffusion import Diffusion
 from jtsou._numerics.inversion.adaptive.assembly import Table
-from jtsou._plumbing.backend import dot, each_row, is_traced, known_on_host, logsumexp, on_host, xp
+from jtsou._plumbing.backend import (
+    dot,
+    each_row,
+    is_traced,
+    known,
+    logsumexp,
+    on_host,
+    xp,
+)
 from jtsou._plumbing.blocks import scan_in_blocks
 from jtsou._plumbing.checks import Flag, nan_unless, require
 from jtsou._plumbing.derivatives import with_rank_of
@@ -92,7 +98,7 @@ def require_known_times(dt: Array) -> None:
 
 def gaussian_and_jumps(joint: Joint) -> tuple[Dynamics, Dynamics, int]:
     """The two factors, and the place of the Gaussian one."""
-    gaussian = [isinstance(factor.noise, Diffusion) for factor in joint.factors]
+    gaussian = [not factor.noise.has_jumps for factor in joint.factors]
     if sorted(gaussian) != [False, True]:
         raise ValueError(
             "Factors must be one GaussianOU and one TSOU or OUTS for a likelihood, got "
@@ -148,8 +154,8 @@ def _tables_zero(fast: Dynamics, dt: Array, stencil: Stencil) -> Array:
     return left_out_mean(levy, tau) + share * missed
 
 
-def _step(shared: tuple[Table, Masses], state: Mixture, inputs: tuple) -> tuple[Mixture, Filtered]:
-    decays, r, rows, weights, carry = inputs
+def _step(shared: tuple[Table, Masses], state: Mixture, step: tuple) -> tuple[Mixture, Filtered]:
+    decays, r, rows, weights, carry = step
 
     def update(mean: Array, variance: Array) -> tuple[Array, Array, Array, Array, Array]:
         ahead = predict(carry * mean, carry**2 * variance, decays)
@@ -187,8 +193,8 @@ def _prepare(
     shifts = masses.median[stencil.places] - stencil.combine(masses.median)[None]
     r = r[None] + shifts  # which line the nodes' laws up
     carry = xp.ones_like(dt) if carry is None else xp.append(1, carry)
-    inputs = Decays.over(dt, *both, resolution), r.T, stencil.places.T, stencil.weights.T, carry
-    return (tables, masses), Mixture(xp.full(3, 1 / 3), xp.zeros(3), xp.zeros(3)), inputs
+    rows = Decays.over(dt, *both, resolution), r.T, stencil.places.T, stencil.weights.T, carry
+    return (tables, masses), Mixture(xp.full(3, 1 / 3), xp.zeros(3), xp.zeros(3)), rows
 
 
 @jax.jit
@@ -215,5 +221,5 @@ def filter_series(
         filtered = _traced(*arguments)
     else:
         filtered = scan_in_blocks(_step, *on_host(_prepare, *arguments))
-    filtered = filtered._replace(means=known_on_host(operator.add)(filtered.means, slow.level))
+    filtered = filtered._replace(means=filtered.means + known(slow.level))
     return jax.tree.map(partial(nan_unless, valid), filtered)

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 from jtsou._calibration.series.data.steps import Steps, residuals
 from jtsou._models.dynamics import Dynamics
-from jtsou._noise.diffusion import Part, root, variance_of
+from jtsou._numerics.approximation.elementary import root
 from jtsou._numerics.inversion.reading import rounding_error
 
 
@@ -35,7 +35,7 @@ def gaussian_log_likelihood(steps: Steps, basis: np.ndarray) -> float:
 def gaussian_log_densities(dynamics: Dynamics, steps: Steps) -> Array:
     """The log density of each step of a `GaussianOU`, averaged over its resolution."""
     tau = dynamics.tau(steps.dt)
-    deviation = root(variance_of([Part(dynamics.noise, tau)]))
+    deviation = root(dynamics.noise.cumulant(tau, 2))
     moves, x = deviation > 0, jnp.abs(residuals(steps, tau, dynamics.level))
     deviation = jnp.where(moves, deviation, 1)
     z, width = x / deviation, steps.resolution / deviation

@@ -17,13 +17,10 @@ from jax import Array
 
 from jtsou._calibration.series.data.steps import Steps, less_level
 from jtsou._calibration.series.initial import weighted_fit
-from jtsou._calibration.series.likelihood.density import step_log_densities
-from jtsou._calibration.series.likelihood.filter import filter_series
-from jtsou._models.dynamics import Dynamics, Joint
+from jtsou._models.dynamics import Dynamics
 from jtsou._noise.mellin import moment_of
-from jtsou._plumbing.backend import float_dtype, known_on_host, xp
+from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.blocks import scan_in_blocks
-from jtsou._plumbing.checks import Flag
 
 _DEGREES = 4.0  # ν, as is usual for daily prices
 _ITERATIONS = 12
@@ -60,8 +57,8 @@ def usual_move(steps: Steps, basis: Array) -> Array:
     return xp.sqrt(square)
 
 
-def _step(recursion: Recursion, state: tuple, inputs: tuple) -> tuple[tuple, Array]:
-    (h, before), (after, calendar, dt, resolution) = state, inputs
+def _step(recursion: Recursion, state: tuple, row: tuple) -> tuple[tuple, Array]:
+    (h, before), (after, calendar, dt, resolution) = state, row
     after = after - jnp.exp(h) * calendar
     h = recursion.advance(h, after - before, dt, resolution)
     return (h, after), h
@@ -76,8 +73,8 @@ def follow_scale(
     The values, the calendar and the recursion may have a first axis of perturbations.
     """
     start = first + 0 * recursion.lam, steps.before[..., 0] - xp.exp(first) * calendar[..., 0]
-    inputs = steps.after.T, calendar[..., 1:].T, steps.dt, steps.resolution
-    h = xp.concatenate([start[0][None], scan_in_blocks(_step, recursion, start, inputs)]).T
+    rows = steps.after.T, calendar[..., 1:].T, steps.dt, steps.resolution
+    h = xp.concatenate([start[0][None], scan_in_blocks(_step, recursion, start, rows)]).T
     return less_level(steps, xp.exp(lagged(h)) * calendar), h
 
 
@@ -97,26 +94,3 @@ def at_unit_scale(steps: Steps, h: Array, mean: Array) -> tuple[Steps, Array]:
     before, after = (mean[..., None] + shrink * (x - mean[..., None]) for x in steps[:2])
     resolution = steps.resolution * shrink.reshape(-1, len(steps.dt))[0]
     return Steps(before, after, steps.dt, resolution), xp.exp(lagged(h) - h)[..., :-1]
-
-
-@known_on_host
-def _standardised(jumps: Dynamics, steps: Steps, h: Array) -> tuple[Steps, Array]:
-    return at_unit_scale(steps, h, stationary_mean(jumps))
-
-
-def scaled_log_densities(
-    valid: Flag, dynamics: Dynamics | Joint, steps: Steps, h: Any, strict: bool = True
-) -> tuple[Array, tuple[Array, Array] | None]:
-    """Of steps less their level; and the filtered mean and variance of a Gaussian factor.
-
-    The log scales h are None for a constant one.
-    """
-    carry, constant = None, np.zeros(len(steps.dt) + 1, float_dtype())
-    if h is not None:
-        steps, carry = _standardised(dynamics.factors[-1], steps, h)
-    h = constant if h is None else h
-    if not isinstance(dynamics, Joint):
-        return step_log_densities(valid, dynamics, steps, strict) - h[:-1], None
-    terms, means, variances = filter_series(valid, dynamics, steps, strict, carry)
-    scales = known_on_host(lambda h: xp.exp(lagged(h)))(h)
-    return terms[1:] - h[:-1], (means * scales, variances * scales**2)

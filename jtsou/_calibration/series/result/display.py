@@ -1,7 +1,6 @@
 """A fit as text and as pictures. matplotlib is imported only when one is drawn."""
 
 import math
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,47 +9,24 @@ from jtsou._calibration.series.data.clock import Instants
 from jtsou._calibration.series.likelihood.gaussian import gaussian_log_likelihood
 from jtsou._calibration.series.result.diagnostics import LAGS, Residuals, residuals_of, speeds_of
 from jtsou._calibration.series.result.forecast import ForecastState
+from jtsou._calibration.text import pyplot, with_notes
 from jtsou._inputs.dates import DAYS_A_YEAR
-from jtsou._models.factors import scalars_of
 from jtsou._plumbing.checks import as_floats
 
-ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]
-ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b", "v0", "rho"]
-ORDER += ["lam_scale", "kappa_scale", "sigma_scale"]
+_ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]
+_ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b"]
+_ORDER += ["lam_scale", "kappa_scale", "sigma_scale"]
 _GAUSSIAN_PARAMETERS = 3
 _FAN = {98: 0.15, 90: 0.25, 50: 0.4}  # percentages, and their shades
 _FAN_STEPS = 30, 120  # the fewest and the most that a fan takes unless told
 _PLOTTED_LAGS = 30
 
 
-class _Printed(str):
-    """Text that was printed already, so that a prompt or a notebook need not show it again."""
-
-    def __repr__(self) -> str:
-        return ""
-
-
-def printed(text: str) -> str:
-    """Print the text, and return it."""
-    print(text)
-    return _Printed(text)
-
-
-def with_notes(lines: list[str], notes: tuple[str, ...]) -> str:
-    """The lines, and then a paragraph for each note."""
-    return "\n".join(lines + ["\n" + textwrap.fill(note, 80) for note in notes])
-
-
-def kinds_of(model: Any) -> str:
-    """The classes of its factors."""
-    return " + ".join(type(factor).__name__ for factor in scalars_of(model))
-
-
 def _heading(result: Any) -> list[str]:
     names = result.params
     sides = "bilateral" if "c_pos" in names else "one-sided" if "c" in names else "downward"
     state = "converged" if result.converged else "not converged"
-    lines = [f"{kinds_of(result.model)}, {sides}, by {result.method}: {state}"]
+    lines = [f"{result.model._title}, {sides}, by {result.method}: {state}"]
     if result._steps is not None:
         unit = "years of 365.25 days" if result._dated else "the unit of the times given"
         if result._clock is not None and result._clock.counts:
@@ -63,7 +39,7 @@ def _estimates(result: Any) -> list[str]:
     intervals, seasonal = result.confidence_intervals(), result._seasons.names
     width = max(10, *(len(name) + 1 for name in result.params))
     lines = [f"{'':{width}}{'estimate':>12}{'std. error':>12}{'95% interval':>26}"]
-    for name in (name for name in (*ORDER, *seasonal) if name in result.params):
+    for name in (name for name in (*_ORDER, *seasonal) if name in result.params):
         row, free = f"{name:{width}}{result.params[name]:12.5g}", name in (*result._free, *seasonal)
         if np.isnan(result.stderr[name]) or not free:
             lines.append(row + f"{'none' if free else 'fixed':>12}")
@@ -74,7 +50,7 @@ def _estimates(result: Any) -> list[str]:
 
 
 def _implications(result: Any) -> list[str]:
-    lines, models = [], scalars_of(result.model)
+    lines, models = [], result.model._factors
     for model, lam in zip(models, speeds_of(result.model), strict=True):
         half_life, law = math.log(2) / lam, model.stationary()
         span = f"{half_life * DAYS_A_YEAR:.4g} days" if result._dated else f"{half_life:.4g}"
@@ -199,15 +175,6 @@ def _autocorrelation(axis: Any, residuals: Residuals) -> None:
     axis.bar(np.arange(1, lags + 1), residuals.autocorrelations(lags), 0.5, color="k")
     axis.set(xlabel="lag, in steps")
     _legend(axis, "Rank autocorrelation")
-
-
-def pyplot() -> Any:
-    """That module."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("plot needs matplotlib, which jtsou's 'plot' extra installs") from error
-    return plt
 
 
 def plot_fit(result: Any, times: Any) -> Any:

@@ -10,15 +10,14 @@ from jax import Array
 from jtsou._calibration.series.likelihood.spectral import exponent_at
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
-from jtsou._models.base import Model
-from jtsou._models.factors import Factors, Total
-from jtsou._noise.diffusion import Diffusion, Part
-from jtsou._noise.measure import FOREVER
+from jtsou._models.factors import Total
+from jtsou._noise.base import FOREVER, Part
+from jtsou._noise.diffusion import Diffusion
 from jtsou._numerics.approximation.even_grid import interpolate_evenly
 from jtsou._numerics.approximation.lookup import bisect
 from jtsou._numerics.inversion.fft.fftlog import LogGrid, invert
 from jtsou._numerics.variates.keys import keys_for, require_key
-from jtsou._plumbing.backend import is_traced, known_on_host, on_host, row_of, xp
+from jtsou._plumbing.backend import is_traced, known_on_host, numpy_for, on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, as_floats
 from jtsou._simulation.simulate import simulate
 
@@ -53,20 +52,20 @@ class _FromFiltered(LevyLaw):
 class ForecastState(NamedTuple):
     """A model, and where it stands."""
 
-    model: Model
+    model: Any
     state: Array  # of each factor
     variance: Any = None  # the filtered variance of the first of two; their sum is known
 
     def law_after(self, dt: Array) -> LevyLaw:
         """The law of the series, less its level."""
-        if not isinstance(self.model, Factors):
+        if self.variance is None:
             return self.model.transition(dt, self.state[0])
         return _FromFiltered._of(self.model.total(dt, self.state), self.variance)
 
     def paths(self, key: Array, ahead: Any, shape: tuple[int, ...]) -> Array:
         """The values so far ahead."""
-        times = (jnp if is_traced(ahead) else np).append(0, ahead)
-        if not isinstance(self.model, Factors):
+        times = numpy_for(ahead).append(0, ahead)
+        if self.variance is None:
             return simulate(key, self.model, times, self.state[0], shape)[..., 1:]
         start_key, key = keys_for(require_key(key), 2)
         error = jnp.sqrt(self.variance) * jax.random.normal(start_key, shape)
@@ -99,7 +98,7 @@ def _quantiles(factors: tuple, state: Array, variance: Any, dt: Array, q: Array)
     """Those of the jumps plus a Gaussian, by bisection of their tail probabilities."""
     lams, levels = np.array([(x.lam, x.level) for x in factors]).T
     decays, noise = np.exp(-np.outer(dt, lams)), np.zeros(len(dt))
-    jumps, *slow = sorted(factors, key=lambda x: isinstance(x.noise, Diffusion))
+    jumps, *slow = sorted(factors, key=lambda x: not x.noise.has_jumps)
     for gaussian in slow:
         noise = -(gaussian.noise.atoms[0] ** 2) * np.expm1(-2 * gaussian.lam * dt)
         noise += (decays[:, 0] - decays[:, 1]) ** 2 * variance

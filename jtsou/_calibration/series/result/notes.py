@@ -10,6 +10,7 @@ from jtsou._calibration.series.data.clock import Instants
 from jtsou._calibration.series.estimators.two_factor import NEGLIGIBLE
 from jtsou._calibration.series.likelihood.gaussian import gaussian_log_likelihood
 from jtsou._calibration.series.result.diagnostics import Residuals
+from jtsou._inputs.containers import listed
 
 _MOST_NAMED = 3
 # Dickey and Fuller's 1% points of λ/error and of λ·span, without and with a trend.
@@ -48,10 +49,9 @@ def about_outliers(values: np.ndarray, outliers: np.ndarray, instants: Instants)
     places = np.flatnonzero(outliers)
     if not places.size:
         return ()
-    named = [f"{values[i]:.6g} at {instants.label(i)}" for i in places[:_MOST_NAMED]]
-    more = f", and {len(places) - _MOST_NAMED} more" if len(places) > _MOST_NAMED else ""
+    named = [f"{values[i]:.6g} at {instants.label(i)}" for i in places]
     return (
-        f"Possible data error: {'; '.join(named)}{more}. The series leaves its level and comes "
+        f"Possible data error: {listed(named, _MOST_NAMED)}. The series leaves its level and comes "
         "straight back, by far more than in any other step. The fit includes such a point, and "
         "bends its tails to it; if it is wrong, set it to NaN and fit again.",
     )

@@ -1,7 +1,7 @@
 """From a solution to a result: its likelihood, its standard errors, and whether to trust it."""
 
+from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,17 +17,9 @@ from jtsou._calibration.series.data.steps import (
     values_of,
 )
 from jtsou._calibration.series.estimators.base import Sample, Solution
-from jtsou._calibration.series.family import (
-    ALPHA,
-    BETA_POS,
-    C_POS,
-    LAM,
-    LAM_GAUSSIAN,
-    SIGMA,
-    B,
-    Family,
-)
-from jtsou._calibration.series.likelihood.scale import scaled_log_densities, stationary_mean
+from jtsou._calibration.series.family import LAM, Family
+from jtsou._calibration.series.likelihood.log_likelihood import log_densities
+from jtsou._calibration.series.likelihood.scale import stationary_mean
 from jtsou._calibration.series.result.diagnostics import residuals_of, speeds_of
 from jtsou._calibration.series.result.notes import (
     Remarks,
@@ -39,9 +31,8 @@ from jtsou._calibration.series.result.notes import (
 )
 from jtsou._calibration.series.result.omitted import about_seasons
 from jtsou._calibration.series.result.result import FitResult, by_name
-from jtsou._models.base import GaussianOU
-from jtsou._models.dynamics import Joint
-from jtsou._plumbing.backend import assign, dot, is_traced, known_on_host, row_of, xp
+from jtsou._models.base import Model
+from jtsou._plumbing.backend import dot, is_traced, known_on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, as_floats, as_scalar
 
 _NOISY_CUMULANTS = (
@@ -81,22 +72,25 @@ def _likelihood(valid: Flag, family: Family, parameters: Array, steps: Steps, h:
             "start from"
         )
     valid = valid if not is_traced(parameters) else valid & (abs(parameters) < np.inf).all()
-    dynamics: Any = row_of(known_on_host(lambda x: family.jumps(x[None]))(parameters), 0)
-    if family.gaussian:
-        slow = GaussianOU._of(parameters[LAM_GAUSSIAN], parameters[SIGMA], as_scalar("b", 0))
-        dynamics = Joint((slow._dynamics(), dynamics))
-    terms, filtered = scaled_log_densities(valid, dynamics, steps, h, strict=False)
+    dynamics = family.model(parameters)._dynamics()
+    terms, filtered = log_densities(valid, dynamics, steps, h, strict=False)
     return terms.sum(), filtered
 
 
-def _at_scale(family: Family, parameters: Array, h: Array) -> Array:
-    """The parameters of the model whose moves about its mean are exp(h) times as large."""
-    powers = xp.zeros(len(parameters))
-    for place, power in {C_POS: parameters[ALPHA], BETA_POS: -1}.items():
-        powers = assign(assign(powers, place, power), place + 2, power)
-    powers = assign(powers, SIGMA, 1) if family.gaussian else powers
-    mean = stationary_mean(family.jumps(parameters[None]))[0]
-    return assign(parameters * xp.exp(h * powers), B, mean + xp.exp(h) * (parameters[B] - mean))
+@known_on_host
+def _at_scale(model: Any, h: Array) -> Model:
+    """The model whose moves about its mean are exp(h) times as large."""
+    *gaussian, jumps = model._factors
+    mean, law, scale = stationary_mean(row_of(jumps._dynamics(), None))[0], jumps.law, xp.exp(h)
+    law = law._of(law.alpha, law.p, scale * law.atoms, law.weights, mean + scale * (law.b - mean))
+    factors = *(x._of(x.lam, scale * x.sigma, x.b) for x in gaussian), jumps._of(law, jumps.lam)
+    return model._of(factors) if gaussian else factors[0]
+
+
+@known_on_host
+def _steps_less_level(sample: Sample, parameters: Array, changing: bool) -> tuple[Steps, Any]:
+    """The steps less their level; and the log scales, or None if the scale is constant."""
+    return sample.scaled(parameters) if changing else (sample.less_seasons(parameters), None)
 
 
 def report(
@@ -104,32 +98,34 @@ def report(
     solution: Solution,
     method: str,
     family: Family,
-    free: np.ndarray,
+    held: Collection[str],
     sample: Sample,
     seasons: Seasons,
     remarks: tuple[str, ...],
 ) -> FitResult:
-    """`free` is what the user left free, of which the search may have held more."""
-    steps, h = known_on_host(Sample.less_seasons)(sample, solution.parameters), None
-    if family.changing:
-        steps, h = known_on_host(partial(Sample.scaled, family=family))(sample, solution.parameters)
+    """The result of a fit. `held` names what the user held; the search may have held more."""
+    steps, h = _steps_less_level(sample, solution.parameters, family.changing)
+    size = len(family.parameters())
     log_likelihood, filtered = _likelihood(valid, family, solution.parameters, steps, h)
     finite = abs(log_likelihood) < np.inf
     trusted = valid & solution.converged & solution.regular & finite
     if not is_traced(solution):
         remarks += (_NEAR_A_POLE,) if not solution.regular else () if finite else (_NO_LIKELIHOOD,)
-    parameters, errors = _named(solution, family.size, as_floats("seasons", seasons.contrasts))
+    parameters, errors = _named(solution, size, as_floats("seasons", seasons.contrasts))
     parameters, errors = _where(valid, parameters), _where(trusted, errors)
-    if method == "cumulants" and free[ALPHA]:
+    if method == "cumulants" and "alpha" not in held:
         places = np.arange(len(errors))
-        errors = _where((places == LAM) | (places > B), errors)
+        errors = _where((places == LAM) | (places > family.place("b")), errors)
         remarks += (_NOISY_CUMULANTS,)
-    fields = by_name(family, free, parameters, errors, solution.at_limit)
-    for place, name in enumerate(seasons.names, family.size):
+    fields = by_name(family, held, parameters, errors, solution.at_limit)
+    for place, name in enumerate(seasons.names, size):
         fields["params"][name], fields["stderr"][name] = parameters[place], errors[place]
     if h is not None:
-        latest = known_on_host(partial(_at_scale, family))(parameters, h[-1])
-        fields |= {"model": family.model(latest), "_unit_model": fields["model"], "_log_scales": h}
+        fields |= {
+            "model": _at_scale(fields["model"], h[-1]),
+            "_unit_model": fields["model"],
+            "_log_scales": h,
+        }
     return FitResult(
         **fields,
         converged=trusted & ~solution.at_limit.any(),

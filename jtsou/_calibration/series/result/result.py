@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -15,22 +16,17 @@ from jtsou._calibration.series.data.clock import LAST, Clock, Instants
 from jtsou._calibration.series.data.seasons import Seasons
 from jtsou._calibration.series.data.series import clean
 from jtsou._calibration.series.data.steps import Steps, as_steps, less_level, rounding_of, values_of
-from jtsou._calibration.series.family import SCALE_NAMES, Family
-from jtsou._calibration.series.likelihood.density import series_log_densities
-from jtsou._calibration.series.likelihood.scale import (
-    Recursion,
-    follow_scale,
-    lagged,
-    scaled_log_densities,
-)
-from jtsou._calibration.series.result.display import describe, plot_fit, printed
+from jtsou._calibration.series.family import SCALE, Family
+from jtsou._calibration.series.likelihood.log_likelihood import log_densities
+from jtsou._calibration.series.likelihood.scale import Recursion, follow_scale, lagged
+from jtsou._calibration.series.result.display import describe, plot_fit
 from jtsou._calibration.series.result.forecast import ForecastState
 from jtsou._calibration.series.result.notes import Remarks, notes_of
 from jtsou._calibration.series.result.scaled_forecast import ScaledState
+from jtsou._calibration.text import printed
 from jtsou._inputs.containers import as_column, is_labelled
 from jtsou._laws.base import as_probabilities
-from jtsou._models.base import TSOU, Model
-from jtsou._models.factors import scalars_of
+from jtsou._models.base import Model, dynamics_of
 from jtsou._plumbing.backend import dot, is_traced, known_on_host, to_device, xp
 from jtsou._plumbing.checks import as_floats, as_scalar, as_shape, confirm, nan_unless, require
 from jtsou._plumbing.pytree import static
@@ -39,16 +35,17 @@ _POSITIVE = ("lam", "p", "c", "beta", "sigma", "kappa")
 
 
 def by_name(
-    family: Family, free: np.ndarray, parameters: Array, errors: Array, limits: Array
+    family: Family, held: Collection[str], parameters: Array, errors: Array, limits: Array
 ) -> dict[str, Any]:
     """The fields of a result that come from vectors with one place for each parameter."""
-    places, none = family.places.items(), as_scalar("stderr", 0)
+    places, none = list(enumerate(family.parameters())), as_scalar("stderr", 0)
+    free = tuple(name for name, x in family.parameters().items() if x.name not in held)
     return {
         "model": family.model(parameters),
-        "params": {name: parameters[i] for name, i in places},
-        "stderr": {name: errors[i] if free[i] else none for name, i in places},
-        "_at_limit": {name: limits[i] for name, i in places},
-        "_free": tuple(name for name, i in places if free[i]),
+        "params": {name: parameters[i] for i, name in places},
+        "stderr": {name: errors[i] if name in free else none for i, name in places},
+        "_at_limit": {name: limits[i] for i, name in places},
+        "_free": free,
     }
 
 
@@ -125,7 +122,7 @@ class FitResult:
             ndtri((1 + level) / 2) if is_traced(level) else NormalDist().inv_cdf((1 + level) / 2)
         )
         highest = 2 - float(jnp.finfo(self.loss.dtype).eps)
-        alphas = 0.0 if isinstance(scalars_of(self.model)[-1], TSOU) else -np.inf, highest
+        alphas = max(x.allowed.low for x in self.model._parameters() if x.kind == "alpha"), highest
 
         def interval(name: str) -> tuple[Array, Array]:
             ends = alphas if name == "alpha" else (-np.inf, np.inf)
@@ -162,7 +159,7 @@ class FitResult:
         """The levels of weekdays and hours at scale 1, and the rest of the level."""
         named = as_floats("level", [self.params[name] for name in self._seasons.names])
         terms, count = as_floats("level", terms), sum(self._seasons.levels)
-        return tuple(_combined(terms[..., x], named[x]) for x in (np.s_[:count], np.s_[count:]))
+        return tuple(dot(terms[..., x], named[x]) for x in (np.s_[:count], np.s_[count:]))
 
     def _log_scale_at(self, elapsed: Any, lag: int) -> Array:
         """The latest that is known at these times, or with a `lag` of 1, before them."""
@@ -178,7 +175,7 @@ class FitResult:
         """What the named coefficients multiply at the times of the fit, up to the contrasts."""
         inverse = as_floats("level", np.linalg.pinv(self._seasons.contrasts))
         none = np.zeros((len(self._data().dt) + 1, 0), inverse.dtype)
-        return _combined(none if self._basis is None else self._basis, inverse)
+        return dot(none if self._basis is None else self._basis, inverse)
 
     def _own_level(self) -> Array:
         """The level at the times of the fit."""
@@ -186,7 +183,7 @@ class FitResult:
         return _scaled_sum(h, *self._parts_of(self._own_terms()))
 
     def _recursion(self) -> Recursion:
-        return Recursion(*(self.params[name] for name in SCALE_NAMES))
+        return Recursion(*(self.params[x.name] for x in SCALE))
 
     @property
     def scales(self) -> Array:
@@ -233,14 +230,15 @@ class FitResult:
             instants = clock.of_series(series)
             terms, first = self._seasons.terms(instants), instants.elapsed[:1]
         resolution = _resolution_of(as_floats("values", series.values), self._resolution)
-        calendar, rest = self._parts_of(terms)
-        if self._unit_model is None or len(series.values) < 2:
-            level = _scaled_sum(0.0, calendar, rest)
-            return to_device(series_log_densities(self.model, series, resolution, level))
+        (calendar, rest), h = self._parts_of(terms), None
         valid, steps = as_steps(series.values, series.times, resolution)
-        start, dynamics = self._log_scale_at(first, 0)[0], self._unit_model._dynamics()
-        steps, h = follow_scale(self._recursion(), less_level(steps, rest), calendar, start)
-        return to_device(scaled_log_densities(valid, dynamics, steps, h)[0])
+        if self._unit_model is None:
+            steps = less_level(steps, calendar + rest)
+        else:
+            start = self._log_scale_at(first, 0)[0]
+            steps, h = follow_scale(self._recursion(), less_level(steps, rest), calendar, start)
+        sound, dynamics = dynamics_of(self._unit_model or self.model)
+        return to_device(log_densities(valid & sound, dynamics, steps, h)[0])
 
     def _ahead(self, instants: Instants) -> tuple[Any, Array, Array]:
         """How long after the last value some times are, and both parts of the level; all flat."""
@@ -329,8 +327,9 @@ class FitResult:
         return plot_fit(self, times)
 
 
-_combined = known_on_host(dot)
-_scaled_sum = known_on_host(lambda h, calendar, rest: xp.exp(h) * calendar + rest)
+@known_on_host
+def _scaled_sum(h: Array, calendar: Array, rest: Array) -> Array:
+    return xp.exp(h) * calendar + rest
 
 
 @known_on_host

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jtsou._calibration.series.likelihood.scale import Recursion
 from jtsou._calibration.series.result.forecast import ForecastState
-from jtsou._models.factors import scalars_of
 from jtsou._numerics.variates.keys import keys_for, require_key
 from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import as_floats
@@ -69,7 +68,7 @@ class ScaledState(NamedTuple):
         today = jnp.where(places == 0, jnp.exp(self.log_scales[0]) * calendar, 0)[None]
         if len(times) == 1 or not count:
             return now + today
-        factors, dt = scalars_of(model), as_floats("times", np.diff(times))
+        factors, dt = model._factors, as_floats("times", np.diff(times))
         means = jnp.stack([factor.stationary().mean() for factor in factors])
         decays = jnp.exp(-jnp.outer(dt, jnp.stack([x.lam for x in model._dynamics().factors])))
         inputs = decays, dt, jnp.zeros(len(times)).at[places].set(calendar)[1:]

@@ -8,7 +8,7 @@ from scipy import special
 import jtsou
 from jtsou._plumbing.backend import on_host
 from jtsou._pricing.european import lewis
-from tests.pricing import bns_truth
+from tests.models import bns_truth
 from tests.statistics import has_mean
 
 VARIANCE = jtsou.TSOU(jtsou.rdts(0.5, 1, 0.1, 8), 1.5)
@@ -66,7 +66,9 @@ def test_the_error_estimate_of_a_coarse_rule(seed):
     kind, alpha, c, beta, b, lam, v0, rho = random_factor(rng)
     law = jtsou.rdts(alpha, rng.uniform(1, 4), c, beta, b)
     model, strikes = jtsou.BNS(getattr(jtsou, kind)(law, lam), v0 * (seed % 2), rho), STRIKES / 100
-    coarse = on_host(partial(lewis._integrand, (10, 0.3)), model._factors(), np.array([0.05]))
+    coarse = on_host(
+        partial(lewis._integrand, (10, 0.3)), model._variance_factors()[1], np.array([0.05])
+    )
     shares, errors = on_host(lewis.capped_shares, coarse, np.zeros(3, int), np.log(strikes))
     exact = (1 - jtsou.european(model, 0.05, strikes, 1)) / strikes
     assert (np.abs(shares - exact) < errors).all() and errors.max() < 1e-2

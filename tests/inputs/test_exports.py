@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jtsou
-from tests.test_files import read
+from tests.inputs.test_files import read
 
 ZONE = "Europe/Berlin"
 SPRING = pd.date_range("2024-03-30", "2024-04-01 23:00", freq="h", tz=ZONE)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jtsou
-from tests.pricing.references import best_plan, by_induction
+from tests.pricing.exercise.references import best_plan, by_induction
 from tests.statistics import has_mean
 
 DAYS = np.arange(366) / 365

@@ -7,7 +7,7 @@ from scipy import stats
 import jtsou
 from jtsou._numerics.approximation.quadrature import gauss_legendre
 from tests import truth
-from tests.laws.test_table import box
+from tests.noise.test_table import box
 from tests.statistics import has_mean
 
 STRIKES = np.array([1e-9, 0.3, 0.9, 0.999, 1.0, 1.01, 1.5, 8.0, 1e4, 1e12])

@@ -8,7 +8,7 @@ import pytest
 
 import jtsou
 from jtsou._calibration.series.estimators import selection
-from tests.calibration import brute_force
+from tests.calibration.series import brute_force
 from tests.statistics import MOST_ERRORS, has_mean
 
 T = np.arange(1501) / 365

@@ -11,7 +11,7 @@ import pytest
 
 import jtsou
 from jtsou._simulation.walk import Walk
-from tests.laws.test_table import box
+from tests.noise.test_table import box
 from tests.statistics import has_cdf
 
 U = np.concatenate([np.geomspace(1e-12, 0.01, 200), np.linspace(0.01, 0.5, 800)])

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jtsou
 from tests import truth
-from tests.laws.test_table import box
+from tests.noise.test_table import box
 from tests.statistics import has_cumulants, has_mean
 
 MODEL = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 2)

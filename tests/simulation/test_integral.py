@@ -10,7 +10,7 @@ import jtsou
 from jtsou._numerics.approximation.quadrature import gauss_legendre
 from jtsou._simulation import joint_steps
 from tests import truth
-from tests.laws.test_table import box
+from tests.noise.test_table import box
 from tests.statistics import has_cdf, has_mean
 
 RATE = jtsou.TSOU(jtsou.rdts(0.5, 1, 0.1, 8), 1.5)

@@ -11,7 +11,7 @@ from jax.extend.core import jaxprs_in_params
 import jtsou
 from jtsou._engines import work
 from jtsou._noise import builder
-from jtsou._noise.diffusion import Part
+from jtsou._noise.base import Part
 from tests.statistics import has_cdf
 
 TIMES = np.array([0, 0.1, 0.2, 0.5])

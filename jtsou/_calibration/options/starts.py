@@ -1,0 +1,89 @@
+"""The transform of a fit to options, and the points that its search starts from."""
+
+from typing import Any
+
+import numpy as np
+
+from jtsou._calibration.options.quotes import Quotes
+from jtsou._calibration.transform import BOX, Transform, Units, by_any_name, held_values
+from jtsou._models.base import Model
+from jtsou._plumbing.backend import cast_floats
+
+_LIMITS = BOX | {
+    "lam": tuple(np.log([1e-3, 1e4])),
+    "sigma": (-12, 5),
+    "c": (-30, 10),
+    "beta": (-10, 4),
+    "v0": (-16, 3),
+    "rho": (-50, 10),
+}
+"""The limits of the coordinates. They are wide of any market, and stop only an endless drift."""
+
+_STEPS = {"alpha": 0.3, "p": 0.5, "rho": 0.2}  # as long as a step of 1 in the others
+_SPEEDS_APART = 8.0  # of successive factors, in the start that the quotes suggest
+
+
+def transform_for(
+    start: Model, fixed: Any, additive: bool, quotes: Quotes
+) -> tuple[Transform, dict[str, Any]]:
+    """The transform for the family of a model, and the values to start from. b is always held."""
+    start = cast_floats(start, np.float64)
+    declared = start._parameters()
+    values = {x.name: np.float64(value) for x, value in declared.items()}
+    held = {x.name: values[x.name] for x in declared if x.kind == "b"}
+    held |= held_values(fixed, by_any_name(list(declared)), values)[1]
+    scale = np.median(quotes.volatility * np.sqrt(quotes.expiry)) if additive else 1.0
+    units = Units(0.0, float(scale), 1.0, 1.0, np.inf)
+    return Transform(start, held, units, _LIMITS, tuple(declared), not additive), values | held
+
+
+def steps_of(transform: Transform) -> np.ndarray:
+    """How far each coordinate moves for a like change of the prices."""
+    return np.array([_STEPS.get(x.kind, 1.0) for x in transform.free])
+
+
+def _like_bns(quotes: Quotes, factors: list[str]) -> dict[str, Any]:
+    """Gamma-OU factors with the variance of the nearest and the farthest smile, and their skew."""
+    groups, moneyness, values = quotes.groups(), np.abs(np.log(quotes.strike / quotes.forward)), {}
+    near, far = (quotes.volatility[x[moneyness[x].argmin()]] ** 2 for x in (groups[0], groups[-1]))
+    skew = sum(quotes.volatility[x[-1]] - quotes.volatility[x[0]] for x in groups)
+    count, beta = len(factors), 1 / (2 * far)
+    for index, factor in enumerate(factors):
+        lam = _SPEEDS_APART ** (index - (count - 1) / 2) / np.median(quotes.expiry)
+        gamma = {"lam": lam, "alpha": 0.0, "p": 1.0, "beta": beta, "c": beta * far / count}
+        gamma |= {"v0": near / count, "rho": np.copysign(0.2 * beta, skew)}
+        values |= {name + factor: np.float64(x) for name, x in gamma.items()}
+    return values
+
+
+def _sharing_the_variance(
+    transform: Transform, quotes: Quotes, factors: list[str], start: dict[str, Any]
+) -> dict[tuple[str, str], Any]:
+    """Coordinates, by kind and factor, at which the factors share a typical quote's variance.
+
+    The factors keep the order of their speeds, and their jumps are about one deviation in size.
+    """
+    expiry, count, z = np.median(quotes.expiry), len(factors), {}
+    variance = np.median(quotes.volatility**2 * quotes.expiry) / transform.units.scale**2
+    for rank, factor in enumerate(sorted(factors, key=lambda x: start[f"lam{x}"])):
+        lam = transform.held.get(f"lam{factor}", _SPEEDS_APART ** (rank - (count - 1) / 2) / expiry)
+        stationary = variance / count / -np.expm1(-2 * lam * expiry)
+        own = {"lam": lam, "sigma": np.sqrt(2 * lam * stationary), "c": stationary}
+        own["beta"] = min(np.sqrt(variance), 1)
+        z |= {(kind, factor): np.log(x) for kind, x in own.items()}
+    return z
+
+
+def starts_for(transform: Transform, start: dict[str, Any], quotes: Quotes) -> np.ndarray:
+    """Rows of coordinates: the user's start, one that the quotes suggest, and some around that."""
+    first, size = transform.coordinates_of(start), len(transform.free)
+    factors = list(dict.fromkeys(x.factor for x in transform.parameters))
+    if any(x.kind == "v0" for x in transform.parameters):
+        suggested: Any = transform.coordinates_of(start | _like_bns(quotes, factors))
+    else:
+        z = _sharing_the_variance(transform, quotes, factors, start)
+        suggested = [
+            z.get((x.kind, x.factor), own) for x, own in zip(transform.free, first, strict=True)
+        ]
+    shifts = np.random.default_rng(0).standard_normal((max(size - 3, 2), size))
+    return np.vstack([first, suggested, suggested + shifts * steps_of(transform)])

@@ -1,0 +1,123 @@
+"""The Ornstein-Uhlenbeck models: two that jump, and the Gaussian one."""
+
+from typing import ClassVar, Self
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jtsou._laws.tempered_stable import TemperedStable
+from jtsou._models.base import Model
+from jtsou._models.dynamics import Dynamics
+from jtsou._noise.diffusion import Diffusion
+from jtsou._noise.measure import Kind
+from jtsou._plumbing.backend import known
+from jtsou._plumbing.checks import Flag, as_scalar, nan_unless
+from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, POSITIVE, Parameter, Range, narrowed
+from jtsou._plumbing.pytree import require_ranges
+
+
+class JumpModel(Model):
+    """A process with tempered stable jumps."""
+
+    _fields = ("law", "lam")
+    _ranges: ClassVar = {"lam": POSITIVE}
+    _law_ranges: ClassVar[dict[str, Range]] = {}  # where they are narrower than the law's own
+    _kind: ClassVar[Kind]
+    law: TemperedStable
+    lam: Array
+
+    def __init__(self, law: TemperedStable, lam: ArrayLike) -> None:
+        if not isinstance(law, TemperedStable):
+            raise ValueError(f"law must be a TemperedStable, such as rdts(...), got {law!r}")
+        self._set(law, as_scalar("lam", lam))
+
+    def _check(self) -> Flag:
+        return self.law._check() & super()._check() & require_ranges(self.law, self._law_ranges)
+
+    def _parameters(self) -> dict[Parameter, Array]:
+        return super()._parameters() | narrowed(self.law._parameters(), self._law_ranges)
+
+    def _with(self, values: dict[str, Array]) -> Self:
+        return self._of(self.law._with(values), values["lam"])
+
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.lam, self.law.b, self.law._measure(self._kind))
+
+
+class TSOU(JumpModel):
+    """The OU process whose stationary law is tempered stable.
+
+    A step of length t has the cumulants (1 − exp(−kλt))·cₖ, where cₖ are those of `law`
+    (Grabchak and Sabino, Theorem 4.1).
+
+    Args:
+        law: the stationary law, with α ≥ 0.
+        lam: the speed of mean reversion, λ > 0.
+
+    Example:
+        >>> model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1.0, 1.0), lam=10.0)
+        >>> print(f"{model.transition(0.1).mean():.3f}")
+        1.129
+    """
+
+    _kind = "tsou"
+    _law_ranges: ClassVar = {
+        "alpha": Range("in [0, 2) for TSOU (OUTS takes alpha < 0)", 0, 2, True)
+    }
+
+    def stationary(self) -> TemperedStable:
+        """The law that the process settles to: `law`."""
+        valid = self._check()
+        if valid is True:
+            return self.law
+        *shape, b = jax.tree.leaves(self.law)
+        return TemperedStable._of(*shape, nan_unless(valid, b))
+
+
+class OUTS(JumpModel):
+    """The OU process dY = −λ·Y dt + dZ(λt), driven by a Lévy process with Z(1) ~ `law`.
+
+    A step of length t has the cumulants (1 − exp(−kλt))·cₖ/k, where cₖ are those of `law`
+    (Grabchak and Sabino, Theorems 4.2 and 4.3).
+
+    Args:
+        law: the law of Z(1), with any α < 2.
+        lam: the speed of mean reversion, λ > 0.
+
+    Example:
+        >>> model = jtsou.OUTS(jtsou.rdts(0.5, 1.5, 0.1, 1.0), lam=10.0)
+        >>> print(f"{model.transition(0.1).var():.3f}")
+        0.029
+    """
+
+    _kind = "outs"
+
+
+class GaussianOU(Model):
+    """The classical OU process, dY = λ·(b − Y) dt + σ dW.
+
+    A step of length t has the variance σ²·(1 − exp(−2λt))/(2λ).
+
+    Args:
+        lam: the speed of mean reversion, λ > 0.
+        sigma: the volatility, σ ≥ 0.
+        b: the level that it reverts to.
+
+    Example:
+        >>> print(f"{jtsou.GaussianOU(lam=2.0, sigma=0.6).stationary().var():.2f}")
+        0.09
+    """
+
+    _fields = ("lam", "sigma", "b")
+    _ranges: ClassVar = {"lam": POSITIVE, "sigma": NOT_NEGATIVE, "b": FINITE}
+    lam: Array
+    sigma: Array
+    b: Array
+
+    def __init__(self, lam: ArrayLike, sigma: ArrayLike, b: ArrayLike = 0.0) -> None:
+        self._set(*map(as_scalar, self._fields, (lam, sigma, b)))
+
+    def _dynamics(self) -> Dynamics:
+        lam, sigma = known((self.lam, self.sigma))
+        return Dynamics(self.lam, self.b, Diffusion((sigma / (2 * lam) ** 0.5)[..., None]))

@@ -1,0 +1,103 @@
+"""What every noise offers, and an innovation as a sum of independent parts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+from jax import Array
+
+from jtsou._plumbing.backend import known_on_host, xp
+from jtsou._plumbing.checks import Flag
+
+FOREVER = 1e4
+"""A τ after which nothing of the start is left in any float: it stands for infinity."""
+
+
+class Noise:
+    """What drives a model. It gives the law of the innovation X over a step of any τ = λ·dt.
+
+    A noise is a sum over `atoms`, each of which scales one standard law. Its methods take τ as a
+    number, and the transforms take an array u of any shape.
+    """
+
+    atoms: Array  # (m,), or (m, d) for a vector
+    has_jumps: ClassVar[bool]
+    """Whether it is a `Levy` measure, which is read from tables. Else it is Gaussian."""
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return replace(self, **changes)  # type: ignore[type-var]
+
+    def placeholder_unless(self, valid: Flag) -> Self:
+        """This noise; or if it is traced and invalid, a valid one on which every loop ends."""
+        return self
+
+    def combine(self, values: Array) -> Array:
+        """The weighted sum of values that have a first axis of atoms."""
+        raise NotImplementedError
+
+    def unit_cumulant(self, tau: Array, order: int) -> Array:
+        """The cumulant of order 2 or more, for one atom at 1."""
+        raise NotImplementedError
+
+    def cumulant(self, tau: Array, order: int) -> Array:
+        """The cumulant of order 2 or more, of a scalar X."""
+        return self.combine(self.atoms**order) * self.unit_cumulant(tau, order)
+
+    def jump_mean(self, tau: Array) -> Array:
+        """The mean of X, with the axes of τ first."""
+        raise NotImplementedError
+
+    def mean_of_small_jumps(self, size: Array) -> Array:
+        """What the jumps under this size add to the level b of a scalar model."""
+        return xp.zeros(())
+
+    def kink(self, tau: Array) -> Array:
+        """The largest probability, over these τ, of an atom that `kinks` describes; else 0."""
+        return xp.zeros(())
+
+    def log_cf(self, tau: Array, u: Array) -> Array:
+        """log E[exp(i⟨u, X⟩)], with its real and imaginary parts along a new last axis."""
+        raise NotImplementedError
+
+    def log_mgf(self, tau: Array, u: Array) -> Array:
+        """log E[exp(⟨u, X⟩)], where that is finite."""
+        raise NotImplementedError
+
+    def exponent(
+        self, tau: Array, u: Array, exponential: bool, approximate: bool
+    ) -> tuple[Array, Array, Array]:
+        """What a pricer needs of a scalar X, measured from its peak. Call it in float64.
+
+        That is the complex log E[exp(iuX)], the mean, and if `exponential` log E[exp(X)]. An
+        `approximate` exponent may be quicker, and has no measure of its error.
+        """
+        raise NotImplementedError
+
+    def integral(self, tau: Array, loading: Array) -> "Part":
+        """What this noise adds to ∫Y over a step, of whose start ∫Y takes `loading` times."""
+        raise NotImplementedError
+
+
+class Part(NamedTuple):
+    """One of several independent innovations."""
+
+    noise: Any
+    tau: Array
+
+
+def variance_of(parts: Sequence[Part], order: int = 2) -> Array:
+    """The variance of a sum of scalar parts, or its cumulant of a higher order."""
+    return sum((noise.cumulant(tau, order) for noise, tau in parts), xp.zeros(()))
+
+
+def jumps_and_rest(parts: Sequence[Part]) -> tuple[list[Part], list[Part]]:
+    """The parts that jump, and the Gaussian ones."""
+    return [x for x in parts if x.noise.has_jumps], [x for x in parts if not x.noise.has_jumps]
+
+
+@known_on_host
+def along_atoms(atoms: Array, u: Array) -> Array:
+    """⟨u, atom⟩, with the atoms on a new first axis."""
+    products = xp.expand_dims(atoms, tuple(range(1, u.ndim - atoms.ndim + 2))) * u[None]
+    return products.sum(-1) if atoms.ndim > 1 else products

@@ -1,0 +1,65 @@
+"""Tempered stable jumps as a `Noise`. This file chooses the route to each transform.
+
+route              gives                         serves, because it
+`transforms`       cf and mgf at any u           measures its error, for users and for prices
+`mellin`           cf on a grid in log u         is small and quick, for searches and traced draws
+`jump_rule`        mgf at moderate u             needs no table, beside `mellin`, which has no mgf
+`joint_transform`  the driver with its integral  takes two arguments, as BNS needs
+"""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jtsou._noise import transforms
+from jtsou._noise.base import Part
+from jtsou._noise.jump_rule import log_mgf_by_rule
+from jtsou._noise.measure import Levy
+from jtsou._noise.mellin import exponent_of_step
+from jtsou._numerics.approximation.even_grid import interpolate_evenly
+from jtsou._numerics.approximation.quadrature import gauss_legendre
+from jtsou._numerics.inversion.fft.quantiles import DRAW_GRID
+from jtsou._plumbing.backend import gammaln, xp
+
+_NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
+_KINK_POWER = 2 / 3  # the a of `kinks`, from which second derivatives of draws have no variance
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class JumpNoise(Levy):
+    """A tempered stable Lévy measure, with its transforms."""
+
+    def log_cf(self, tau: Array, u: Array) -> Array:
+        return transforms.summed(transforms.characteristic, self, tau, u)
+
+    def log_mgf(self, tau: Array, u: Array) -> Array:
+        return transforms.summed(transforms.generating, self, tau, u)[..., 0]
+
+    def exponent(self, tau: Array, u: Array, exponential: bool, approximate: bool) -> tuple:
+        if not approximate:
+            return transforms.from_its_origin(self, tau, u, exponential)
+        psi, origin, unit = exponent_of_step(self, tau, DRAW_GRID)
+        place = (xp.log(u * unit) - DRAW_GRID.log_u[0]) / DRAW_GRID.spacing
+        real, imaginary = interpolate_evenly(xp.stack([psi.real, psi.imag]), 0, place, 8)
+        growth = log_mgf_by_rule(self, tau, xp.ones(1))[0][0] - origin if exponential else 0 * tau
+        return xp.minimum(real, 0) + 1j * imaginary, self.jump_mean(tau) - origin, growth
+
+    def integral(self, tau: Array, loading: Array) -> Part:
+        return Part(self.but(atoms=self.atoms * xp.where(tau > 0, loading, 1), of="integral"), tau)
+
+    def kink(self, tau: Array) -> Array:
+        power, atom = self.p if self.kind == "tsou" else -self.alpha, xp.exp(self.log_no_jump(tau))
+        return xp.max(xp.where((power >= _KINK_POWER) & (tau > 0), atom, 0))
+
+    def mean_of_small_jumps(self, size: Array) -> Array:
+        """The law's mean less b, less the mean of its larger jumps. It may have leading axes."""
+        alpha, p = self.alpha[..., None], self.p[..., None]
+        low = xp.log(size / xp.abs(self.atoms))
+        width = xp.maximum(xp.log(80 + 3 * xp.abs(alpha) / p) / p - low, 0)
+        t = low[..., None] + width[..., None] * _NODES
+        large = width * (xp.exp((1 - alpha[..., None]) * t - xp.exp(p[..., None] * t)) @ _WEIGHTS)
+        whole = xp.where(alpha < 1, xp.exp(gammaln(xp.where(alpha < 1, 1 - alpha, 1) / p)) / p, 0)
+        return xp.sum(self.weights * self.atoms * (whole - large), -1)

@@ -1,0 +1,56 @@
+"""Named parameters and their ranges, as laws and models declare them."""
+
+import math
+from typing import Any, NamedTuple
+
+from jtsou._plumbing.checks import Flag, require
+
+
+class Range(NamedTuple):
+    """The finite values that an argument may take: an interval, and the words for it."""
+
+    words: str
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = False
+
+    def holds(self, x: Any) -> Any:
+        """Whether each value is in the interval."""
+        return ((x >= self.low) if self.includes_low else (x > self.low)) & (x < self.high)
+
+    def require(self, name: str, value: Any) -> Flag:
+        """Raise if a known value is outside the range; return whether a traced one is inside."""
+        return require(name, value, self.holds, self.words)
+
+    def within(self, other: "Range") -> "Range":
+        """The part of this range that lies in another."""
+        lower = max(self, other, key=lambda x: x.low)
+        return lower._replace(words=other.words, high=min(self.high, other.high))
+
+
+FINITE = Range("finite")
+POSITIVE = Range("finite and > 0", 0)
+NOT_NEGATIVE = Range("finite and ≥ 0", 0, includes_low=True)
+
+
+class Parameter(NamedTuple):
+    """One of a model's parameters. Its name is its kind, its side and its factor: c_pos_1."""
+
+    kind: str  # lam, sigma, alpha, p, c, beta, b, v0 or rho
+    allowed: Range
+    side: str = ""  # _pos or _neg, for c and beta
+    factor: str = ""  # _0, _1, ..., among `Factors`
+    rise: float = 0.0  # for beta: the size of the largest upward atom at β = 1
+
+    @property
+    def name(self) -> str:
+        """The name that users see."""
+        return self.kind + self.side + self.factor
+
+
+def narrowed(parameters: dict[Parameter, Any], ranges: dict[str, Range]) -> dict[Parameter, Any]:
+    """The parameters, with the ranges of some kinds cut to these."""
+    return {
+        x._replace(allowed=x.allowed.within(ranges.get(x.kind, x.allowed))): value
+        for x, value in parameters.items()
+    }
