@@ -73,7 +73,15 @@ def study() -> None:
                 rows.append([method, name, truth[name], bias, rmse, rmse / bound[name], covered])
         table(
             title,
-            ["estimator", "parameter", "true", "bias", "RMSE", "÷ Cramér-Rao", "covered"],
+            [
+                "estimator",
+                "parameter",
+                "true",
+                "bias",
+                "RMSE",
+                "RMSE over the Cramér-Rao bound",
+                "95% intervals that hold the truth",
+            ],
             rows,
         )
 
@@ -162,9 +170,18 @@ def speed() -> None:
     keys = jax.random.split(KEY, 4)  # the first is the warm-up
     fits = (partial(jtsou.fit, jtsou.simulate(key, model, x), x) for key in keys for x in gaps)
     uneven, even = np.reshape([seconds(fit) for fit in fits], (4, 2))[1:].mean(0)
-    header = ["7,000 points, cold", "compiled", "on business days", "70,000 ÷ 7,000"]
+    header = [
+        "7,000 points, first call, s",
+        "a later call, s",
+        "on business days, s",
+        "time for 70,000 points over that for 7,000",
+    ]
     row = [cold, times[0], times[1], times[2] / times[0], uneven, uneven / even]
-    table("Seconds for a fit", [*header, "2,000 at exponential gaps", "÷ even"], [row])
+    table(
+        "Seconds for a fit",
+        [*header, "2,000 points at exponential gaps, s", "that time over the one at even gaps"],
+        [row],
+    )
 
 
 def many_refits() -> None:

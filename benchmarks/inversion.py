@@ -57,8 +57,18 @@ def paths() -> None:
         rows.append(
             [alpha, p, sides, ready / scan, ready / bare, host / scan, compiled / scan, peer]
         )
-    header = ["α", "p", "sides", "ready ÷ Gaussian", "ready ÷ write-only"]
-    header += ["NumPy set-up ÷ Gaussian", "compiled set-up ÷ Gaussian", "NumPy set-up ÷ SciPy"]
+    header = [
+        "α",
+        "p",
+        "sides",
+        "paths from a ready table, in Gaussian scans",
+        "the same, in scans that only write",
+    ]
+    header += [
+        "building the table in NumPy, in Gaussian scans",
+        "building it compiled, in Gaussian scans",
+        "building it in NumPy, over SciPy's time",
+    ]
     table("Inversion", header, rows)
 
 
@@ -89,9 +99,9 @@ def against_fft() -> None:
     header = [
         "α",
         "FFT size",
-        "its set-up ÷ ours, compiled",
-        "its paths ÷ ours",
+        "the rival's set-up time over ours, compiled",
+        "its time for paths over ours",
         "its error in u",
-        "ours",
+        "our error in u",
     ]
     table("Against FFT inversion", header, rows)

@@ -26,9 +26,9 @@ def main() -> None:
     header = [
         "law",
         "draws",
-        "÷ best named: γ = 1",
-        "worst other cell",
-        "median cell",
-        "γ = 10 ÷ γ = 1",
+        "time over the best named method's, at γ = 1",
+        "the largest such ratio for γ > 1",
+        "the median ratio",
+        "time at γ = 10 over that at γ = 1",
     ]
     table('Gamma mixtures, "auto"', header, rows)

@@ -33,7 +33,14 @@ def main() -> None:
                     long / 1e6 / each,
                 ]
             )
-    header = ["model", "method", "ns a step", "÷ Gaussian scan", "NumPy ÷", "one long path ÷"]
+    header = [
+        "model",
+        "method",
+        "ns a step",
+        "time, in Gaussian scans",
+        "NumPy's time over ours",
+        "cost of a step in one long path over that in many",
+    ]
     table(f"Paths (Gaussian scan: {1e9 * scan / (PATHS * STEPS):.0f} ns a step)", header, rows)
 
 
@@ -46,4 +53,4 @@ def memory() -> None:
         warm_up = f"{set_up}; kept = jax.block_until_ready(jtsou.{call})"
         added = in_fresh_process(warm_up, f"jtsou.{call}")[1]
         rows.append([name, added / (8 * outputs * PATHS * len(TIMES))])
-    table("Memory", ["method", "peak ÷ output"], rows)
+    table("Memory", ["method", "peak memory over the output's"], rows)

@@ -119,7 +119,15 @@ def main(file: str) -> None:
         *scores, covered, times = np.transpose(each)
         means = [f"{x:.3f}" for x in (*scores[0], *np.mean(scores, 1))]
         rows.append([name, *means, ", ".join(f"{x:.0f}" for x in covered), np.median(times)])
-    header = ["model", *map(str, YEARS), "mean", "7 days", "30 days", "% covered", "fit, s"]
+    header = [
+        "model",
+        *map(str, YEARS),
+        "mean",
+        "score 7 days ahead",
+        "score 30 days ahead",
+        "% inside the 90% band, by year",
+        "fit, s",
+    ]
     table("Power prices", header, rows)
 
 
@@ -140,4 +148,13 @@ def refits(file: str) -> None:
         jax.clear_caches()
         peer, *own = np.sum([[seconds(partial(fit, x)) for fit in fits] for x in windows], 0)
         rows.append([market, peer, *(x / peer for x in own)])
-    table("Twelve refits", ["market", "`arch`, s", "one factor ÷", "two factors ÷"], rows)
+    table(
+        "Twelve refits",
+        [
+            "market",
+            "`arch`, s",
+            "one factor, time over `arch`'s",
+            "two factors, time over `arch`'s",
+        ],
+        rows,
+    )

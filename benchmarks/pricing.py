@@ -64,8 +64,8 @@ def swings() -> None:
             errors = abs(float(ours(points)) / exact - 1), abs(values[0] / exact - 1)
             cold = "" if points else first
             rows.append([rights, points or "default", *errors, cold, warm, peer / warm])
-    header = ["rights", "points", "our error", "QuantLib's", "first call, s", "later, s"]
-    table("Swing options", [*header, "QuantLib ÷ ours"], rows)
+    header = ["rights", "points", "our error", "QuantLib's error", "first call, s", "later, s"]
+    table("Swing options", [*header, "QuantLib's time over ours"], rows)
 
 
 def cavern() -> jtsou.Valuation:
@@ -95,11 +95,16 @@ def main() -> None:
     }
     scan, *times = race(gaussian, *(job for job, _ in jobs.values()), rounds=3)
     rows = [[name, time / jobs[name][1] / scan] for name, time in zip(jobs, times, strict=True)]
-    table("Factors and European options", ["job", "÷ Gaussian"], rows)
+    table("Factors and European options", ["job", "time, in Gaussian scans"], rows)
     swings()
 
     set_up = "from benchmarks.pricing import cavern"
     cold, warm, peak = twice_in_fresh_process(set_up, "cavern().error")
     store = cavern()
-    header = ["first call, s", "later, s", "peak memory of the process, GB", "`error` ÷ value"]
+    header = [
+        "first call, s",
+        "later, s",
+        "peak memory of the process, GB",
+        "`error` as a share of the value",
+    ]
     table("A year of storage", header, [[cold, warm, peak / 1e9, float(store.error / store.value)]])

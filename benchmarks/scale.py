@@ -28,6 +28,10 @@ def study() -> None:
 
     fits = [x for x in map(fit, changing) if "kappa_scale" in x.params]
     rows = [[name, truth, *accuracy(fits, name, truth)] for name, truth in TRUE.items()]
-    table("A changing scale", ["parameter", "true", "bias", "RMSE", "covered"], rows)
+    table(
+        "A changing scale",
+        ["parameter", "true", "bias", "RMSE", "95% intervals that hold the truth"],
+        rows,
+    )
     found = sum("kappa_scale" in x.params for x in map(fit, constant))
     print(f"\nConstant scales that were taken to change: {found} of {SERIES}")

@@ -36,7 +36,16 @@ def main() -> None:
     for name, run in runs.items():
         usual, *larger = race(*(lambda run=run, grid=grid: run(*grid) for grid in grids), rounds=3)
         rows.append([name, 1e3 * usual, *(time / usual for time in larger)])
-    table("Ten times the size", ["", "usual size, ms", "10 × paths ÷", "10 × steps ÷"], rows)
+    table(
+        "Ten times the size",
+        [
+            "",
+            "time at the usual size, ms",
+            "time for ten times the paths, over that",
+            "time for ten times the steps, over that",
+        ],
+        rows,
+    )
 
     call = (
         "jtsou.monte_carlo(key, jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10), np.arange(1001) / 365,"

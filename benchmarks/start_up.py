@@ -72,7 +72,7 @@ def main() -> None:
     unit = sorted(units)[len(units) // 2]
     table(
         f"Start-up (the Gaussian scan's process: {unit:.1f} s)",
-        ["job", "seconds", "÷ Gaussian", "with a persistent cache ÷ Gaussian"],
+        ["job", "seconds", "time, in Gaussian processes", "the same with a persistent cache"],
         [
             [name, cold, cold / unit, "" if kept is None else kept / unit]
             for name, cold, kept in rows

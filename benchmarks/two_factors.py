@@ -23,7 +23,11 @@ def study() -> None:
     options = {"model": "gaussian+outs", "bilateral": False, "fixed": {"p": 1.0}}
     fits = [jtsou.fit(path.sum(1), times, **options) for path in paths]
     rows = [[name, truth, *accuracy(fits, name, truth)] for name, truth in TRUE.items()]
-    table("Two factors", ["parameter", "true", "bias", "RMSE", "covered"], rows)
+    table(
+        "Two factors",
+        ["parameter", "true", "bias", "RMSE", "95% intervals that hold the truth"],
+        rows,
+    )
     each = [np.corrcoef(f.states[:, 0], x[:, 0])[0, 1] for f, x in zip(fits, paths, strict=True)]
     print(f"\nThe least correlation of the filtered slow factor with the true one: {min(each):.3f}")
     print(f"Fits that did not converge: {sum(not fit.converged for fit in fits)}")
@@ -35,7 +39,7 @@ def speed() -> None:
         set_up = f"from benchmarks.two_factors import fit_of; run = fit_of({size})"
         cold, warm, peak = twice_in_fresh_process(set_up, "run().loss")
         rows.append([size, cold, warm, peak / 1e9])
-    header = ["points", "cold", "compiled", "peak memory of the process, GB"]
+    header = ["points", "first call, s", "a later call, s", "peak memory of the process, GB"]
     table("Seconds for a fit of two factors", header, rows)
 
 

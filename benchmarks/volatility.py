@@ -48,7 +48,7 @@ def paths() -> None:
     first, (scan, *times) = seconds(ours), race(gaussian, ours, peer, rounds=3)
     rows.append(["`BNS.simulate`, against the Gaussian scan", first, times[0] / scan])
     rows.append(["quantflow's BNS, likewise", "", times[1] / scan])
-    table("Joint draws", ["job", "first call, s", "later ÷"], rows)
+    table("Joint draws", ["job", "first call, s", "a later call's time over the rival's"], rows)
 
 
 def against_quantlib() -> None:
@@ -68,7 +68,11 @@ def against_quantlib() -> None:
 
     mine, theirs = race(ours, peer)
     row = [np.abs(ours() - volatility).max(), np.abs(ours() - peer()).max(), theirs / mine]
-    table("10,000 implied volatilities", ["error", "gap to QuantLib", "QuantLib ÷ ours"], [row])
+    table(
+        "10,000 implied volatilities",
+        ["error", "largest gap to QuantLib's volatility", "QuantLib's time over ours"],
+        [row],
+    )
 
 
 def main() -> None:

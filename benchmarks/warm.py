@@ -89,4 +89,8 @@ def main() -> None:
     own = partial(own_scan, jtsou.tabulate(model, TIMES).step)
     unit, time = race(partial(own_scan, gaussian_step), own)
     rows.append(["`sampler.step` in your own scan, against a normal step", time / unit])
-    table(f"Compiled calls (the Gaussian scan: {1e3 * scan:.0f} ms)", ["job", "÷ Gaussian"], rows)
+    table(
+        f"Compiled calls (the Gaussian scan: {1e3 * scan:.0f} ms)",
+        ["job", "time, in Gaussian scans"],
+        rows,
+    )

@@ -1,11 +1,17 @@
 """Reproduce the five moment and cumulant tables of Grabchak and Sabino.
 
-Each cell is the true value, the estimate, and the estimate's standard error. At γ = 10 the paper's
-rejection algorithms are left out, as some would take minutes.
+    python examples/tables.py       all of them
+    python examples/tables.py 5     the paper's Table 5
+
+Each cell has the true value, the estimate, its standard error, and the paper's error column:
+100·(true − estimate)/true. At γ = 10 the paper's rejection algorithms are left out, as some would
+take minutes.
 """
 
+import argparse
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -22,22 +28,22 @@ def row(label: str, true: Callable, estimator: Callable, draws: jax.Array) -> No
     cells = []
     for k in ORDERS:
         error = np.std([estimator(batch, k) for batch in np.split(values, BATCHES)], ddof=1)
-        cells.append(f"{true(k):10.4f}{estimator(values, k):10.4f} ±{error / BATCHES**0.5:8.4f}")
+        exact, estimate = true(k), estimator(values, k)
+        percent = 100 * (exact - estimate) / exact
+        cells.append(f"{exact:10.4f}{estimate:10.4f} ±{error / BATCHES**0.5:8.4f}{percent:8.1f}")
     print(f"{label:18}" + " |".join(cells))
 
 
 def heading(title: str, what: str) -> None:
-    print(
-        f"\n{title}\n{'':18}"
-        + " |".join(f"{f'{what} {k}':>10}{'estimate':>10}{'s.e.':>10}" for k in ORDERS)
-    )
+    cells = (f"{f'{what} {k}':>10}{'estimate':>10}{'s.e.':>10}{'err %':>8}" for k in ORDERS)
+    print(f"{title}\n{'':18}" + " |".join(cells))
 
 
 def moment_table(keys: Iterator[jax.Array], family: type, methods: list[str]) -> None:
     heading(f"{family.__name__}(0.9, γ, 1, 2), 50,000 draws", "moment")
     for gamma, method in itertools.product((1, 2, 3, 4, 5, 10), methods):
         law, label = family(0.9, gamma, 1, 2), f"γ = {gamma:<3}{method}"
-        if gamma == 10 and method not in ("auto", "inverse"):
+        if gamma == 10 and method not in ("auto", "Inverse"):
             continue
         draws = law.sample(next(keys), 50_000, method=method)
         row(label, law.moment, lambda x, k: np.mean(x**k), draws)
@@ -51,15 +57,29 @@ def cumulant_table(keys: Iterator[jax.Array], process: type, c: float, sign: int
         row(f"p = {p:<4}α = {sign * alpha}", step.cumulant, stats.kstat, draws)
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    keys = (jax.random.fold_in(jax.random.key(0), n) for n in itertools.count())
-    moment_table(keys, jtsou.IGa, ["auto", "args", "inverse", "arg", "arbd"])
-    moment_table(keys, jtsou.IBGM, ["auto", "inverse", "args", "chord", "ggsm"])
-    cumulant_table(keys, jtsou.TSOU, 1.0, 1)
-    cumulant_table(keys, jtsou.OUTS, 0.1, 1)
-    cumulant_table(keys, jtsou.OUTS, 0.1, -1)
+TABLES = {
+    2: partial(moment_table, family=jtsou.IGa, methods=["auto", "ARGS", "Inverse", "ARG", "ARBD"]),
+    4: partial(
+        moment_table, family=jtsou.IBGM, methods=["auto", "Inverse", "ARGS", "chord", "GGSM"]
+    ),
+    5: partial(cumulant_table, process=jtsou.TSOU, c=1.0, sign=1),
+    6: partial(cumulant_table, process=jtsou.OUTS, c=0.1, sign=1),
+    7: partial(cumulant_table, process=jtsou.OUTS, c=0.1, sign=-1),
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="Reproduce the paper's tables.")
+    parser.add_argument("numbers", type=int, nargs="*", help=f"any of {list(TABLES)}")
+    numbers = parser.parse_args(arguments).numbers or list(TABLES)
+    if set(numbers) - set(TABLES):
+        parser.error(f"numbers must be among {list(TABLES)}, got {numbers}; 1 and 3 are timings")
+    for number in numbers:
+        print(f"\nTable {number}: ", end="")
+        root = jax.random.key(number)
+        TABLES[number](map(partial(jax.random.fold_in, root), itertools.count()))
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     main()

@@ -27,14 +27,16 @@ def test_paths_writes_a_picture(tmp_path, capsys):
     assert len(true) == 12 and (abs(true - estimate) < MOST_ERRORS * error).all()
 
 
-def test_a_table_of_the_paper(key, capsys):
-    tables.cumulant_table(iter(jax.random.split(key, 20)), jtsou.TSOU, 1.0, 1)
-    rows = [
-        line[18:].replace("±", " ").replace("|", " ").split()
-        for line in capsys.readouterr().out.splitlines()[3:]
-    ]
-    true, estimate, error = np.array(rows, float).reshape(80, 3).T
+def test_a_table_of_the_paper(capsys):
+    tables.main(["5"])
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[1].startswith("Table 5: TSOU")
+    rows = [line[18:].replace("±", " ").replace("|", " ").split() for line in lines[3:]]
+    true, estimate, error, percent = np.array(rows, float).reshape(80, 4).T
     assert (abs(true - estimate) < MOST_ERRORS * error).all()
+    np.testing.assert_allclose(percent, 100 * (1 - estimate / true), atol=0.1)
+    with pytest.raises(SystemExit):
+        tables.main(["3"])
 
 
 @pytest.mark.usefixtures("unoptimised")

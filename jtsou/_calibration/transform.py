@@ -48,7 +48,7 @@ class Units(NamedTuple):
 
 
 def log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
-    """For c = β = 1: the logarithms of the variance, and of the size √(κ₄/κ₂) of the jumps."""
+    """The logarithms of the variance and of the jump size √(κ₄/κ₂), at c = β = 1."""
     second = gammaln((2 - alpha) / p)
     return second - xp.log(p), (gammaln((4 - alpha) / p) - second) / 2
 

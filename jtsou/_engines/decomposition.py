@@ -146,7 +146,7 @@ def expected_jumps(levy: Levy, tau: Array) -> Array:
 
 
 def removed_mean(levy: Levy, tau: Array) -> Array:
-    """For α ≥ 1, the mean of the parts that are not centred already, and of the jumps."""
+    """The mean of the uncentred parts and jumps, which is taken off for α ≥ 1; else 0."""
     gamma, p, b, span = order(levy), levy.p, levy.alpha / levy.p, levy.p * tau
     log_s, log_weights = graded_rule(xp.ones(()), 16, 3)
     r = span * xp.exp(log_s)

@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     """Checked input, and how to draw from it."""
 
     valid: Flag
-    levy: Levy  # harmless if invalid, like τ
+    levy: Levy  # a placeholder if invalid, like τ
     rays: Rays
     tau: Array  # of each distinct step
     group: np.ndarray  # each step's place in τ; traced steps all count as distinct

@@ -21,7 +21,7 @@ from jtsou._engines.sources import (
     reading_innovations,
     refusing_derivatives,
 )
-from jtsou._engines.step_by_step import add_terms, host_stock, inverted, tabulated_part
+from jtsou._engines.step_by_step import JumpSteps, add_terms, host_stock, inverted, tabulated_part
 from jtsou._engines.work import Work, has_exact_draws, inversion_wins, require_few_tables
 from jtsou._noise.builder import refusal_message
 from jtsou._noise.diffusion import Diffusion
@@ -39,53 +39,53 @@ from jtsou._plumbing.distinct import count_distinct
 from jtsou._plumbing.sharding import any_sharding
 
 
-@quick_jit(2)
-def _exact(key: Array, inputs: tuple[Levy, Array], columns: int) -> Array:
-    return exact_parts(key, *inputs, columns)
+@quick_jit(3)
+def _exact(key: Array, levy: Levy, tau: Array, columns: int) -> Array:
+    return exact_parts(key, levy, tau, columns)
 
 
 @any_sharding
 @jit_unless_now(3, 4, 5)
 def _decomposed(
-    key: Array, inputs: tuple, stock: Table | None, columns: int, terms: int | None, by_fft: bool
+    key: Array, steps: JumpSteps, stock: Table | None, columns: int, terms: int | None, by_fft: bool
 ) -> Array:
     def draw(key: Array, operands: tuple) -> Array:
-        (levy, rays, tau), stock = operands
+        steps, stock = operands
+        levy, rays, tau = steps
         exact_key, table_key = split(key)
-        total = _exact(exact_key, (levy, tau), columns)
+        total = _exact(exact_key, levy, tau, columns)
         if terms == 0:
             return total
         count = tabulated_parts(levy) * len(rays.directions) if terms is None else terms
-        return add_terms(tabulated_part, count, total, table_key, (levy, rays, tau), by_fft, stock)
+        return add_terms(tabulated_part, count, total, table_key, steps, by_fft, stock)
 
-    return refusing_derivatives(draw)(key, (inputs, stock))
+    return refusing_derivatives(draw)(key, (steps, stock))
 
 
 @quick_jit(3)
 @any_sharding
-def _chosen_at_run_time(key: Array, inputs: tuple, work: Work, columns: int) -> Array:
+def _chosen_at_run_time(key: Array, steps: JumpSteps, work: Work, columns: int) -> Array:
     """Inversion if it is faster and its tables are accurate, and else the decomposition."""
-    levy, rays, tau = inputs
+    levy, rays, tau = steps
     tables = len(rays.directions) * count_distinct(tau)
     wins = inversion_wins(work, rays, tables, float(columns * tau.size), "fft")
-    draws = _inverted_if(wins, key, inputs, columns)
+    draws = _inverted_if(wins, key, steps, columns)
     exact = has_exact_draws(work) & jnp.isnan(draws).any()
     safe = levy.placeholder_unless(exact), jnp.where(exact, tau, 0)
     return where_needed(exact, lambda: exact_parts(key, *safe, columns), draws)
 
 
 @jax.jit(static_argnums=3)
-def _inverted_if(wanted: Flag, key: Array, inputs: tuple, columns: int) -> Array:
-    levy, rays, tau = inputs
+def _inverted_if(wanted: Flag, key: Array, steps: JumpSteps, columns: int) -> Array:
+    _, rays, tau = steps
     allowed = require_few_tables(len(rays.directions) * count_distinct(tau)) & wanted
     return nan_unless(
-        allowed, inverted(key, (levy, rays, jnp.where(allowed, tau, 0)), columns, True)
+        allowed, inverted(key, steps._replace(tau=jnp.where(allowed, tau, 0)), columns, True)
     )
 
 
 @jax.jit(static_argnums=(0, 1))
-def _columns(quantile: Quantile, columns: int, inputs: tuple[Innovations, Array]) -> Array:
-    innovations, key = inputs
+def _columns(quantile: Quantile, columns: int, innovations: Innovations, key: Array) -> Array:
     draws = innovations.block(quantile, key, jnp.int32(0), columns)
     return nan_unless(innovations.valid > 0, draws)
 
@@ -96,14 +96,14 @@ def _either(plan: Plan, key: Array) -> Array:
     def choose(key: Array, moving: tuple) -> Array:
         levy, rays, tau = moving
         work = work_of(plan._replace(levy=levy, tau=tau))
-        return _chosen_at_run_time(key, (levy, rays, tau[plan.group]), work, plan.columns)
+        return _chosen_at_run_time(key, JumpSteps(levy, rays, tau[plan.group]), work, plan.columns)
 
     def invert(key: Array, moving: tuple) -> Array:
         levy, rays, tau = moving
         if not plan.keeps:
-            return _inverted_if(True, key, (levy, rays, tau[plan.group]), plan.columns)
+            return _inverted_if(True, key, JumpSteps(levy, rays, tau[plan.group]), plan.columns)
         kept = prepare(plan._replace(valid=True, levy=levy, rays=rays, tau=tau, engine="inversion"))
-        return _columns(quantile_for(kept.source.needs_inversion), plan.columns, (kept, key))
+        return _columns(quantile_for(kept.source.needs_inversion), plan.columns, kept, key)
 
     moving = jax.tree.map(jnp.asarray, (plan.levy, plan.rays, plan.tau))
     return with_stand_in(choose, invert)(key, moving)
@@ -112,15 +112,15 @@ def _either(plan: Plan, key: Array) -> Array:
 def _drawn(plan: Plan, key: Array) -> Array:
     if plan.engine == "either":
         return _either(plan, key)
-    inputs, stock = (plan.levy, plan.rays, plan.each_tau), None
+    steps, stock = JumpSteps(plan.levy, plan.rays, plan.each_tau), None
     if plan.engine == "inversion":
-        draws = inverted(key, inputs, plan.columns, plan.by_fft)
+        draws = inverted(key, steps, plan.columns, plan.by_fft)
     else:
         if plan.by_numpy and plan.terms:
             stock = host_stock(tabulated_part, plan.terms, plan.levy, plan.rays, plan.tau)
         if stock is not None:
             require_accurate(plan, stock)
-        draws = _decomposed(key, inputs, stock, plan.columns, plan.terms, plan.by_fft)
+        draws = _decomposed(key, steps, stock, plan.columns, plan.terms, plan.by_fft)
     if stock is None and not is_traced(draws):
         confirm(not jnp.isnan(draws.sum()), lambda: refusal_message(plan.levy))
     return draws
@@ -175,8 +175,9 @@ def innovations_for(
 
 @reading_innovations(0, 1)
 @any_sharding
-def _one_step(quantile: Quantile, shape: tuple[int, ...], inputs: tuple) -> Array:
-    innovations, key, shift = inputs
+def _one_step(
+    quantile: Quantile, shape: tuple[int, ...], innovations: Innovations, key: Array, shift: Array
+) -> Array:
     event = innovations.source.event
     size = math.prod(shape[: len(shape) - len(event)])
     draw = partial(innovations.of_one_step, quantile, split(as_threefry(key))[1], size)
@@ -190,5 +191,5 @@ def shifted_draws(
 ) -> Array:
     """Draws of the only step plus a shift, from the user's key. `shape` ends with the event."""
     return _one_step(
-        quantile_for(innovations.source.needs_inversion), shape, (innovations, key, shift)
+        quantile_for(innovations.source.needs_inversion), shape, innovations, key, shift
     )

@@ -68,7 +68,10 @@ class Tabulated(NamedTuple):
     def at(
         self, quantile: Quantile, source: Array, group: Any, steps: Array, columns: Array
     ) -> Array:
-        """From a key, or from uniforms with axes (columns, steps, rays). The indices broadcast."""
+        """The innovations at these steps and columns, whose indices broadcast.
+
+        The source is a key, or uniforms of shape (columns, steps, rays).
+        """
         rays = len(self.directions)
 
         def along(ray: Array | int) -> Array:
@@ -198,14 +201,14 @@ class Innovations(NamedTuple):
         return self.source.block(quantile, key, self.lengths, first, count)
 
     def only(self, steps: slice) -> "Innovations":
-        """For some of the steps, which are numbered from 0 again."""
+        """The innovations of a slice of the steps, which are numbered from 0 again."""
         source = Drawn(self.source.draws[steps]) if isinstance(self.source, Drawn) else self.source
         return Innovations(
             source, self.lengths._replace(group=self.lengths.group[steps]), self.valid
         )
 
     def of_one_step(self, quantile: Quantile, key: Array, size: int, shift: Array) -> Array:
-        """So many draws of the only step, plus a shift; NaN for invalid input."""
+        """Draw the only step `size` times, and add a shift. Invalid input gives NaN."""
         shift = nan_unless(self.valid > 0, jnp.broadcast_to(shift, (1, *self.source.event)))
 
         def block(first: Array, count: int) -> Array:

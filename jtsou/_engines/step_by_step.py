@@ -100,21 +100,29 @@ def _draws(prepared: tuple[Term, AnyTable], shared: tuple, rows: Array) -> Array
     return jnp.multiply.outer(draws, term.direction)
 
 
+class JumpSteps(NamedTuple):
+    """The steps whose innovations are to be drawn."""
+
+    levy: Levy
+    rays: Rays
+    tau: Array  # λ·dt of each step
+
+
 def add_terms(
     term_of: TermOf,
     count: Any,
     total: Array,
     key: Array,
-    inputs: tuple,
+    steps: JumpSteps,
     by_fft: bool,
     stock: Table | None = None,
 ) -> Array:
     """Add `count` terms to `total`, which has axes (steps, columns, ...).
 
-    `inputs` are the measure, its rays and each step's τ. Without a `host_stock`, each table is
-    made as it is needed, `by_fft` or by the compiled builder. One that misses gives NaN.
+    Without a `host_stock`, each table is made as it is needed, `by_fft` or by the compiled builder.
+    One that misses its tolerance gives NaN.
     """
-    (levy, rays, tau), columns = inputs, np.arange(total.shape[1], dtype=np.int32)
+    (levy, rays, tau), columns = steps, np.arange(total.shape[1], dtype=np.int32)
 
     def add_term(tile: int, index: Any, total: Array) -> Array:
         def prepare(n: Array, step: Array) -> tuple[Term, AnyTable]:
@@ -127,7 +135,7 @@ def add_terms(
         return add_by_distinct(total, tau, prepare, _draws, shared, tile // len(columns))
 
     def in_tiles(tile: int) -> Array:
-        if runs_now(total, key, inputs):
+        if runs_now(total, key, steps):
             return python_loop(0, count, partial(add_term, tile), total)
         return fori_loop(np.int32(0), jnp.int32(count), partial(add_term, tile), total)
 
@@ -136,14 +144,14 @@ def add_terms(
 
 @any_sharding
 @jit_unless_now(2, 3)
-def inverted(key: Array, inputs: tuple, columns: int, by_fft: bool) -> Array:
+def inverted(key: Array, steps: JumpSteps, columns: int, by_fft: bool) -> Array:
     """Whole innovations by inversion: a row for each τ. Differentiable in both modes."""
-    _, rays, tau = inputs
+    _, rays, tau = steps
 
     def draw_all(rays: Rays, tau: Array, key: Array) -> Array:
         zeros = jnp.zeros((tau.size, columns, *rays.directions.shape[1:]))
         return add_terms(
-            whole_ray, len(rays.directions), zeros, key, (rays.levy, rays, tau), by_fft
+            whole_ray, len(rays.directions), zeros, key, JumpSteps(rays.levy, rays, tau), by_fft
         )
 
     return by_jacobian(draw_all)(rays, tau, key)

@@ -43,7 +43,7 @@ class Work(NamedTuple):
 
 @known_on_host
 def decomposition_work(levy: Levy, tau: Array, draws: Array) -> Work:
-    """For so many draws over each τ."""
+    """The work that the decomposition would do for `draws` draws over each τ."""
     levy, tau = stop_gradient((levy, tau))
     jumps = xp.sum(expected_jumps(levy, tau) * draws)
     parts = xp.sum(substeps(levy, tau)[0] * draws) * len(levy.atoms)

@@ -80,7 +80,7 @@ class LevyLaw(Law):
         raise NotImplementedError
 
     def _checked(self) -> tuple[Flag, Shifted]:
-        """Whether the law is valid; and the law, or a harmless one."""
+        """Whether the law is valid; and the law, or a placeholder."""
         valid = self._check()
         return valid, self._shifted().placeholder_unless(valid)
 

@@ -57,7 +57,7 @@ def _summed(law: Shifted, power: Callable[[Array], Array], order: int) -> Array:
 
 @known_on_host
 def cumulant_of(law: Shifted, orders: tuple[int, ...], joint: bool) -> Array:
-    """With an order for each coordinate if `joint`, and else with one for all."""
+    """A cumulant of the law. `orders` has one for each coordinate if `joint`, else one for all."""
     if sum(orders) == 1:
         jumps = sum(noise.jump_mean(tau) for noise, tau in law.parts)
         mean = law.shift + xp.broadcast_to(jumps, law.shift.shape)

@@ -137,7 +137,7 @@ def _places(sides: list[str]) -> dict[str, slice]:
 
 @known_on_host
 def _intensity_and_rate(alpha: Array, atoms: Array, weights: Array) -> tuple[Array, Array]:
-    """The c and β of the one atom that is as large as the largest of these, and has their variance."""
+    """The c and β of one atom that has the size of the largest of these, and their variance."""
     squares = (atoms**2).reshape(len(atoms), -1).sum(1)
     beta = 1 / xp.sqrt(squares.max())
     return xp.sum(weights * squares) / squares.max() / beta**alpha, beta
@@ -188,7 +188,9 @@ def bilateral_rdts(
     beta_neg: ArrayLike,
     b: ArrayLike = 0.0,
 ) -> TemperedStable:
-    """Like `rdts`, with downward jumps of Lévy density c_neg·|x|^(−1−α)·exp(−|beta_neg·x|ᵖ).
+    """The two-sided law: the upward jumps of `rdts`, and downward ones too.
+
+    The downward jumps have the Lévy density c_neg·|x|^(−1−α)·exp(−|beta_neg·x|ᵖ).
 
     Example:
         >>> print(f"{jtsou.bilateral_rdts(0.5, 1.5, 1.0, 2.0, 1.0, 2.0).cdf(0.0):.4f}")

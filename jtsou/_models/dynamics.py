@@ -67,7 +67,7 @@ class Dynamics(NamedTuple):
 
     @property
     def factors(self) -> tuple["Dynamics", ...]:
-        """It is its own only factor."""
+        """The factors, of which these dynamics are the only one."""
         return (self,)
 
     @known_on_host

@@ -1,1 +1,1 @@
-"""What drives a model: Gaussian noise or tempered stable jumps, with their transforms and tables."""
+"""What drives a model: Gaussian noise or tempered stable jumps, with transforms and tables."""

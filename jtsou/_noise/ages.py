@@ -36,7 +36,10 @@ def integral_factor(tau: Array, order: int) -> Array:
 
 
 def gauss_ages(tau: Array, count: int) -> tuple[Array, Array]:
-    """Like `ages_within`, with so few nodes. They integrate every power of s under 2·count."""
+    """The Gauss rule of `count` nodes for the measure of `ages_within`.
+
+    It integrates every power of s under 2·count exactly.
+    """
     return gauss_rule(*ages_within(tau), count)
 
 

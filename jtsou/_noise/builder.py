@@ -46,7 +46,11 @@ _RECENT_TABLES = 128  # of at most 0.4 MB each
 
 
 def _widest(jumps: list[Part], t: Array) -> Array:
-    """At α = 0 a TSOU step's log density is linear in log v, but its α-derivative is like v⁻ᵖ."""
+    """The greatest width of a panel at each t.
+
+    At α = 0 a TSOU step's log density is linear in log v, so that its panels could grow without
+    bound; but its α-derivative is like v⁻ᵖ, and needs narrow ones.
+    """
     widest = xp.full_like(t, np.inf)
     for levy in (levy for levy, _ in jumps if levy.kind == "tsou"):
         reach = xp.log(xp.abs(levy.atoms)).min() - 50 / levy.p
@@ -157,7 +161,7 @@ def _by_numpy(parts: tuple[Part, ...], quantiles: bool) -> Table:
 
 
 def host_table(levy: Levy, tau: Array, quantiles: bool = True) -> Table:
-    """Like `compiled_table`, for known parameters. It compiles nothing, and keeps recent tables."""
+    """The table of an innovation with known parameters, built in NumPy and cached."""
     return _by_numpy((Part(levy, tau),), quantiles)
 
 

@@ -38,12 +38,12 @@ def _by_fft(levy: Levy, tau: Array) -> DrawTable:
 
 @jax.jit
 def fft_table(levy: Levy, tau: Array) -> DrawTable:
-    """Of a scalar innovation over τ."""
+    """The quantile table of a scalar innovation over τ, built by FFT."""
     return in_float64(lambda both, *_: _by_fft(*both), side_by_side=True)((levy, tau), None, None)
 
 
 def fft_tables(levy: Levy, tau: Array) -> DrawTable:
-    """For each of a stack of measures and steps."""
+    """The quantile tables of a stack of measures and steps, stacked along a first axis."""
     if len(tau) == 1:
         return row_of(fft_table(*row_of((levy, tau), 0)), None)
     return jax.vmap(fft_table)(levy, tau)

@@ -111,7 +111,7 @@ def _unit_density(levy: Levy, tau: Array, t: Array) -> Array:
 
 
 def log_levy_density(levy: Levy, tau: Array, sign: Array, t: Array) -> Array:
-    """For the jumps of one sign."""
+    """The log Lévy density of an innovation's jumps of one sign, at the log sizes t."""
     used = (sign * levy.atoms > 0) & (levy.weights > 0)
     log_sizes = xp.log(xp.where(used, sign * levy.atoms, 1))
     relative = xp.minimum(t[:, None] - log_sizes[None], 30 / levy.p)

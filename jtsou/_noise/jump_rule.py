@@ -58,7 +58,9 @@ def _jumps(levy: Levy, tau: Array, reach: Array) -> tuple[Array, Array]:
 
 
 def log_mgf_by_rule(levy: Levy, tau: Array, a: Array) -> tuple[Array, Array]:
-    """Of a scalar innovation over τ > 0; and its error, by the rule on every other node.
+    """log E[exp(aX)] of a scalar innovation over τ > 0, by quadrature; and its error.
+
+    The error is the change when every other node is left out.
 
     `a` holds one argument, or several that are ≥ 0. It needs float64.
     """

@@ -40,7 +40,7 @@ class Exponent(NamedTuple):
 
 @cache
 def _contours(grid: LogGrid) -> tuple[np.ndarray, np.ndarray]:
-    """For each σ: the s, and the kernels of the real and of the imaginary part of ψ."""
+    """The Mellin contours: for each σ, the points s and the kernels of Re ψ and Im ψ."""
     t = 2 * np.pi * np.fft.rfftfreq(grid.periods * grid.size, grid.spacing)
     s, shift = _ORDERS[:, None] + 1j * t, 1j * t * grid.log_u[0]
     up, down = (on_host(gamma, -s, shift + way * np.pi * s / 2) for way in (-1j, 1j))
@@ -80,7 +80,7 @@ def _transforms(levy: Levy, tau: Array, s: Array, unit: Array) -> Array:
 
 
 def exponent_of(levy: Levy, tau: Array, grid: LogGrid, variance: Array | float = 0.0) -> Exponent:
-    """For the innovations over τ, which has the axes (perturbations, steps).
+    """The characteristic exponents of innovations over τ, of shape (perturbations, steps).
 
     The unit allows for a Gaussian of the given variance, which is not added.
     """
@@ -100,6 +100,6 @@ def exponent_of(levy: Levy, tau: Array, grid: LogGrid, variance: Array | float =
 
 
 def exponent_of_step(levy: Levy, tau: Array, grid: LogGrid) -> tuple[Array, Array, Array]:
-    """For one measure and one τ > 0: ψ, the origin that it is measured from, and the unit."""
+    """The exponent ψ of one innovation over τ > 0, with its origin and its unit of length."""
     psi, left_out, unit = exponent_of(row_of(levy, None), tau[None, None], grid)
     return psi[0, 0], left_out[0] * levy.time_factor(tau, 1), unit

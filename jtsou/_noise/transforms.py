@@ -46,7 +46,10 @@ def characteristic(table: JumpTable, _: Density, p: Array, mean: Array, u: Array
 
 
 def generating(table: JumpTable, density: Density, p: Array, mean: Array, z: Array) -> Array:
-    """For z > 0 the large jumps matter, also those beyond the table, and are integrated apart."""
+    """The jumps' part of log E[exp(zX)], of shape (z, 1).
+
+    For z > 0 the large jumps matter, also those beyond the table, and are integrated apart.
+    """
     fixed, p, top = stop_gradient((z, p, table.panels.edges[-1]))
     log_scale = xp.log(xp.where(fixed < 0, -40, 1) / xp.where(fixed == 0, 1e-300, fixed))
     log_scale = xp.clip(log_scale, LOG_FLOOR, top + ALL_SMALL)

@@ -37,7 +37,7 @@ def as_floats(name: str, value: Any) -> Array:
 
 
 def as_scalar(name: str, value: Any) -> Array:
-    """Like `as_floats`, for a single number."""
+    """Convert an argument that must be a single number to a float array of shape ()."""
     array = as_floats(name, value)
     if array.ndim:
         raise ValueError(
@@ -115,14 +115,14 @@ def nan_unless(valid: Flag, value: Array) -> Array:
 
 
 def replace_unless(valid: Flag, value: Any, placeholder: Any) -> Any:
-    """The pytree, or harmless values if it is invalid, so that no loop hangs on it."""
+    """The pytree, or placeholder values if it is invalid, so that no loop hangs on it."""
     if valid is True:
         return value
     return jax.tree.map(lambda x, y: jnp.where(valid, x, y).astype(x.dtype), value, placeholder)
 
 
 def replace_traced_unless(valid: Flag, value: Any, placeholder: Any) -> Any:
-    """Likewise, but what is known has passed its checks, and stays known."""
+    """Replace the traced leaves of an invalid pytree. Known ones have passed their checks."""
     return jax.tree.map(
         lambda x, y: replace_unless(valid, x, y) if is_traced(x) else x, value, placeholder
     )

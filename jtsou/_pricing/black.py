@@ -61,14 +61,14 @@ class Moneyness(NamedTuple):
 
     @classmethod
     def of(cls, strike: Array, forward: Array, additive: bool = False) -> "Moneyness":
-        """For Bachelier's formula if `additive`, and else for Black's."""
+        """The moneyness for Bachelier's formula if `additive`, and else for Black's."""
         low, high = (xp.where(strike < forward, *x) for x in ((strike, forward), (forward, strike)))
         if additive:
             return cls(low - high, xp.ones_like(low), _log_bachelier)
         return cls(-xp.log1p((high - low) / xp.where(low > 0, low, 1)), low, _log_black)
 
     def time_value(self, deviation: Array) -> tuple[Array, Array]:
-        """At a deviation > 0; and its slope in that."""
+        """The time value at a deviation > 0, and its derivative in the deviation."""
         log_value, slope = self.formula(self.distance, deviation)
         value = self.unit * xp.exp(log_value)
         return value, value * slope
@@ -90,7 +90,7 @@ class Moneyness(NamedTuple):
 
 
 def _intrinsic(put: Array, strike: Array, forward: Array) -> Array:
-    """At the money its slope is that on the side that `Moneyness` takes."""
+    """The intrinsic value. At the money, its slope is that of the side that `Moneyness` takes."""
     return xp.where(put, strike, forward) - xp.where(strike < forward, strike, forward)
 
 

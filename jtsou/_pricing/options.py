@@ -52,7 +52,10 @@ def option_columns(today: Any, **arguments: Any) -> dict[str, Any]:
 
 
 def checked_columns(columns: dict[str, Any], **ranges: Range) -> dict[str, Any]:
-    """Those columns as floats that broadcast. A time must be ≥ 0, unless its range is given."""
+    """Check the columns, and convert them to floats that broadcast.
+
+    A time must be ≥ 0, unless its range is given.
+    """
     ranges = {name: NOT_NEGATIVE for name in columns if name in _TIMES} | ranges
     checked = columns | {
         name: each_checked(name, columns[name], x.holds, x.words) for name, x in ranges.items()

@@ -23,7 +23,7 @@ OfParts = Callable[..., Any]
 
 
 class Spot(NamedTuple):
-    """The factors of a spot price, which are harmless if they are invalid."""
+    """The factors of a spot price, which are placeholders if they are invalid."""
 
     valid: Flag
     factors: tuple[Dynamics, ...]
@@ -48,7 +48,7 @@ def spot_of(model: Model, y0: ArrayLike, additive: bool) -> Spot:
 
 
 class Period(NamedTuple):
-    """Of delivery, in units of each factor's 1/λ."""
+    """A delivery period, in units of each factor's 1/λ."""
 
     gap: Array  # from the expiry to its start
     length: Array

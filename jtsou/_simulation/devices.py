@@ -20,7 +20,7 @@ def as_mesh(mesh: Any) -> Mesh | None:
 
 
 def device_number(mesh: Mesh | None) -> Array | int:
-    """Which of the devices this is, inside `on_each_device`."""
+    """The number of the device at hand, inside `on_each_device`."""
     return 0 if mesh is None else lax.axis_index(mesh.axis_names).astype(int)
 
 

@@ -33,7 +33,7 @@ class JointPaths(NamedTuple):
     def of(
         cls, valid: Flag, factors: Sequence[Dynamics], grid: Grid, key: Array, paths: int
     ) -> "JointPaths":
-        """From a Threefry key."""
+        """Prepare the steps of each factor for `paths` paths, from a Threefry key."""
         each = enumerate(factors)
         return cls(tuple(joint_steps(valid, x, grid, subkey(key, i), paths) for i, x in each), key)
 
@@ -62,9 +62,8 @@ def running_sum(increments: Array) -> Array:
 @platform_jit(0, 1, 2)
 @any_sharding
 def _paths(
-    quantile: Quantile, shape: tuple[int, ...], event: tuple[int, ...], inputs: tuple
+    quantile: Quantile, shape: tuple[int, ...], event: tuple[int, ...], joint: JointPaths, y0: Array
 ) -> tuple[Array, Array]:
-    joint, y0 = inputs
     has_factors = event != joint.factors[0].level.shape
 
     def values_of(first: Array, begin: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -116,5 +115,5 @@ def simulate_with_integral(
     if y0 is None:
         y0 = simulate(start_key, model, [0], "stationary", shape).squeeze(len(start.shape))
     joint = JointPaths.of(valid, dynamics.factors, grid, steps_key, math.prod(start.shape))
-    inputs = joint, nan_unless(valid & grid.valid, y0)
-    return _paths(joint.quantile(), start.shape, dynamics.event, inputs)
+    y0 = nan_unless(valid & grid.valid, y0)
+    return _paths(joint.quantile(), start.shape, dynamics.event, joint, y0)

@@ -59,7 +59,10 @@ class Ages(NamedTuple):
     needed: Array  # for each number, 1 or 0
 
     def shocks(self, draw: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """To Y and to ∫Y. `draw(number)` gives the increments, with axes (nodes, steps, ...)."""
+        """The shocks to Y and to ∫Y, each of shape (steps, ...).
+
+        `draw(number)` gives the increments of a substep, of shape (nodes, steps, ...).
+        """
 
         def of_substep(number: Array) -> Any:
             # Under `vmap`, a lane also runs the substeps that only others need.
@@ -154,7 +157,7 @@ def _jump_ages(lam: Array, dt: Array, span: Array) -> tuple[Ages, Array]:
 @jax.jit(static_argnums=0)
 @any_sharding
 def _all_shocks(paths: int, key: Array, driver: Levy, ages: Ages, tau: Array) -> Any:
-    """For tables that are too many to keep, or steps that may turn out equal."""
+    """Draw every step's shocks at once: for tables too many to keep, or traced steps."""
 
     def draw(number: Array) -> Array:
         own = jnp.where(number < SUBSTEPS, tau[:-1], tau[-1:])

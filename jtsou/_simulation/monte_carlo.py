@@ -20,7 +20,7 @@ from jtsou._simulation.devices import as_mesh, device_number, on_each_device, ru
 from jtsou._simulation.paths import walk_keys
 from jtsou._simulation.sampler import known_grid
 from jtsou._simulation.starts import start_of
-from jtsou._simulation.walk import walk_of
+from jtsou._simulation.walk import AnyWalk, walk_of
 
 _MOST_PATHS = 2**31 - 2**24
 
@@ -32,7 +32,18 @@ class Estimate(NamedTuple):
     stderr: Any
 
 
+class _FoldInputs(NamedTuple):
+    """The arrays of a Monte Carlo estimate, which may be traced."""
+
+    key: Array
+    walk: AnyWalk
+    start: Array | None  # None for a stationary one
+    initial: Any  # the fold's state before the first step
+
+
 class _Job(NamedTuple):
+    """The static arguments of a Monte Carlo estimate."""
+
     fold: Callable[[Any, Array, Array], Any]
     payoff: Callable[[Any], Any] | None
     paths: int
@@ -40,7 +51,7 @@ class _Job(NamedTuple):
     mesh: Mesh | None
 
 
-def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
+def _payoffs(job: _Job, quantile: Quantile, inputs: _FoldInputs, paths: Array) -> Any:
     key, walk, start, initial = inputs
     start_key, key = walk_keys(key)
     y = jnp.zeros((len(paths), *walk.event))
@@ -60,14 +71,14 @@ def _payoffs(job: _Job, quantile: Quantile, inputs: tuple, paths: Array) -> Any:
     return states if job.payoff is None else jax.vmap(job.payoff)(states)
 
 
-def _in_chunks(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
+def _in_chunks(quantile: Quantile, job: _Job, inputs: _FoldInputs) -> Estimate:
     devices = 1 if job.mesh is None else job.mesh.size
     chunks = -(-job.paths // (job.chunk * devices))
 
     def total(x: Array) -> Array:
         return x if job.mesh is None else lax.psum(x, job.mesh.axis_names)
 
-    def on_device(inputs: tuple) -> Estimate:
+    def on_device(inputs: _FoldInputs) -> Estimate:
         @jax.checkpoint
         def summarise(first: Array) -> tuple[Array, Any, Any]:
             """A chunk's size, its means, and its sums of squares about them."""
@@ -101,11 +112,11 @@ def _in_chunks(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
         return Estimate(mean, jax.tree.map(error, *lax.stop_gradient((means, squares, mean))))
 
     run = on_each_device(on_device, job.mesh, False)
-    return jax.tree.map(partial(nan_unless, inputs[1].valid), run(inputs))
+    return jax.tree.map(partial(nan_unless, inputs.walk.valid), run(inputs))
 
 
 @platform_jit(0, 1)
-def _estimate(quantile: Quantile, job: _Job, inputs: tuple) -> Estimate:
+def _estimate(quantile: Quantile, job: _Job, inputs: _FoldInputs) -> Estimate:
     def in_tiles(tile: int) -> Estimate:
         chunk = min(job.chunk or tile // 8, job.paths)
         return _in_chunks(quantile, job._replace(chunk=chunk), inputs)
@@ -164,6 +175,6 @@ def monte_carlo(
         raise ValueError(f"y0 must be one starting value, got a batch of shape {start.shape}")
     walk = walk_of(valid, dynamics, grid, start.values is None)
     initial = jax.tree.map(lambda x: jnp.asarray(x, float if type(x) is int else None), initial)
-    inputs = require_key(key), walk, start.values, initial
+    inputs = _FoldInputs(require_key(key), walk, start.values, initial)
     program = partial(_estimate, quantile_for(walk.needs_inversion))
     return run_on(job.mesh, lambda own, inputs: program(job._replace(mesh=own), inputs), inputs)

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +21,26 @@ from jtsou._simulation.walk import AnyWalk
 
 
 def walk_keys(key: Array) -> tuple[Array, Array]:
-    """From the user's key, one for a stationary start and one for the steps."""
+    """Split the user's key into one for a stationary start and one for the steps."""
     return split(as_threefry(key))
 
 
+class PathInputs(NamedTuple):
+    """What paths are made of."""
+
+    walk: AnyWalk
+    source: Array  # the user's key, or uniforms
+    start: Array | None  # None for a stationary one
+
+
 @reading_innovations(0, 1, 2)
-def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: tuple) -> Array:
-    size, event = math.prod(shape), inputs[0].event
+def _paths(
+    quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: PathInputs
+) -> Array:
+    size, event = math.prod(shape), inputs.walk.event
     share = shape if mesh is None else (shape[0] // mesh.size, *shape[1:])
 
-    def on_device(inputs: tuple) -> Array:
+    def on_device(inputs: PathInputs) -> Array:
         (walk, source, start), offset = inputs, device_number(mesh) * math.prod(share)
         if jnp.issubdtype(source.dtype, jnp.floating):
             source = source.reshape(size, walk.steps, math.prod(source.shape[len(shape) + 1 :]))
@@ -54,7 +65,7 @@ def _paths(quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs
 def paths_of(walk: AnyWalk, source: Array, start: Start, mesh: Mesh | None = None) -> Array:
     """Paths from the user's key, or from uniforms with the last axes (steps,) or (steps, rays)."""
     program = partial(_paths, quantile_for(walk.needs_inversion), start.shape)
-    return run_on(mesh, program, (walk, source, start.values))
+    return run_on(mesh, program, PathInputs(walk, source, start.values))
 
 
 @jax.jit(static_argnums=0)

@@ -61,7 +61,7 @@ class Walk(NamedTuple):
 
     @property
     def error(self) -> Array:
-        """Of the tables, which the walk must have kept."""
+        """The error of the tables, which the walk must have kept."""
         return self.innovations.source.error  # type: ignore[union-attr]
 
     @property
@@ -70,7 +70,7 @@ class Walk(NamedTuple):
         return self.innovations.source.uniforms  # type: ignore[union-attr]
 
     def only(self, steps: slice) -> "Walk":
-        """For some of the steps."""
+        """The walk over a slice of the steps."""
         return self._replace(innovations=self.innovations.only(steps))
 
     def values(self, quantile: Quantile, source: Array, first: Array, begin: Array) -> Array:
@@ -89,7 +89,7 @@ class Walk(NamedTuple):
         return advance(y, with_rank_of(tau, y), shock)
 
     def settled(self, quantile: Quantile, key: Array, size: int) -> Array:
-        """So many values after the only step, which forgets where it began."""
+        """Draw `size` values after the only step, which is so long that it forgets its start."""
         return self.innovations.of_one_step(quantile, key, size, self.level)
 
 

@@ -24,13 +24,13 @@ _NUDGE = 1e-6  # of a coordinate, for the slopes of the parameters
 
 
 def in_wrong_unit(quotes: Quotes) -> np.ndarray:
-    """Which weighted quotes are so far from the median volatility that no smile could hold them."""
+    """A mask of the quotes so far from the median volatility that no smile could hold them."""
     ratio = quotes.volatility / np.median(quotes.volatility)
     return (np.abs(np.log(ratio)) > np.log(_WRONG_UNIT)) & (quotes.weights > 0)
 
 
 def off_their_smile(quotes: Quotes, fitted: np.ndarray) -> np.ndarray:
-    """Which weighted quotes the model misses by far more than it misses their neighbours."""
+    """A mask of the quotes that the model misses by far more than it misses their neighbours."""
     residuals, gaps = np.log(quotes.volatility / fitted), np.full(len(fitted), np.nan)
     for smile in (x for x in quotes.groups() if len(x) >= _NEIGHBOURS):
         first = np.clip(np.arange(len(smile)) - _NEIGHBOURS // 2, 0, len(smile) - _NEIGHBOURS)

@@ -1,8 +1,8 @@
 """Weighted least squares on option quotes, by SciPy's trust-region reflective method.
 
-The search takes approximate prices and their exact Jacobian from one compiled program, which it feeds in
-blocks of one size. Defect correction then adds to those prices what they lack at the solution, and
-solves again, so that the result is that of `european`'s own prices.
+The search takes approximate prices and their exact Jacobian from one compiled program, which it
+feeds in blocks of one size. Defect correction then adds to those prices what they lack at the
+solution, and solves again, so that the result is that of `european`'s own prices.
 """
 
 from collections.abc import Iterator
@@ -109,7 +109,7 @@ class Smile:
         return deviation / self.root_time, np.where(clipped == values, 1 / vega, 0)
 
     def out_of_reach(self, values: np.ndarray) -> np.ndarray:
-        """Which quotes have these time values at a bound, where no parameter moves them."""
+        """A mask of the quotes whose model time value lies at a bound, where nothing moves it."""
 
         def at_a_bound(x: np.ndarray) -> np.ndarray:
             room = np.inf if self.additive else self.moneyness.unit - x
@@ -131,7 +131,7 @@ class Smile:
         return values, is_sound(errors, values / self.unit, capped_by)
 
     def _evaluate(self, z: tuple) -> tuple[np.ndarray, np.ndarray]:
-        """Approximate time values and their Jacobian; NaN where the model is invalid or out of reach."""
+        """Approximate time values and their Jacobian; NaN where they cannot be computed."""
         capped, jacobian = np.empty(len(self.unit)), np.empty((len(self.unit), len(z)))
         results = [
             _approximate_prices(self.transform, np.array(z), *block) for _, block in self.blocks
@@ -151,7 +151,7 @@ class Smile:
         return weights * (measured - self.target), (weights * slopes)[:, None] * jacobian
 
     def search(self, z: np.ndarray, tolerance: float, evaluations: int) -> SearchResult | None:
-        """From z, or None if no price can be computed there."""
+        """The least-squares search that starts at z; None if no price can be computed there."""
         from scipy.optimize import least_squares  # which takes half a second to import
 
         (low, high), steps = self.bounds, steps_of(self.transform)

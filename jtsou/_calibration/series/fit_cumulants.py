@@ -125,8 +125,9 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
         show_progress("")
         if not solution.regular:
             remarks.append(
-                f"These {len(orders)} cumulants do not identify the {len(parameters) - len(held)} free "
-                "parameters: other models match them as well. Give more orders, or fix b, c or beta."
+                f"These {len(orders)} cumulants do not identify the {len(parameters) - len(held)} "
+                "free parameters: other models match them as well. Give more orders, or fix b, c "
+                "or beta."
             )
         if solution.loss > _MATCHED:
             missed = np.sqrt(2 * solution.loss)

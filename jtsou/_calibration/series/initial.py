@@ -106,7 +106,10 @@ def _whittle(values: Array, duration: Array) -> tuple[Array, Array, Array]:
 
 
 def initial_estimates(steps: Steps, basis: Array, two_factors: bool) -> Initial:
-    """From the outlier-filtered steps. Of two factors, a running median stands for the slow one."""
+    """Rough estimates to start a search from, made from the steps less their outliers.
+
+    With two factors, a running median stands for the slow one.
+    """
     moves, steps, sizes = steps.after - steps.before, filter_outliers(steps)[0], basis.std(0)
     lam, seasonal = _robust_regression(steps, basis / sizes)
     steps, gaussian = less_level(steps, basis @ (seasonal / sizes)), xp.zeros(0)

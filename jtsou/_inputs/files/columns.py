@@ -16,7 +16,7 @@ _MOST_LISTED = 8
 
 
 class Row(NamedTuple):
-    """Its cells, without the empty ones at its end."""
+    """A line of a file, with its number and its cells, less the empty ones at its end."""
 
     line: int
     cells: list[str]
@@ -76,7 +76,10 @@ def pick(argument: str, given: object, places: list[int], header: Row, first: Ro
 
 
 def likely_dates(places: list[int], header: Row, zoned: bool) -> list[int]:
-    """Of a start and an end, the start. For a result in a zone, UTC if the file has it too."""
+    """The likeliest of several columns of dates.
+
+    A start is preferred to an end; and for a result in a zone, UTC to local time.
+    """
     if any(_END.search(header.at(place)) for place in places):
         places = [place for place in places if _START.search(header.at(place))] or places
     return [place for place in places if zoned and is_universal(header.at(place))] or places

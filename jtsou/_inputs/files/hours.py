@@ -41,7 +41,10 @@ def start_of(cell: str, is_day: Callable[[str], bool]) -> str:
 
 
 def without_ends(cells: list[str]) -> list[str]:
-    """In 00:00-01:00 the second time may be an offset from UTC. The whole column tells."""
+    """The cells less the ends of ranges such as 00:00-01:00.
+
+    The second time could also be an offset from UTC, and only the whole column tells which.
+    """
     found = [_RANGE_OR_OFFSET.search(cell) for cell in cells]
     pairs = {(60 * int(x[1]) + int(x[2]), 60 * int(x[3]) + int(x[4])) for x in found if x}
     starts, ends = ({pair[k] for pair in pairs} for k in range(2))

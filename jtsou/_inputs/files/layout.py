@@ -66,7 +66,7 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
 
 
 def _records(rows: Iterator[Row], dated: Callable[[str], bool]) -> list[Row]:
-    """Those of the first rows that have a date, and a number beside it."""
+    """The rows, among the first of a file, that have a date and a number beside it."""
 
     def is_record(cells: list[str]) -> bool:
         dates = [i for i, cell in enumerate(cells) if dated(cell)]

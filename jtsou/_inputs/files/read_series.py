@@ -18,7 +18,10 @@ from jtsou._plumbing.checks import as_choice
 
 
 def _localised(column: Column, index: Any, offsets: np.ndarray, timezone: Any) -> Any:
-    """Of an hour that comes twice, the earlier is in summer time, unless an offset says."""
+    """The index of local times, placed in the zone.
+
+    Of an hour that comes twice, the earlier is in summer time, unless an offset says otherwise.
+    """
     summer = ~index.duplicated("first" if index[0] <= index[-1] else "last")
     one, other = (index.tz_localize(timezone, x, "NaT") for x in (summer, ~summer))
 
@@ -31,7 +34,7 @@ def _localised(column: Column, index: Any, offsets: np.ndarray, timezone: Any) -
 
 
 def _index(column: Column, local: np.ndarray, offsets: np.ndarray, timezone: Any) -> Any:
-    """With NaT for a time that the clocks skipped."""
+    """The dates as a pandas index, with NaT for a time that the clocks skipped."""
     import pandas as pd
 
     index, known = pd.DatetimeIndex(local), ~np.isnan(offsets)

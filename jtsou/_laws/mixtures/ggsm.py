@@ -107,7 +107,7 @@ class GGSM(GammaMixture):
         return self.gamma / self.p
 
     def _log_density(self, log_theta: Array) -> Array:
-        """Of log θ."""
+        """The log density of log θ under the mixing law."""
         named = getattr(self.mixing, "logpdf", None) or getattr(self.mixing, "log_prob", None)
         logpdf: Callable[[Array], Array] = named or (lambda x: jnp.log(self.mixing(x)))
         value = logpdf(jnp.exp(log_theta)) + log_theta

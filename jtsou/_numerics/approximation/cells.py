@@ -1,6 +1,6 @@
 """From a tabulated log density to its distribution function and the inverse of that.
 
-The line is cut at 0, where there may be a point mass of probability, and each half is summed from both
+The line is cut at 0, where there may be a point mass, and each half is summed from both
 of its ends. A small probability near any of the four ends thus keeps its relative accuracy.
 """
 

@@ -142,7 +142,7 @@ def truncated_exponential(u: Array, slope: ArrayLike, width: ArrayLike) -> Array
 
 
 def distance_from_peak(u: Array, slope: ArrayLike, width: ArrayLike) -> Array:
-    """Like `truncated_exponential`, but measured from the end where the density is highest."""
+    """A truncated exponential draw, measured from the end where its density is highest."""
     drop = jnp.maximum(jnp.abs(slope) * width, 1e-18)
     return jnp.minimum(-log1p(u * jnp.expm1(-drop)) / drop, 1) * width
 

@@ -158,7 +158,7 @@ def _either_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | i
 
 
 def quantile_for(needs_inversion: Array) -> Quantile:
-    """A function like `exact_quantile` for draws: the polynomials, unless a table is needs_inversion.
+    """The quantile function for draws: the polynomials, unless a table needs inversion.
 
     Probabilities under 2⁻⁵⁴ are raised to that, so that every draw is finite.
     """

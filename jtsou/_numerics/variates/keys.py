@@ -47,7 +47,7 @@ def _scramble(x: Array) -> Array:
 
 @jax.jit
 def subkey(key: Array, index: ArrayLike) -> Array:
-    """Like `jax.random.fold_in`, at a fraction of its compile time.
+    """A new key for each index, as `jax.random.fold_in` gives, but far quicker to compile.
 
     Threefry's streams are independent for any two different keys, so a subkey need only be new.
     """
@@ -63,7 +63,7 @@ def split(key: Array) -> tuple[Array, Array]:
 
 
 def keys_for(key: Any, count: int) -> list[Any]:
-    """From the user's key, one for each of several independent parts. None stays None."""
+    """A key for each of `count` independent parts, from the user's key. None stays None."""
     if key is None or count == 1:
         return [key] * count
     return [subkey(as_threefry(key), index) for index in range(count)]

@@ -69,7 +69,10 @@ def normal(u: Array, v: Array) -> Array:
 
 
 def normal_quantile(lower: Array, upper: Array) -> Array:
-    """With these probabilities below and above. One under 2⁻⁵⁴ is raised to that."""
+    """The standard normal quantile with these probabilities below and above it.
+
+    A probability under 2⁻⁵⁴ is raised to that.
+    """
     tail = jnp.maximum(jnp.where(lower < upper, lower, upper), 2.0**-54)
     # erf_inv is the faster, and in float64 a uniform has no digit that 2·tail − 1 would lose.
     z = math.sqrt(2) * lax.erf_inv(2 * tail - 1) if is_float64() else special.ndtri(tail)

@@ -51,7 +51,7 @@ _LEAST_LOADING = 1e-50  # whose fourth power is still a float
 def spectrum_of_mean(
     parts: tuple[Part, ...], exponential: bool, period: Period, approximate: bool = False
 ) -> Spectrum:
-    """Of the move of an additive forward."""
+    """The spectrum of the move of an additive forward, which averages the spot over a period."""
     loadings = xp.maximum(xp.exp(-period.gap) * exprel(-period.length), _LEAST_LOADING)
     each = zip(parts, loadings, strict=True)
     scaled = tuple(Part(x.but(atoms=a * x.atoms), tau) for (x, tau), a in each)
@@ -76,7 +76,7 @@ class Forward(NamedTuple):
 
 
 def _factor(part: Part, decay: Array) -> tuple[Factor, Array, Array, Array]:
-    """With the logarithms of its weights, their errors, and the error of its tails."""
+    """One factor of a forward: its law, the logarithms of its weights, and the errors of both."""
     noise, tau = part
     if not noise.has_jumps:
         loadings, ends = decay * root(noise.cumulant(tau, 2)), _NORMAL_END * np.array([-1, 1])
@@ -93,7 +93,10 @@ def _factor(part: Part, decay: Array) -> tuple[Factor, Array, Array, Array]:
 
 
 def forward_of(parts: tuple[Part, ...], _: bool, period: Period) -> Forward:
-    """It needs float64."""
+    """The forward for a delivery period, as a function of the factors at expiry.
+
+    It is a weighted sum of exponentials over quadrature times. Call it in float64.
+    """
     grading = xp.log(2 + _GRADING * stop_gradient(period.length).max())
     times = xp.expm1(grading * _TIMES) / xp.expm1(grading)
     shares = _SHARES * xp.exp(grading * _TIMES)

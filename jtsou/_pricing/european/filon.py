@@ -48,12 +48,15 @@ def frequencies_of(edges: Array) -> Array:
 
 
 def _two_parts(z: Array) -> Array:
-    """On the second axis, since NumPy is slow when the last one is short."""
+    """The real and imaginary parts on a second axis, as NumPy is slow with a short last one."""
     return xp.stack([z.real, z.imag], 1)
 
 
 def panels_of(edges: Array, values: Array, phase: Array, misses: Array) -> FilonPanels:
-    """From f at the nodes, its continuous phase, and its errors. It needs float64."""
+    """The panels of Filon's rule, from f at the nodes, its continuous phase and its errors.
+
+    Call it in float64.
+    """
     halves, phase = _halves(edges), stop_gradient(phase)
     values, turn = values * halves[:, None], (phase[:, -1] - phase[:, 0]) / (NODES[-1] - NODES[0])
     series = (values * xp.exp(-1j * turn[:, None] * NODES)) @ TO_LEGENDRE
@@ -69,7 +72,7 @@ def _wave_sums(terms: Array, phase: Array) -> Array:
 
 
 def _by_nodes_on_host(terms: Array, u: Array, k: Array, fast: Array) -> np.ndarray:
-    """Only where it is needed, which is under half of the panels."""
+    """The sums over the nodes, in NumPy, for only those strikes and panels that need them."""
     (strikes, panels), sums = np.nonzero(~fast), np.zeros(fast.shape)
     own = terms[strikes if len(terms) > 1 else 0, panels]
     sums[strikes, panels] = _wave_sums(own, k[strikes, None] * u[panels])

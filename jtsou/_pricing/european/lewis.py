@@ -99,7 +99,7 @@ def _compiled(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) 
 def integrand_of(
     factors: tuple[VarianceFactor, ...], expiry: Array, approximate: bool
 ) -> Integrand:
-    """For a vector of expiries. NumPy's stays float64."""
+    """Lewis's integrand for each of a vector of expiries. With known input it is float64."""
     if is_traced(factors, expiry):
         return _compiled(_APPROXIMATE if approximate else _TRACED, factors, expiry)
     return on_host(partial(_integrand, _ON_HOST), factors, expiry, rounded=False)

@@ -40,7 +40,10 @@ _NOISE = 2e-15  # of an exponent, relative to its size
 
 
 class Spectrum(NamedTuple):
-    """Of a scalar X, measured from where a spike of it would be."""
+    """The characteristic function of a scalar X, ready to be integrated against any strike.
+
+    X is measured from where a spike in its density would be.
+    """
 
     size: Array  # the unit of length
     mean: Array
@@ -77,7 +80,7 @@ def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _exponent(
     parts: tuple[Part, ...], size: Array, exponential: bool, approximate: bool
 ) -> tuple[Array, ...]:
-    """At `_FREQUENCIES`, with its error; then the mean and the growth of `Spectrum`."""
+    """The exponent at `_FREQUENCIES`, its error, and the `mean` and `growth` of a `Spectrum`."""
     u, panels, weights = _interpolation()
     each = zip(
         *(x.exponent(tau, u / size, exponential, approximate) for x, tau in parts), strict=True
@@ -90,7 +93,7 @@ def _exponent(
 
 
 def spectrum_of(parts: tuple[Part, ...], exponential: bool, approximate: bool = False) -> Spectrum:
-    """Of a sum of parts. It needs float64; and if it is `approximate`, τ > 0."""
+    """The spectrum of a sum of parts. Call it in float64, and if `approximate` with τ > 0."""
     variance, fourth = stop_gradient((variance_of(parts), variance_of(parts, 4)))
     square = xp.maximum(variance, fourth / xp.maximum(variance, 1e-300))  # of the bulk, or a jump
     size = geometric_ceiling(

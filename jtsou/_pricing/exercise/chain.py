@@ -101,7 +101,9 @@ def _half_width(step: Lattice) -> Array:
 
 @quick_jit(2, 3, 4)
 def chain_of(lattices: Lattice, tau: Array, count: int, coarse: bool, exponential: bool) -> Chain:
-    """From the lattice of each distinct step, shortest first, and last that of the whole horizon.
+    """The Markov chain that stands for one factor on a grid of `count` points.
+
+    `lattices` has one for each distinct step, shortest first, and last that of the whole horizon.
 
     A spike or an atom is the centre, so that it stays on a point; unless the mean runs far from it.
     """

@@ -28,23 +28,26 @@ _UNROLLED = 4  # more cells than this are crossed in a loop
 
 
 class Terms(NamedTuple):
-    """For each date, discounted. A price is slope·spot + fixed, with those two on a last axis."""
+    """The discounted prices of a contract's trades, with a first axis of dates.
+
+    A price is slope·spot + fixed, with those two numbers on a last axis.
+    """
 
     buying: Array  # paid for each unit that the volume rises by
     selling: Array  # received for each that it falls by
     residual: Array  # of each unit that is left, if this is the last date
 
     def prices(self, spot: Array) -> tuple[Array, Array]:
-        """Of buying and of selling."""
+        """The prices of buying and of selling at this spot."""
         return tuple(x[..., 0] * spot + x[..., 1] for x in self[:2])  # type: ignore[return-value]
 
     def cash(self, moved: Array, spot: Array) -> Array:
-        """Of one date."""
+        """The cash flow of moving this volume on one date."""
         return -moved * jnp.where(moved > 0, *self.prices(spot))
 
 
 class Spots(NamedTuple):
-    """For each date. On the grid the spot is scale·`spot_shape` + offset."""
+    """The spot on each date, which on the grid is scale·`spot_shape` + offset."""
 
     scale: Array
     offset: Array
@@ -76,7 +79,7 @@ def _kink_correction(gain: Array, width: Array) -> Array:
 def _crossing(
     gains: Array, shares: Array, cells: Array, width: Array, concave: bool
 ) -> tuple[Any, Any]:
-    """Over the cells along the first axis: the sum of smoothed terms; and the best partial sum."""
+    """The sum of the smoothed terms over the cells on the first axis, and the best partial sum."""
 
     def smoothed() -> Array:
         positive = jnp.where(gains >= 0, gains, 0) if concave else 0
@@ -215,8 +218,8 @@ def best_plan(ranges: Array, moves: Array, terms: Terms, forwards: Array) -> Arr
     order = jnp.argsort(-slopes)
     slopes, size = slopes[order], len(forwards)
 
-    def back(state: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
-        (value, lengths), (date, terms, forward, (least, most), before, after) = state, inputs
+    def back(state: tuple[Array, Array], of_date: tuple) -> tuple[tuple[Array, Array], None]:
+        (value, lengths), (date, terms, forward, (least, most), before, after) = state, of_date
         nearest = jnp.clip(0, least, most)
         lengths += jnp.where(order == date, most - nearest, 0)
         lengths += jnp.where(order == size + date, nearest - least, 0)
@@ -229,8 +232,8 @@ def best_plan(ranges: Array, moves: Array, terms: Terms, forwards: Array) -> Arr
         terms.residual[-1] * ranges[-1, 0],
         jnp.where(order == 2 * size, jnp.diff(ranges[-1])[0], 0),
     )
-    inputs = jnp.arange(size, dtype=order.dtype), terms, forwards, moves, ranges[:-1], ranges[1:]
-    return scan(back, last, inputs, reverse=True)[0][0]
+    by_date = jnp.arange(size, dtype=order.dtype), terms, forwards, moves, ranges[:-1], ranges[1:]
+    return scan(back, last, by_date, reverse=True)[0][0]
 
 
 def best_targets(

@@ -24,7 +24,7 @@ _LEAST_DEVIATION = 1e-7
 
 
 class Lattice(NamedTuple):
-    """Of an innovation less its mean."""
+    """An innovation less its mean, as masses at nodes that give the same call prices."""
 
     nodes: Array
     masses: Array  # on all the nodes, and on every other one
@@ -67,7 +67,7 @@ def _masses(nodes: Array, values: Array, exponential: bool) -> Array:
 
 
 def lattice_of(parts: tuple[Part, ...], exponential: bool) -> Lattice:
-    """It needs float64."""
+    """The lattice of a sum of parts. Call it in float64."""
     spectrum = spectrum_of(parts, exponential)
     variance, fourth = stop_gradient((variance_of(parts), variance_of(parts, 4)))
     jump = xp.sqrt(fourth / xp.maximum(variance, 1e-300))

@@ -144,7 +144,7 @@ def swing_limits(rights: Any, volume: Any, times: Any, size: int) -> Limits:
 
 
 def _rate(name: str, rate: Any, times: Any, size: int, capacity: float) -> tuple[Any, Any]:
-    """Its part by date, and its part by inventory."""
+    """A rate of injection or withdrawal, split into a part by date and a part by inventory."""
     if not callable(rate):
         dated = _known(name, for_times(name, rate, times), lambda x: x >= 0, "finite and ≥ 0", size)
         return np.minimum(dated[1:], capacity), np.zeros(_PROBES)
@@ -158,7 +158,7 @@ def _rate(name: str, rate: Any, times: Any, size: int, capacity: float) -> tuple
 def storage_limits(
     stock: tuple[Any, Any], rates: tuple[Any, Any], ends: tuple[Any, Any], times: Any, size: int
 ) -> Limits:
-    """From (minimum, capacity), (withdraw, inject) and (start, end)."""
+    """The limits of a store, from (minimum, capacity), (withdraw, inject) and (start, end)."""
     minimum, capacity = (
         _known(name, for_times(name, x, times), lambda x: x >= 0, "finite and ≥ 0", size)
         for name, x in zip(("minimum", "capacity"), stock, strict=True)

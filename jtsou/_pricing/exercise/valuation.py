@@ -56,7 +56,7 @@ class Valuation:
         vars(self).update(to_device(figures))
 
     def __deepcopy__(self, _: Any = None) -> "Valuation":
-        """It is immutable, and a copy by way of the stored format would lose its grids."""
+        """The valuation itself: it is immutable, and a copy by pickling would lose its grids."""
         return self
 
     __copy__ = __deepcopy__

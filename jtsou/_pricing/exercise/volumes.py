@@ -87,7 +87,7 @@ def _distinct(x: np.ndarray, slack: float) -> np.ndarray:
 
 
 def _within(x: np.ndarray, ends: np.ndarray, slack: float) -> np.ndarray:
-    """Those inside a range, and its ends."""
+    """The points of x inside a range, and the ends of that range."""
     return np.concatenate([ends[:1], x[(ends[0] + slack < x) & (x < ends[1] - slack)], ends[1:]])
 
 

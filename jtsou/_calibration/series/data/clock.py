@@ -35,7 +35,7 @@ class Instants(NamedTuple):
 
     @property
     def shown(self) -> np.ndarray:
-        """As the user knows them."""
+        """The instants as the user knows them: local dates, or else the numbers given."""
         return self.ticks if self.local is None else self.local
 
     def label(self, index: int) -> str:
@@ -46,7 +46,10 @@ class Instants(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Clock:
-    """Its ends are leaves, so that the fits of rolling windows can be stacked."""
+    """The time axis of a fitted series, which turns dates or numbers into elapsed times.
+
+    Its ends are leaves, so that the fits of rolling windows can be stacked.
+    """
 
     ends: Array  # the first and the last tick, in pieces that keep them exact in float32
     dated: bool = static(default=False)
@@ -58,7 +61,7 @@ class Clock:
 
     @classmethod
     def between(cls, first: float, last: float, **kind: Any) -> "Clock":
-        """From these ticks."""
+        """The clock of a series with this first and last tick."""
         return cls(in_pieces([first, last]), **kind)  # type: ignore[arg-type]
 
     @property
@@ -73,7 +76,7 @@ class Clock:
 
     @property
     def span(self) -> Any:
-        """From the first time to the last."""
+        """The time from the first observation to the last."""
         ends = self.ends if is_traced(self.ends) else np.asarray(self.ends, float)
         return (ends[LAST] - ends[FIRST]).sum() / self._unit
 
@@ -152,7 +155,7 @@ class Clock:
         return instants
 
     def instants(self, elapsed: np.ndarray) -> Instants:
-        """So long after the first time; dates to the second."""
+        """The instants at these times since the first one. Dates are rounded to the second."""
         if not self.dated:
             return Instants(self.tick(FIRST) + elapsed, elapsed, None)
         ticks = self.tick(FIRST) + np.round(elapsed * self._unit, -6)

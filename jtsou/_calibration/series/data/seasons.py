@@ -52,7 +52,7 @@ class Seasons(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of the coefficients."""
+        """The names of the seasonal coefficients, in the order of the basis."""
         return [
             *(f"week_{_WEEKDAYS[day]}" for day in self.weekdays),
             *(f"day_{hour:02}" for hour in self.hours),
@@ -72,7 +72,7 @@ class Seasons(NamedTuple):
         return matrix[:, kept]
 
     def covers(self, instants: Instants) -> np.ndarray:
-        """Which times fall on weekdays and hours that have a level."""
+        """A mask of the instants that fall on a weekday and an hour with a fitted level."""
         covered = np.ones(instants.ticks.shape, bool)
         for known, which in ((self.weekdays, weekdays_of), (self.hours, hours_of)):
             if known:

@@ -127,7 +127,7 @@ def rounding_of(values: Array) -> Array:
 
 
 def running_median(values: Array, window: int) -> Array:
-    """Of the nearest so many values."""
+    """The median of the `window` values nearest to each of `values`, of shape (n,)."""
     first = np.clip(np.arange(len(values)) - window // 2, 0, len(values) - window)
     return xp.median(values[first[:, None] + np.arange(window)[None]], axis=1)
 

@@ -48,7 +48,7 @@ class GMM(Estimator):
     shrinkage: ClassVar[float]  # n times the least variance that is believed of any condition
 
     def scales_for(self, x: Array) -> Array:
-        """From the innovations."""
+        """The scales at which the moment conditions are taken, chosen from the innovations x."""
         raise NotImplementedError
 
     def seen(self, x: Array, scales: Array) -> tuple[Array, Array]:
@@ -67,7 +67,10 @@ class GMM(Estimator):
         return np.hstack([each, each[:, : self.odd], seasonal])
 
     def weighted_at(self, parameters: Array) -> Self:
-        """With efficient weights, from the outlier-filtered innovations of these parameters."""
+        """The estimator with the efficient weights at these parameters.
+
+        The weights are estimated from the innovations, less their outliers.
+        """
         steps = Sample(filter_outliers(self.data.steps)[0], self.data.basis).less_seasons(
             parameters
         )

@@ -1,7 +1,7 @@
 """Run an estimator on traced input, and differentiate its optimum implicitly.
 
 Where the gradient g(z, x) of the loss is 0 for inputs x, the implicit function theorem gives
-dz/dx = −H⁻¹·∂g/∂x, with H the Hessian in z. Coordinates that press on a bound do not move.
+dz/dx = −H⁻¹·∂g/∂x, with H the Hessian in z. Coordinates at an active bound do not move.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,10 @@ _FLATTEST = 1e-12  # eigenvalue of the Hessian with a unit diagonal; a flatter o
 
 
 def _jacobians(outcome: Outcome, inputs_of: Callable[[list], Any], leaves: list) -> list[Array]:
-    """For each leaf, the derivatives of the parameters and then of the loss, along a last axis."""
+    """The derivatives of the optimum in each traced leaf.
+
+    Each has the leaf's shape and one more axis: the parameters, and then the loss.
+    """
     estimator, z = outcome.estimator, outcome.state.z
 
     def moved(leaves: list) -> Any:

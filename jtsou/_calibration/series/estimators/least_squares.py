@@ -15,7 +15,7 @@ class LeastSquares(Estimator):
     """A subclass gives the residuals."""
 
     def residuals(self, parameters: Array) -> Array:
-        """For each row of parameters."""
+        """The weighted residuals, of shape (rows, conditions), for each row of parameters."""
         raise NotImplementedError
 
     def loss(self, z: Array) -> Array:

@@ -39,7 +39,7 @@ class Likelihood(Estimator):
         raise NotImplementedError
 
     def log_densities(self, perturbations: Array) -> Array:
-        """With the axes (perturbations, steps)."""
+        """The log density of each step, of shape (perturbations, steps)."""
         if not (family := self.transform.family).changing:
             steps = self.data.less_seasons(perturbations)
             return self.at_unit_scale(perturbations, steps, xp.ones_like(steps.after))

@@ -32,7 +32,7 @@ class SolverOptions(NamedTuple):
     """The Newton decrement is the gain that a full Newton step predicts."""
 
     tolerance: float = 1e-10  # stop at this decrement
-    acceptable: float = 0.05  # under a third of a standard error: enough if the loss is too rough
+    acceptable: float = 0.05  # under a third of a standard error: enough if the loss is too noisy
     loss_error: float = 1e-4  # a change of the loss that may be its error alone
     most_evaluations: int = 200
     memory: int = 5  # steps that correct the curvature
@@ -76,7 +76,7 @@ def _newton_step(matrix: Array, gradient: Array, moving: Array) -> Array:
 
 
 def is_active(z: Array, gradient: Array, bounds: Array) -> Array:
-    """Which coordinates are at a bound, with a loss that falls beyond it."""
+    """A mask of the active bounds: coordinates at a bound, with a loss that falls beyond it."""
     return (z <= bounds[0]) & (gradient > 0) | (z >= bounds[1]) & (gradient < 0)
 
 

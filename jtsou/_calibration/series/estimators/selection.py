@@ -35,12 +35,15 @@ class Candidate(NamedTuple):
 
 
 def _to_beat(bilateral: Outcome) -> Array:
-    """By Schwarz's criterion, a second side must earn its two parameters."""
+    """The loss that a one-sided fit must stay under to beat the bilateral one.
+
+    By Schwarz's criterion, a second side must earn its two parameters.
+    """
     return bilateral.solution.loss + np.log(len(bilateral.estimator.data.steps.dt))
 
 
 def _by_schwarz(outcomes: list[Outcome]) -> int:
-    """Which of the candidates' outcomes is best."""
+    """The index of the best outcome by Schwarz's criterion: 0 is bilateral, and 1 one-sided."""
     return int(len(outcomes) > 1 and outcomes[1].solution.loss < _to_beat(outcomes[0]))
 
 
@@ -70,7 +73,7 @@ def _by_moments(method: str, candidates: list[Candidate], sample: Sample) -> Out
 def _by_likelihood(
     candidates: list[Candidate], sample: Sample, stops: bool = False, preliminary: bool = False
 ) -> Outcome:
-    """Search each candidate from its most likely start, and finish the best unless `preliminary`."""
+    """Search each candidate from its likeliest start, and finish the best unless `preliminary`."""
     searches: list[tuple[Estimator, Array]] = []
     estimator: Estimator
     for transform, starts in candidates:
@@ -91,7 +94,10 @@ def _by_likelihood(
 
 
 def _with_changing_scale(method: str, candidates: list[Candidate], sample: Sample) -> Outcome:
-    """From a constant scale, which is kept unless the change earns its parameters, by Schwarz."""
+    """Fit a changing scale, starting from a constant one.
+
+    The constant one is kept unless the change earns its parameters, by Schwarz's criterion.
+    """
     plain = [Candidate(x.at_constant_scale(), starts) for x, starts in candidates]
     constant = _by_likelihood(plain, sample, method == "auto", preliminary=True)
     estimator, found = constant.estimator, constant.solution.parameters
@@ -119,7 +125,10 @@ def _log_likelihood(outcome: Outcome) -> float:
 
 
 def estimate(method: str, candidates: list[Candidate], sample: Sample) -> Outcome:
-    """For traced input there must be one candidate, and "auto" is the likelihood."""
+    """Fit each candidate family by this method, and return the best outcome.
+
+    For traced input there must be one candidate, and "auto" is the likelihood.
+    """
     if candidates[0].transform.family.changing:
         return _with_changing_scale(method, candidates, sample)
     if method in ("cumulants", "cf"):

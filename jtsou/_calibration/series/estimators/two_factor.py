@@ -45,7 +45,10 @@ _LEAST_VARIANCE = 1e-6  # of a step's own, that is left in the factor
 
 
 class _Tables(NamedTuple):
-    """With the first axes (perturbations, nodes), and a last one of variances."""
+    """The log densities of the jumps plus a Gaussian, tabulated for the filter of the search.
+
+    The first axes are (perturbations, nodes), and the last runs over the Gaussian's variances.
+    """
 
     log_densities: Array  # of the distance in widths of the bulk, which is the third axis
     centre: Array

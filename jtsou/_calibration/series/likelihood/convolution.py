@@ -78,7 +78,10 @@ def _centre(table: Table, median: Array, deviation: Array) -> Array:
 
 
 def masses_of(table: Table, least: Array, most: Array) -> Masses:
-    """For Gaussians with a deviation between these two."""
+    """A table's law as point masses, fine enough to be convolved with a Gaussian.
+
+    The Gaussian's deviation must lie between `least` and `most`.
+    """
     fixed, least, most = stop_gradient((table, least, most))
     median, exact = _cell_quantile(fixed, 0.5), xp.zeros(())
     centre = _centre(fixed, median, least)

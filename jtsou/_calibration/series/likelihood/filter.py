@@ -47,7 +47,7 @@ _LEAST_SHARE = 1e-6  # of a step's own variance that is left in X, which keeps P
 
 
 class Filtered(NamedTuple):
-    """For each value, the first included."""
+    """The filter's output. Each field has an entry for each value, the first included."""
 
     log_densities: Array
     means: Array  # of the Gaussian factor
@@ -66,7 +66,7 @@ class Decays(NamedTuple):
     def over(
         cls, dt: Array, slow: Array, fast: Array, settled: Array, resolution: Any = 0.0
     ) -> "Decays":
-        """From both λ, and the stationary variance of X."""
+        """The decays over steps dt, from both λ and the stationary variance of X."""
         noise = -settled * xp.expm1(-2 * slow * dt)
         return cls(xp.exp(-slow * dt), xp.exp(-fast * dt), noise, resolution**2 / 12)
 
@@ -82,7 +82,11 @@ class Prediction(NamedTuple):
 
 
 def predict(mean: Array, variance: Array, decays: Decays) -> Prediction:
-    """From X ~ N(m, P): V = (a − k)²·P + q, and C = a·(a − k)·P + q."""
+    """The Kalman prediction of one step, from the Gaussian factor X ~ N(m, P).
+
+    The innovation has the variance V = (a − k)²·P + q, and the covariance C = a·(a − k)·P + q with
+    the next X.
+    """
     a, k, q, rounding = decays
     total, covariance = (a - k) ** 2 * variance + q + rounding, a * (a - k) * variance + q
     return Prediction(a * mean, a**2 * variance + q, (a - k) * mean, total, covariance)

@@ -41,7 +41,7 @@ _TRACED_NODES = 16  # for traced steps, whose range is unknown: enough for expon
 
 
 class Spacing(NamedTuple):
-    """Of the nodes in log dt. The error grows like the gap between them to the power `width`.
+    """The spacing of the nodes in log dt. The error grows like their gap to the power `width`.
 
     Short steps are nearly self-similar, so the gap at a depth D under the median step is wider by
     a factor of √(1 + (D/depth)²).
@@ -96,7 +96,10 @@ def _interpolating(dt: Array, spacing: Spacing) -> Stencil:
 
 
 def stencil_for(dt: Any, most: int, spacing: Spacing) -> Stencil:
-    """For positive steps. Known ones with at most so many lengths get a node for each."""
+    """The nodes in dt, and the weights that interpolate each of these positive steps.
+
+    Known steps with at most `most` distinct lengths get a node for each length.
+    """
     if is_traced(dt):
         return _interpolating(dt, spacing)
     dt = np.asarray(dt)
@@ -113,7 +116,10 @@ def stencil_for(dt: Any, most: int, spacing: Spacing) -> Stencil:
 def tables_for(
     valid: Flag, dynamics: Dynamics, stencil: Stencil, strict: bool = True
 ) -> tuple[Flag, Table]:
-    """Those of the nodes. One that misses its tolerance is invalid, or an error if `strict`."""
+    """The table of the innovation at each node, and whether all are valid.
+
+    One that misses its tolerance is invalid, or an error if `strict`.
+    """
     tau = dynamics.tau(stencil.nodes)
     plan = make_plan(
         valid, dynamics.noise, tau, np.arange(len(tau)), keep=True, purpose="densities"
@@ -124,7 +130,7 @@ def tables_for(
 
 
 def _log_sizes(table: Table) -> Array:
-    """For each side of the origin, the log |x| where the mass nearer and beyond have these odds."""
+    """The quantiles of log |x| on each side of the origin, at fixed odds."""
     cells, axis = table.cells, table.axis
     origin = axis.stretch(-axis.centre)[0]
     between = xp.sign(origin) * mass_from(

@@ -84,7 +84,10 @@ def lagged(h: Any) -> Any:
 
 
 def stationary_mean(jumps: Dynamics) -> Array:
-    """Which the scale leaves where it is."""
+    """The mean of the stationary law.
+
+    A changing scale multiplies each innovation about its mean, so it does not move this.
+    """
     return jumps.level + moment_of(jumps.noise, 1) * jumps.noise.time_factor(xp.asarray(np.inf), 1)
 
 

@@ -1,8 +1,8 @@
 """The log density of each step by FFTs, which is quick, but right only down to about 1e-11.
 
-The jump factor has a first axis of perturbations; see `fftlog`. Between the nodes of a stencil, laws
-are lined up by their centres. Near the centre they are also scaled to one width, as a stable law
-would be; far from it a step is one jump, whose density is simply proportional to dt.
+The jump factor has a first axis of perturbations; see `fftlog`. Between the nodes of a stencil,
+laws are lined up by their centres. Near the centre they are also scaled to one width, as a stable
+law would be; far from it a step is one jump, whose density is simply proportional to dt.
 """
 
 from typing import NamedTuple
@@ -47,9 +47,10 @@ class StepLaws(NamedTuple):
         return xp.minimum(xp.sum(weights * terms, 1), terms.max(1) + 1)
 
     def log_densities(self, x: Array, resolution: Array, own: np.ndarray) -> Array:
-        """Of innovations with the axes (rows, steps). Each row has its `own` perturbation of the law.
+        """The log densities of innovations x, of shape (rows, steps).
 
-        The rows differ minutely too, so one slope serves them all.
+        Each row has its `own` perturbation of the law. The rows differ minutely too, so one slope
+        serves them all.
         """
         d = x / self.unit - self.drifts.combine(self.tails.centre)[own]
         terms = self._at(self.tails, d[0], resolution)
@@ -62,19 +63,26 @@ class StepLaws(NamedTuple):
 
 
 def least_width(grid: LogGrid, d: Array, bulk: Array) -> Array:
-    """Over which a difference of tail probabilities has the digits that the grid is made for."""
+    """The least width, at a distance d, over which a density is read from tail probabilities.
+
+    Their difference over it still has the digits that the grid is made for.
+    """
     return stop_gradient(grid.narrowest * (xp.abs(d) + bulk / 30))
 
 
 def exponent_at(jumps: Dynamics, dt: Array, grid: LogGrid, variance: Array | float = 0) -> Exponent:
-    """For steps of these lengths."""
+    """The characteristic exponents of steps of lengths dt, for each perturbation of the law."""
     return exponent_of(jumps.noise, jumps.lam[:, None] * dt, grid, variance)
 
 
 def step_laws(
     jumps: Dynamics, dt: Array, stencil: Stencil, grid: LogGrid, variances: Array | None = None
 ) -> StepLaws:
-    """With `variances`, of axes (nodes, count), each node has so many laws: plus each Gaussian."""
+    """The tail probabilities of the innovation at each node of the stencil, by FFT.
+
+    With `variances`, of shape (nodes, count), each node has `count` laws: the innovation plus a
+    Gaussian of each variance.
+    """
     if variances is None:
         psi, left_out, unit = exponent_at(jumps, stencil.nodes, grid)
         tails = invert(psi, grid)
@@ -87,7 +95,7 @@ def step_laws(
 
 
 def fft_log_densities(jumps: Dynamics, steps: Steps, stencil: Stencil, grid: LogGrid) -> Array:
-    """With the axes (perturbations, steps)."""
+    """The log density of each step by FFT, of shape (perturbations, steps)."""
     laws = step_laws(jumps, steps.dt, stencil, grid)
     x = residuals(steps, jumps.lam[:, None] * steps.dt, laws.level[:, None])
     return laws.log_densities(x, steps.resolution, np.arange(len(x)))

@@ -27,7 +27,10 @@ class Residuals(NamedTuple):
         return np.unique(bins, return_inverse=True)[1]
 
     def ranks(self) -> np.ndarray:
-        """From −½ to ½ among steps of one length, which a few jumps cannot dominate."""
+        """The rank of each residual among the steps of its length, scaled to run from −½ to ½.
+
+        Unlike the residuals, ranks cannot be dominated by a few jumps.
+        """
         groups, ranks = self.groups, np.zeros(len(self.dt))
         for group in np.flatnonzero(np.bincount(groups) >= _FEWEST_PEERS):
             peers = self.values[groups == group]
@@ -43,7 +46,7 @@ class Residuals(NamedTuple):
         return float(sizes @ earlier / (np.linalg.norm(sizes) * np.linalg.norm(earlier) + 1e-300))
 
     def autocorrelations(self, lags: int) -> np.ndarray:
-        """Of the ranks."""
+        """The autocorrelations of the ranks, at the lags 1 to `lags`."""
         ranks = self.ranks()
         products = [ranks[lag:] @ ranks[:-lag] for lag in range(1, lags + 1)]
         return np.array(products) / (ranks @ ranks + 1e-300)
@@ -59,7 +62,7 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(result: Any) -> Residuals:
-    """Of a `FitResult`."""
+    """The innovations of a `FitResult`, rounded so that equal ones compare equal."""
     dt, states = np.asarray(result._data().dt, float), np.asarray(result.states, float)
     decays = np.exp(-np.outer(dt, speeds_of(result.model)))
     values = states[1:].sum(1) - np.sum(decays * states[:-1], 1)

@@ -73,7 +73,7 @@ class ForecastState(NamedTuple):
         return simulate(key, self.model, times, start)[..., 1:, :].sum(-1)
 
     def quantiles(self, ahead: Any, q: Array) -> Array:
-        """With axes (q, ahead)."""
+        """The quantiles of the forecast, of shape (q, ahead)."""
         if is_traced(self, ahead, q) or not ahead.size:
             return jax.vmap(lambda dt: self.law_after(dt).ppf(q), 0, 1)(as_floats("times", ahead))
         lengths, places = np.unique(ahead, return_inverse=True)
@@ -85,17 +85,17 @@ class ForecastState(NamedTuple):
         return as_floats("quantiles", values[places].T)
 
     def _by_ffts(self, lengths: np.ndarray, q: Array) -> np.ndarray:
-        """With axes (lengths, q); NaN where only a table will do."""
+        """The quantiles by FFT, of shape (lengths, q); NaN where only a table will do."""
         factors, moves = self.model._dynamics().factors, lengths > 0
         values = np.full((len(lengths), len(q)), np.nan)
         if moves.any() and np.all(np.abs(np.asarray(q, float) - 0.5) < 0.5 - _LEAST_TAIL):
-            inputs = factors, self.state, self.variance, lengths[moves], q
-            values[moves] = on_host(_quantiles, *inputs, rounded=False)
+            arguments = factors, self.state, self.variance, lengths[moves], q
+            values[moves] = on_host(_quantiles, *arguments, rounded=False)
         return values
 
 
 def _quantiles(factors: tuple, state: Array, variance: Any, dt: Array, q: Array) -> Array:
-    """Those of the jumps plus a Gaussian, by bisection of their tail probabilities."""
+    """The quantiles of the jumps plus a Gaussian, of shape (dt, q), by bisection."""
     lams, levels = np.array([(x.lam, x.level) for x in factors]).T
     decays, noise = np.exp(-np.outer(dt, lams)), np.zeros(len(dt))
     jumps, *slow = sorted(factors, key=lambda x: not x.noise.has_jumps)

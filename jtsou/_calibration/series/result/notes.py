@@ -34,13 +34,13 @@ class Remarks(NamedTuple):
 
     @classmethod
     def of(cls, lines: Any = (), complete: bool = False) -> "Remarks":
-        """From strings."""
+        """The remarks that hold these strings."""
         text = "\n".join(lines).encode().ljust(_REMARK_BYTES, b"\0")
         return cls(np.frombuffer(text, np.uint8), np.asarray(complete))  # type: ignore[arg-type]
 
     @property
     def lines(self) -> list[str]:
-        """As strings."""
+        """The remarks, as strings."""
         return np.asarray(self.text, np.uint8).tobytes().rstrip(b"\0").decode().splitlines()
 
 

@@ -20,7 +20,10 @@ _TREND_STATISTIC = 30.0  # a random walk's trend has a far wider law than χ²
 
 
 def _wald(steps: Steps, lam: Any, known: np.ndarray, tried: np.ndarray) -> float:
-    """Of the `tried` terms, in a robust regression of each step on its start and all the terms."""
+    """Wald's statistic for the `tried` terms.
+
+    It comes from a robust regression of each step on its start and on all the terms.
+    """
     tau = lam * steps.dt
     share, start = -xp.expm1(-tau), steps.before - steps.before.mean()
     terms = season_steps(np.column_stack([known, tried]), tau)
@@ -39,7 +42,7 @@ def _wald(steps: Steps, lam: Any, known: np.ndarray, tried: np.ndarray) -> float
 
 
 def _likely_periods(steps: Steps, lam: float, times: np.ndarray) -> list[float]:
-    """Those of the highest peaks in the spectra of the innovations and of the values."""
+    """The periods of the highest peaks in the spectra of the innovations and of the values."""
     x = residuals(steps, lam * steps.dt, xp.zeros(()))
     x = x - np.median(x)
     x = np.clip(x, *np.array([-1, 1]) * np.quantile(np.abs(x), 0.7))

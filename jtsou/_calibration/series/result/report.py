@@ -65,7 +65,7 @@ def _named(solution: Solution, size: int, contrasts: Array) -> tuple[Array, Arra
 
 
 def _likelihood(valid: Flag, family: Family, parameters: Array, steps: Steps, h: Any) -> tuple:
-    """By `log_likelihood`'s own way, whatever the search ran on; and a filter's states."""
+    """The value of `log_likelihood` at the estimates, and for two factors the filter's states."""
     if not is_traced(parameters) and not np.isfinite(parameters).all():
         raise ValueError(
             "the search found no model with a finite loss; check the values, or give a model to "

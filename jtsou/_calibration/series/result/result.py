@@ -144,7 +144,7 @@ class FitResult:
         return self._steps
 
     def _own_clock(self) -> Clock:
-        """Without one, as in the first release, times count from 0 in the unit of the fit."""
+        """The clock of the fit. A result from the first release has none, and counts from 0."""
         dt = self._data().dt
         if self._clock is None and is_traced(dt):
             raise ValueError("this needs a fit whose times were concrete, and they were traced")

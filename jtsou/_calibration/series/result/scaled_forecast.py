@@ -37,8 +37,12 @@ def fine_grid(ahead: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def _rescaled(recursion: Recursion, start: tuple, paths: Array, inputs: tuple) -> Array:
-    """From paths at scale 1, less their means, with the axes (paths, times, factors)."""
+def _rescaled(recursion: Recursion, start: tuple, paths: Array, each_step: tuple) -> Array:
+    """Paths with the changing scale, of shape (paths, steps).
+
+    They are made from `paths` at scale 1, less their means, of shape (paths, times, factors).
+    `each_step` holds the decays, the length and the seasonal level of each step.
+    """
 
     def step(state: tuple, row: tuple) -> tuple[tuple, Array]:
         (h, before), (old, new, decays, dt, calendar) = state, row
@@ -48,7 +52,7 @@ def _rescaled(recursion: Recursion, start: tuple, paths: Array, inputs: tuple) -
 
     paths = paths.swapaxes(0, 1)
     state = jnp.full(paths.shape[1], start[0]), start[1]
-    return lax.scan(step, state, (paths[:-1], paths[1:], *inputs))[1].T
+    return lax.scan(step, state, (paths[:-1], paths[1:], *each_step))[1].T
 
 
 class ScaledState(NamedTuple):
@@ -60,7 +64,10 @@ class ScaledState(NamedTuple):
     step: float  # the usual one of the series, at which the scale is renewed
 
     def paths(self, key: Array, ahead: Any, calendar: Array, count: int) -> Array:
-        """So many paths. `calendar` holds the levels at scale 1, and the result includes them."""
+        """Draw paths of the forecast, of shape (count, ahead).
+
+        `calendar` holds the seasonal levels at scale 1, and the result includes them.
+        """
         if is_traced(ahead):
             raise ValueError("this needs a fit whose times are concrete, and they are traced")
         (model, state, variance), (times, places) = self.unit, fine_grid(ahead, self.step)
@@ -71,7 +78,7 @@ class ScaledState(NamedTuple):
         factors, dt = model._factors, as_floats("times", np.diff(times))
         means = jnp.stack([factor.stationary().mean() for factor in factors])
         decays = jnp.exp(-jnp.outer(dt, jnp.stack([x.lam for x in model._dynamics().factors])))
-        inputs = decays, dt, jnp.zeros(len(times)).at[places].set(calendar)[1:]
+        each_step = decays, dt, jnp.zeros(len(times)).at[places].set(calendar)[1:]
         blocks = -(-count * len(times) // _BLOCK)
         size, y0 = -(-count // blocks), means if len(factors) > 1 else means[0]
 
@@ -83,13 +90,13 @@ class ScaledState(NamedTuple):
                 start += jnp.stack([error, -error], 1)
             unit = simulate(key, model, times, y0, size).reshape(size, len(times), -1)
             start_at = self.log_scales[1], start
-            later = _rescaled(self.recursion, start_at, unit - means[None, None], inputs)
+            later = _rescaled(self.recursion, start_at, unit - means[None, None], each_step)
             return jnp.hstack([now[:size], later + means.sum()])[:, places]
 
         return jnp.concatenate(list(map(block, keys_for(require_key(key), blocks))))[:count] + today
 
     def quantiles(self, ahead: Any, calendar: Array, q: Array) -> Array:
-        """With axes (q, ahead), from paths with a key of their own."""
+        """The quantiles, of shape (q, ahead), from paths drawn with a fixed key."""
         order = ahead if is_traced(ahead) else np.argsort(ahead)
         paths = self.paths(jax.random.key(0), ahead[order], calendar[order], PATHS)
         quantile: Any = jnp.quantile if is_traced(paths, q) else np.quantile

@@ -46,7 +46,7 @@ _NOTHING = -1e30  # the logarithm of no mass: finite, so that differences and de
 
 
 class _Intervals(NamedTuple):
-    """For each point (first axis), intervals of the ξ of side `row`."""
+    """The intervals of ξ on the side `row`, with a first axis over the points of a convolution."""
 
     row: Array
     low: Array
@@ -141,7 +141,7 @@ def _log_convolution(sides: Side, landmarks: Array, gap: Array, slack: Array) ->
 def tabulate_difference(
     sides: Side, log_floor: float, slack: Array, widest: Callable[[Array], Array]
 ) -> Side:
-    """The law of A − B, from the two stacked. Its point mass is only an estimate, good when tiny."""
+    """The law of A − B, from the two stacked. Its point mass is an estimate, good when tiny."""
     fixed = stop_gradient(sides)
     landmarks = each_row(_landmarks, fixed)
     log_start = fixed.axis.log_start.max()

@@ -97,7 +97,7 @@ def _log_integrals(panels: Panels, index: Array, low: Array, high: Array, orders
 
 @host_version(lambda start, terms: np.logaddexp.accumulate(np.vstack([start, terms[:-1]])))
 def _sums_before(start: Array, terms: Array) -> Array:
-    """For each row, the logarithm of exp(start) plus the exponentials of the rows before it."""
+    """The running log-sum-exp of `start` and the rows before each row."""
     return scan(lambda total, term: (xp.logaddexp(total, term), total), start, terms)[1]
 
 

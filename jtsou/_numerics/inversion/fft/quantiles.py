@@ -74,7 +74,7 @@ class DrawTable(NamedTuple):
         return 2 * row + side, jnp.maximum(tail, 2.0**-54)
 
     def log_distance(self, end: Array, mass: Array, row: Any = 0) -> Array:
-        """From the centre, of the point with this mass to an end."""
+        """The log distance from the centre of the point that has this mass towards an end."""
         size, (side, tail) = self.log_tails.shape[-1], self._tail_at(end, mass, row)
         target, (least,) = log(tail), self._of(lax.stop_gradient(self.first), row, 1)
         cell = locate(-self.log_tails.reshape(-1, size), -target, side).astype(target.dtype)
@@ -87,7 +87,7 @@ class DrawTable(NamedTuple):
 
 
 def _terms(values: Array) -> list[Array]:
-    """Of the polynomial through the values along the last axis, about their middle."""
+    """The polynomial through the values on the last axis, as coefficients about their middle."""
     terms = dot(values, to_powers(_POINTS).T.astype(values.dtype))
     return [terms[..., k] for k in range(_POINTS)]
 
@@ -115,14 +115,17 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def error_of_tails(log_tails: Array, first: Array | int) -> Array:
-    """Of interpolating them. Too coarse an FFT leaves a zigzag, which shows here too."""
+    """The error of interpolating the tails. Too coarse an FFT leaves a zigzag, which shows too."""
     middles = xp.exp(log_tails[:, _POINTS // 2 : -_POINTS // 2])
     zigzag = xp.abs(xp.diff(log_tails, _POINTS)) * middles
     return _INTERPOLATION_ERROR * xp.where(np.arange(zigzag.shape[1]) >= first, zigzag, 0).max()
 
 
 def draw_table(psi: Array, unit: Array, radius: Array, has_atom: Array) -> DrawTable:
-    """For an exponent on the grid, in this unit. `radius` is that of the point mass, in it too."""
+    """The quantile table of a law whose exponent ψ is given on the grid.
+
+    `unit` is the grid's unit of length, and `radius` that of the point mass, in that unit.
+    """
     first = jnp.floor((jnp.log(radius) - DRAW_GRID.nearest) / DRAW_GRID.spacing)
     first = jnp.maximum(first, 2 * _POINTS)
     blur = jnp.exp(DRAW_GRID.nearest + first * DRAW_GRID.spacing) / _BLURS
