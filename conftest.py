@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 
-if version("jaxlib").startswith("0.10."):  # halves the compile time, which is most of the suite's
+# These flags halve the compile time, which is most of the suite's. `test_default_flags.py` runs some
+# tests again without them.
+if version("jaxlib").startswith("0.10.") and "JTSOU_DEFAULT_FLAGS" not in os.environ:
     _flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     _flags += " --xla_backend_optimization_level=1"
     os.environ.setdefault("USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))

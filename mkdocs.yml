@@ -5,6 +5,7 @@ nav:
   - choosing.md
   - simulation.md
   - calibration.md
+  - gradients.md
   - studies.md
   - pricing.md
   - volatility.md

@@ -6,6 +6,7 @@ import jax
 
 from benchmarks import (
     calibration,
+    gradients,
     inversion,
     mixtures,
     paths,
@@ -31,6 +32,7 @@ GROUPS = {
     "pricing": pricing.main,
     "volatility": volatility.main,
     "fit": calibration.speed,
+    "gradients": gradients.main,
     "refits": calibration.many_refits,
     "two-factor-fit": two_factors.speed,
     "two-factor-study": two_factors.study,

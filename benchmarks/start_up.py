@@ -47,7 +47,7 @@ JOBS = {
 _SLOW = [name for name in JOBS if "grad" in name]
 
 
-def _seconds(code: str, cache: str | None = None) -> float:
+def process_seconds(code: str, cache: str | None = None) -> float:
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     if cache is not None:
         settings = {
@@ -59,16 +59,21 @@ def _seconds(code: str, cache: str | None = None) -> float:
     return time.perf_counter() - start
 
 
+def gaussian_process() -> float:
+    """The seconds of a fresh process that runs the Gaussian scan."""
+    return sorted(process_seconds(_UNIT) for _ in range(3))[1]
+
+
 def main() -> None:
     units, rows = [], []
     for name, job in JOBS.items():
-        units.append(_seconds(_UNIT))
+        units.append(process_seconds(_UNIT))
         code = f"{_MODELS}\njax.block_until_ready({job})"
         if name in _SLOW:  # the run that fills the cache starts with none
             with tempfile.TemporaryDirectory() as cache:
-                rows.append((name, _seconds(code, cache), _seconds(code, cache)))
+                rows.append((name, process_seconds(code, cache), process_seconds(code, cache)))
         else:
-            rows.append((name, min(_seconds(code) for _ in range(2)), None))
+            rows.append((name, min(process_seconds(code) for _ in range(2)), None))
     unit = sorted(units)[len(units) // 2]
     table(
         f"Start-up (the Gaussian scan's process: {unit:.1f} s)",

@@ -1,41 +1,52 @@
-"""Recover the speed of mean reversion with NumPyro's NUTS."""
+"""Draw λ and all of a law's parameters from their posterior, with NumPyro's NUTS.
+
+python examples/nuts.py [the true alpha]
+"""
+
+import sys
 
 import jax
 import numpy as np
 import numpyro
 from jax import Array
-from numpyro.distributions import LogNormal
+from numpyro.diagnostics import effective_sample_size
+from numpyro.distributions import Normal
 from numpyro.infer import MCMC, NUTS
 
 import jtsou
 from jtsou.numpyro import Transition
 
-TRUE_LAM, DT = 10.0, 1 / 52
+DT = 1 / 52
+THETA, CONSTRAIN = jtsou.unconstrain(jtsou.TSOU(jtsou.rdts(alpha=1, p=1, c=1, beta=1), lam=3))
 
 
-def process(lam: Array | float) -> jtsou.TSOU:
-    return jtsou.TSOU(jtsou.rdts(alpha=1.5, p=1.5, c=1.0, beta=1.0), lam)
+def truth(alpha: float) -> jtsou.TSOU:
+    return jtsou.TSOU(jtsou.rdts(alpha, p=1.5, c=1.0, beta=1.0), lam=10.0)
 
 
 def observe(series: Array) -> None:
-    lam = numpyro.sample("lam", LogNormal(1.0, 2.0))
-    numpyro.sample("y", Transition(process(lam), DT, series[:-1]), obs=series[1:])
+    """Each θ has a wide prior: α and log p are about uniform, and sizes within a factor of 50."""
+    model = CONSTRAIN({name: numpyro.sample(f"theta_{name}", Normal(0, 2)) for name in THETA})
+    for name, value in model.params.items():
+        numpyro.deterministic(name, value)
+    numpyro.sample("y", Transition(model, DT, series[:-1], method="fft"), obs=series[1:])
 
 
-def posterior(key: Array, draws: int = 300) -> np.ndarray:
+def posterior(key: Array, alpha: float, draws: int = 1000) -> dict[str, np.ndarray]:
     data_key, chain_key = jax.random.split(key)
-    series = jtsou.simulate(data_key, process(TRUE_LAM), DT * np.arange(1000))
-    chain = MCMC(
-        NUTS(observe, max_tree_depth=4),
-        num_warmup=draws // 2,
-        num_samples=draws,
-        progress_bar=False,
-    )
+    series = jtsou.simulate(data_key, truth(alpha), DT * np.arange(1000))
+    # The data fix some directions to 1e-4, which a regularised mass matrix cannot follow.
+    kernel = NUTS(observe, dense_mass=True, regularize_mass_matrix=False, max_tree_depth=(6, 7))
+    chain = MCMC(kernel, num_warmup=400, num_samples=draws, progress_bar=False)
     chain.run(chain_key, series)
-    return np.asarray(chain.get_samples()["lam"])
+    return {name: np.asarray(chain.get_samples()[name]) for name in ("lam", "alpha", "p")}
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    lam = posterior(jax.random.key(0))
-    print(f"λ = {lam.mean():.2f} ± {lam.std():.2f}; the data were drawn with {TRUE_LAM}")
+    true_alpha = float(sys.argv[1]) if sys.argv[1:] else 0.5
+    for name, x in posterior(jax.random.key(0), true_alpha).items():
+        true, effective = truth(true_alpha).params[name], effective_sample_size(x[None])
+        print(
+            f"{name:6}{x.mean():7.3f} ± {x.std():.3f}, true {true:.3g}; {effective:.0f} effective"
+        )

@@ -1,6 +1,8 @@
 """Simulate, differentiate and calibrate p-tempered α-stable Ornstein-Uhlenbeck processes."""
 
 from jtsou import pickles as pickles
+from jtsou._calibration.gradient.calibrate import Calibration, calibrate
+from jtsou._calibration.gradient.unconstrain import unconstrain
 from jtsou._calibration.options.fit_options import fit_options
 from jtsou._calibration.options.result import OptionFit
 from jtsou._calibration.series.fit import fit
@@ -35,6 +37,7 @@ __all__ = [
     "IBGM",
     "OUTS",
     "TSOU",
+    "Calibration",
     "DGGa",
     "Discretised",
     "Estimate",
@@ -51,6 +54,7 @@ __all__ = [
     "Valuation",
     "bilateral_rdts",
     "black",
+    "calibrate",
     "discretise",
     "european",
     "fit",
@@ -67,4 +71,5 @@ __all__ = [
     "storage",
     "swing",
     "tabulate",
+    "unconstrain",
 ]

@@ -12,6 +12,9 @@ from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
+from jtsou._calibration.series.data.steps import Steps
+from jtsou._calibration.series.likelihood.by_fft import log_densities_by_fft
+from jtsou._calibration.series.likelihood.log_likelihood import METHODS
 from jtsou._laws.infinitely_divisible import LevyLaw, require_scalar
 from jtsou._laws.mixtures.gamma_mixture import GammaMixture
 from jtsou._laws.shifted import Shifted, reaches
@@ -20,7 +23,7 @@ from jtsou._models.base import Model, dynamics_of
 from jtsou._numerics.variates.keys import as_threefry
 from jtsou._numerics.variates.uniforms import uniforms
 from jtsou._plumbing.backend import is_traced
-from jtsou._plumbing.checks import Flag, as_floats, as_scalar, finite_or_nan
+from jtsou._plumbing.checks import Flag, as_choice, as_floats, as_scalar, finite_or_nan
 from jtsou._plumbing.derivatives import with_rank_of
 
 __all__ = ["Law", "Transition"]
@@ -192,11 +195,22 @@ class Transition(Law):
         model: a scalar model, whose parameters may be sampled values.
         dt: the length of the step: a single number, or a duration.
         y0: the values before the step, of any shape.
+        method: that of `log_prob`, as for `jtsou.log_likelihood`. For NUTS pass `"fft"`, which is
+            far quicker, and finite on the whole line.
     """
 
+    pytree_aux_fields = ("method",)
+
     def __init__(
-        self, model: Model, dt: Any, y0: ArrayLike = 0.0, *, validate_args: bool | None = None
+        self,
+        model: Model,
+        dt: Any,
+        y0: ArrayLike = 0.0,
+        *,
+        method: str = "table",
+        validate_args: bool | None = None,
     ) -> None:
+        self.method = as_choice("method", method, METHODS)
         dynamics, y0 = dynamics_of(model)[1], finite_or_nan("y0", as_floats("y0", y0))
         require_scalar(dynamics.event, "Transition")
         law = model.transition(dt)
@@ -204,3 +218,22 @@ class Transition(Law):
             dynamics._replace(level=as_scalar("b", 0)).step([dynamics.tau(law.dt)], y0).shift
         )
         super().__init__(law, validate_args=validate_args)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        if self.method == "table":
+            return super().log_prob(value)
+        return self._read(_fft_log_density, value)
+
+
+def _fft_log_density(law: Any, offset: Array, x: ArrayLike) -> Array:
+    """The log density of a step from 0, at x less the offset. With dt = 0 it is NaN."""
+    dynamics, after = (
+        law.model._dynamics(),
+        jnp.subtract(*jnp.broadcast_arrays(as_floats("x", x), offset)),
+    )
+    if not dynamics.noise.has_jumps:
+        return law.logpdf(after)
+    # Time counts in steps, so that a traced dt needs no interpolation.
+    dynamics, ones = dynamics._replace(lam=dynamics.tau(law.dt)), np.ones(after.size, after.dtype)
+    steps = Steps(0 * ones, after.ravel(), ones, 0 * ones)  # type: ignore[arg-type]
+    return jnp.reshape(log_densities_by_fft(law._check(), dynamics, steps), after.shape)

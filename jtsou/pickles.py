@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jtsou._calibration.gradient.calibrate import Calibration
 from jtsou._calibration.options.quotes import Quotes
 from jtsou._calibration.options.result import OptionFit
 from jtsou._calibration.series.data.clock import MICROSECONDS_A_YEAR, Clock
@@ -42,6 +43,7 @@ _VERSION = 4
 
 _CLASSES: dict[str, Any] = {
     "BNS": BNS,
+    "Calibration": Calibration,
     "Clock": Clock,
     "Contract": Contract,
     "DGGa": DGGa,

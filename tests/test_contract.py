@@ -98,6 +98,11 @@ def intervals(result, key, x):
     return x * result.confidence_intervals()["lam"][0]
 
 
+def unconstrained(model, key, x):
+    theta, constrain = jtsou.unconstrain(model)
+    return constrain(theta | {"c": x}).law.mean()
+
+
 READERS = ("logpdf", "pdf", "cdf", "sf", "ppf")
 ROWS = {
     "rdts": Row(law, moments),
@@ -124,6 +129,15 @@ ROWS = {
     "GGSM": Row(lambda t: jtsou.GGSM(2.0, t, mixing, (1, 2)), moments),
     **{f"GammaMixture.{name}": Row(gga, at_x(name)) for name in (*READERS, "moment")},
     **{f"GammaMixture.{name}": Row(gga, plain(name)) for name in ("mean", "var")},
+    "Model.params": Row(model, lambda m, key, x: x * m.params["p"]),
+    "TemperedStable.params": Row(law, lambda law, key, x: x * law.params["p"]),
+    "unconstrain": Row(model, unconstrained),
+    "log_likelihood by FFT": Row(
+        model, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4), method="fft"), 1e-7
+    ),
+    "numpyro.Transition.log_prob": Row(
+        model, lambda m, key, x: jtsou.numpyro.Transition(m, 0.1, method="fft").log_prob(x), 1e-7
+    ),
     "Model": Row(model, lambda m, key, x: x * isinstance(m, jtsou.Model) * m.lam),
     "TSOU": Row(model, lambda m, key, x: m.transition(0.1, x).logpdf(1.0)),
     "OUTS": Row(lambda t: jtsou.OUTS(law(t), 2.0), lambda m, key, x: m.transition(x).mean()),
@@ -234,6 +248,7 @@ ROWS |= {
     **{f"numpyro.Law.{n}": Row(distribution, at_x(n)) for n in ("log_prob", "cdf", "icdf")},
     **{f"numpyro.Law.{n}": Row(distribution, attribute(n)) for n in ("mean", "variance")},
     "FitResult": Row(result, attribute("loss")),
+    "FitResult.long_run_model": Row(fitted, lambda r, key, x: x * r.long_run_model.lam),
     "FitResult.scales": Row(fitted, attribute("scales")),
     "FitResult.aic": Row(fitted, attribute("aic")),
     "FitResult.confidence_intervals": Row(result, intervals),
@@ -244,10 +259,11 @@ NOT_NUMERICAL = {
     *(f"GGSM.{name}" for name in ("mixing", "support")),
     *(f"numpyro.Law.{name}" for name in ("has_rsample", "support")),
     *("fit_options", "OptionFit", "OptionFit.plot", "OptionFit.summary"),
+    *("calibrate", "Calibration", "Calibration.notes", "Calibration.summary"),
     "pickles.restore",
     "read_series",
 }
-"""These give text, pictures or Python objects, or refuse tracers, so no transform applies."""
+"""These give text, pictures or Python objects, refuse tracers, or have no derivative."""
 
 
 def public_names():

@@ -84,10 +84,13 @@ def test_a_bond_option_and_its_parity(key):
     assert has_mean(call - put, bonds[1] - short_rate.STRIKE * bonds[0]) and put.mean() > 0.001
 
 
-def test_nuts_recovers_the_speed_of_mean_reversion(key):
+@pytest.mark.parametrize("alpha", [0.5, 1.4])
+def test_nuts_finds_the_truth_on_either_side_of_one(key, alpha):
     with jax.numpy_dtype_promotion("standard"):  # which NUTS itself needs
-        lam = nuts.posterior(key, 50)
-    assert abs(lam.mean() - nuts.TRUE_LAM) < MOST_ERRORS * lam.std() < 4
+        draws = nuts.posterior(key, alpha, 300)
+    for name, x in draws.items():
+        assert abs(x.mean() - nuts.truth(alpha).params[name]) < MOST_ERRORS * x.std()
+    assert draws["lam"].std() < 1.5 and (np.median(draws["alpha"]) < 1) == (alpha < 1)
 
 
 @pytest.mark.usefixtures("unoptimised")

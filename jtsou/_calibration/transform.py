@@ -29,7 +29,7 @@ BOX = {"alpha": (-3.0, 1.95), "p": tuple(np.log([0.4, 5.0]))}
 """The limits of the coordinates of α and p within which tables are known to be accurate."""
 
 # Each kind's unit rests on the values of those before it.
-_ORDER = ("lam", "sigma", "v0", "kappa", "season", "alpha", "p", "beta", "c", "rho", "b")
+ORDER = ("lam", "sigma", "v0", "kappa", "season", "alpha", "p", "beta", "c", "rho", "b")
 _LINEAR = ("alpha", "rho", "b", "season")
 _ALPHA_MARGIN = 0.02  # by which α stays under an open end of its range
 _MARGIN = 1.01  # by which β stays clear of an infinite forward, where no price could be computed
@@ -51,6 +51,11 @@ def log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
     """The logarithms of the variance and of the jump size √(κ₄/κ₂), at c = β = 1."""
     second = gammaln((2 - alpha) / p)
     return second - xp.log(p), (gammaln((4 - alpha) / p) - second) / 2
+
+
+def largest_growth(p: Any) -> Any:
+    """The largest u/β at which a search lets E[exp(u·Y)] be taken, for upward jumps with p ≥ 1."""
+    return _LARGEST_JUMP ** (1 - 1 / xp.maximum(p, 1)) / _MARGIN
 
 
 def held_values(
@@ -96,14 +101,19 @@ class Transform:
     template: Model  # of the family; it gives the proportions of the atoms
     held: dict[str, Array]  # the values of the parameters that are not free
     units: Units
-    limits: dict[str, Any]  # of the coordinates, by kind; or by kind and side
+    limits: dict[str, Any]  # of the coordinates, by name, or else by kind
     parameters: tuple[Parameter, ...] = static()
-    exponential: bool = static(default=False)  # whether E[exp(Y)] must stay finite
+    growth: float = static(default=0.0)  # the u for which E[exp(u·Y)] must stay finite
 
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
         """The parameters that z stands for, in its order."""
         return tuple(x for x in self.parameters if x.name not in self.held)
+
+    @staticmethod
+    def is_linear(parameter: Parameter) -> bool:
+        """Whether a parameter is linear in its coordinate, and not exponential."""
+        return parameter.kind in _LINEAR and (parameter.kind != "b" or parameter.allowed.low < 0)
 
     def holding(self, values: dict[str, Array]) -> Self:
         """The transform with these values held too."""
@@ -113,15 +123,10 @@ class Transform:
         """What a factor's jumps are multiplied by in an exponent that must have a finite mean."""
         if any(x.name == f"rho{factor}" for x in self.parameters):
             return xp.maximum(self.held.get(f"rho{factor}", 0.0), 0)  # a free ρ has its own limit
-        return float(self.exponential)
+        return self.growth
 
     def _least_beta(self, beta: Parameter, p: Array) -> Array:
-        return (
-            _MARGIN
-            * self._slope(beta.factor)
-            * beta.rise
-            * _LARGEST_JUMP ** (1 / xp.maximum(p, 1) - 1)
-        )
+        return self._slope(beta.factor) * beta.rise / largest_growth(p)
 
     def _least_log_p(self, factor: str) -> Array:
         """The least log p at which each of a factor's β is above `_least_beta`."""
@@ -135,7 +140,7 @@ class Transform:
 
     def _limits_of(self, parameter: Parameter) -> tuple[Any, Any]:
         kind, factor = parameter.kind, parameter.factor
-        low, high = self.limits.get(kind + parameter.side, self.limits[kind])
+        low, high = self.limits.get(parameter.name, self.limits[kind])
         if kind == "alpha":
             most = parameter.allowed.high
             return xp.maximum(low, parameter.allowed.low), xp.where(
@@ -144,7 +149,7 @@ class Transform:
         if kind == "p":
             return xp.clip(self._least_log_p(factor), low, high - _ALPHA_MARGIN), high
         if kind == "rho" and (p := self.held.get(f"p{factor}")) is not None:
-            return low, xp.where(p > 1, high, xp.where(p == 1, 1 / _MARGIN, 0))
+            return low, xp.where(p >= 1, xp.minimum(high, largest_growth(p)), 0)
         return low, high
 
     @property
@@ -159,6 +164,8 @@ class Transform:
             return 0, units.seasonal[int(side[1:])]
         if kind == "rho":
             return 0, values[f"beta{factor}"]
+        if kind == "b" and not self.is_linear(parameter):
+            return 0, units.scale
         if kind == "b":
             own = self.template._with(
                 {x.name: xp.zeros(()) for x in self.parameters} | self.held | values
@@ -166,7 +173,7 @@ class Transform:
             factors = own._dynamics().factors
             small = factors[int(factor[1:] or 0)].noise.mean_of_small_jumps(units.core)
             # As the slowest λ falls under 1/span, the data show only λ times the level: a drift.
-            return units.centre - small, units.scale * (1 + 1 / (factors[0].lam * units.span))
+            return units.centre - small, units.scale * (1 + 1 / units.span / factors[0].lam)
         if kind not in ("c", "beta"):
             return 0, {"lam": 1 / units.duration, "sigma": units.scale / units.duration**0.5}.get(
                 kind, 1
@@ -175,29 +182,53 @@ class Transform:
         log_variance, log_size = log_gammas(alpha, p)
         if kind == "beta":
             return self._least_beta(parameter, p), xp.exp(log_size) / units.scale
-        return 0, units.scale**2 * xp.exp(-log_variance) * values[f"beta{side}{factor}"] ** (
-            2 - alpha
-        )
+        beta = values[f"beta{side}{factor}"]
+        return 0, (units.scale * beta) ** 2 * xp.exp(-log_variance)  # of the weight c·β^α
+
+    def _value_at(self, parameter: Parameter, x: Array, values: dict[str, Array]) -> Array:
+        origin, unit = self._origin_and_unit(parameter, values)
+        x = x if self.is_linear(parameter) else xp.exp(-x if parameter.kind == "beta" else x)
+        return origin + unit * x
+
+    def values_of(self, coordinates: dict[str, Array], batch: tuple = ()) -> dict[str, Array]:
+        """All the parameters, by name, from the coordinate of each free one.
+
+        Beside a free c is its side's "weight" c·β^α, which float32 holds even where c overflows.
+        """
+        values = {name: xp.broadcast_to(x, batch + np.shape(x)) for name, x in self.held.items()}
+        for x in sorted(self.free, key=lambda x: ORDER.index(x.kind)):
+            values[x.name] = value = self._value_at(x, coordinates[x.name], values)
+            if x.kind == "c":
+                values[f"weight{x.side}{x.factor}"] = value
+                values[x.name] = value / _weight_over_c(x, values)
+        return values
 
     def values_at(self, z: Array) -> dict[str, Array]:
         """All the parameters at z, by name."""
-        values = {
-            name: xp.broadcast_to(x, z.shape[:-1] + np.shape(x)) for name, x in self.held.items()
-        }
-        for place, parameter in sorted(enumerate(self.free), key=lambda x: _ORDER.index(x[1].kind)):
-            x, (origin, unit) = z[..., place], self._origin_and_unit(parameter, values)
-            x = x if parameter.kind in _LINEAR else xp.exp(-x if parameter.kind == "beta" else x)
-            values[parameter.name] = origin + unit * x
-        return values
+        values = self.values_of({x.name: z[..., i] for i, x in enumerate(self.free)}, z.shape[:-1])
+        return {name: x for name, x in values.items() if not name.startswith("weight")}
+
+    def range_of(self, parameter: Parameter, values: dict[str, Array]) -> tuple[Array, Array]:
+        """The least and the largest value of a parameter, given those that it rests on."""
+        ends = [
+            self._value_at(parameter, xp.asarray(x), values) for x in self._limits_of(parameter)
+        ]
+        return xp.minimum(*ends).min(), xp.maximum(*ends).max()
+
+    def coordinate_of(self, parameter: Parameter, values: dict[str, Array]) -> Array:
+        """The coordinate of one of these values. A β that is too low counts as just high enough."""
+        origin, unit = self._origin_and_unit(parameter, values)
+        x = values[parameter.name] - origin
+        if parameter.kind == "beta":
+            return -xp.log(xp.maximum(x, xp.where(x > 0, 0, origin / 100)) / unit)
+        x = x * _weight_over_c(parameter, values) if parameter.kind == "c" else x
+        return x / unit if self.is_linear(parameter) else xp.log(x / unit)
 
     def coordinates_of(self, values: dict[str, Array]) -> Array:
         """The z of one set of parameters, cut to the bounds."""
+        z = xp.array([self.coordinate_of(x, values) for x in self.free], float)
+        return xp.clip(z, *self.bounds)
 
-        def coordinate(parameter: Parameter) -> Array:
-            origin, unit = self._origin_and_unit(parameter, values)
-            x = values[parameter.name] - origin
-            if parameter.kind == "beta":
-                return -xp.log(xp.maximum(x, origin / 100) / unit)
-            return x / unit if parameter.kind in _LINEAR else xp.log(x / unit)
 
-        return xp.clip(xp.array([coordinate(x) for x in self.free], float), *self.bounds)
+def _weight_over_c(c: Parameter, values: dict[str, Array]) -> Array:
+    return values[f"beta{c.side}{c.factor}"] ** values[f"alpha{c.factor}"]

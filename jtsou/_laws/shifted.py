@@ -102,18 +102,18 @@ def _mgf_domain(levy: Levy, tau: Array, u: Array) -> tuple[Array, Array]:
     return exists, xp.where(exists[..., None] if levy.atoms.ndim > 1 else exists, u, 0)
 
 
-def _infinite(levy: Levy, u: Array, exists: Array) -> str:
+def _infinite(levy: Levy, u: Array, exists: Array, remedy: str) -> str:
     p = float(levy.p)
     allowed = "finite" if p > 1 else "< 1" if p == 1 else "≤ 0"
     scaled = ", times (1 - exp(-lam·dt))/lam" if levy.of == "integral" else ""
     return (
         f"E[exp(u·X)] is infinite, or at its edge, for u = {np.asarray(u)[~exists][0]}: with "
         f"p = {levy.p}, u·atom must be {allowed} for the atoms {levy.atoms}, which are "
-        f"1/beta and -1/beta_neg{scaled}; p > 1 allows any finite u"
+        f"1/beta and -1/beta_neg{scaled}; p > 1 allows any finite u{remedy}"
     )
 
 
-def require_mgf(parts: tuple[Part, ...], u: Array) -> tuple[Flag, Array]:
+def require_mgf(parts: tuple[Part, ...], u: Array, remedy: str = "") -> tuple[Flag, Array]:
     """Where the moment generating function is finite; and u, or 0 where it is not."""
     valid: Flag = True
     for levy, tau in jumps_and_rest(parts)[0]:
@@ -121,7 +121,7 @@ def require_mgf(parts: tuple[Part, ...], u: Array) -> tuple[Flag, Array]:
         valid &= (
             exists
             if is_traced(exists)
-            else confirm(exists.all(), partial(_infinite, levy, u, exists))
+            else confirm(exists.all(), partial(_infinite, levy, u, exists, remedy))
         )
         u = safe
     return valid, u

@@ -1,6 +1,6 @@
 """p-tempered α-stable laws."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jtsou._laws.shifted import Shifted
 from jtsou._noise.base import Part
 from jtsou._noise.jumps import JumpNoise
 from jtsou._noise.measure import Kind
-from jtsou._plumbing.backend import is_traced, known, known_on_host, numpy_for, xp
+from jtsou._plumbing.backend import is_traced, known, known_on_host, numpy_for, to_device, xp
 from jtsou._plumbing.checks import (
     Flag,
     as_floats,
@@ -89,12 +89,18 @@ class TemperedStable(LevyLaw):
     def _measure(self, kind: Kind) -> JumpNoise:
         return JumpNoise(self.alpha, self.p, self.atoms, self.weights, kind)
 
-    def _parameters(self) -> dict[Parameter, Array]:
-        """α, p, each side's c and β, and b.
+    @property
+    def params(self) -> dict[str, Array]:
+        """The parameters by name: alpha, p, c, beta and b.
 
-        A law from `bilateral_rdts` has two sides. Any other has one, whose largest atom is 1/β.
-        Two traced atoms count as bilateral, and other traced atoms as upward.
+        Downward jumps have c_neg and beta_neg, and upward ones beside them c_pos and beta_pos. For
+        other atoms, c and beta are those of one atom with the size of the largest and the variance
+        of all. Traced atoms have no sign: two count as bilateral, and any others as upward.
         """
+        return {x.name: to_device(value) for x, value in self._parameters().items()}
+
+    def _parameters(self) -> dict[Parameter, Array]:
+        """Each parameter's declaration and its value; see `params`."""
         atoms = known(self.atoms)
         signs = atoms if not is_traced(atoms) else np.resize([1.0, -1.0], atoms.shape)
         sides = ["_neg" if atoms.ndim == 1 and (signs < 0).all() else ""]
@@ -112,7 +118,8 @@ class TemperedStable(LevyLaw):
     def _with(self, values: dict[str, Array]) -> "TemperedStable":
         """The law with these proportions of atoms and weights, and those parameters; unchecked.
 
-        The values of a scalar law may have leading axes.
+        The values of a scalar law may have leading axes. A side's "weight", if given, stands for
+        its c·β^α.
         """
         alpha, atoms, weights = values["alpha"], [], []
         for side, own in _places([x for x in ("", "_pos", "_neg") if f"c{x}" in values]).items():
@@ -120,7 +127,11 @@ class TemperedStable(LevyLaw):
             old_c, old_beta = _intensity_and_rate(xp.zeros(()), self.atoms[own], self.weights[own])
             unit_atoms = xp.array(self.atoms[own] * old_beta, ndmin=beta.ndim)
             atoms.append(unit_atoms / (beta if self.atoms.ndim == 1 else beta[..., None]))
-            weights.append(self.weights[own] / old_c * c * beta ** xp.asarray(alpha)[..., None])
+            weight = values.get(f"weight{side}")
+            weight = (
+                c * beta ** xp.asarray(alpha)[..., None] if weight is None else weight[..., None]
+            )
+            weights.append(xp.array(self.weights[own] / old_c, ndmin=beta.ndim) * weight)
         atoms_axis = -self.atoms.ndim
         arrays = xp.concatenate(atoms, atoms_axis), xp.concatenate(weights, -1)
         return self._of(alpha, values["p"], *arrays, values["b"])
@@ -144,7 +155,11 @@ def _intensity_and_rate(alpha: Array, atoms: Array, weights: Array) -> tuple[Arr
 
 
 def _from_sides(
-    alpha: ArrayLike, p: ArrayLike, b: ArrayLike, *sides: tuple[str, ArrayLike, ArrayLike]
+    alpha: ArrayLike,
+    p: ArrayLike,
+    b: ArrayLike,
+    mean: Any,
+    *sides: tuple[str, ArrayLike, ArrayLike],
 ) -> TemperedStable:
     alpha, atoms, weights = known(as_scalar("alpha", alpha)), [], []
     valid = _ALPHAS.require("alpha", alpha)
@@ -154,11 +169,24 @@ def _from_sides(
         atoms.append((-1 if suffix == "_neg" else 1) / beta)
         with np.errstate(over="ignore"):  # an infinite weight is refused below
             weights.append(nan_unless(valid, c * beta**alpha))
-    return TemperedStable(alpha, p, atoms, weights, as_scalar("b", b))
+    law = TemperedStable(alpha, p, atoms, weights, as_scalar("b", b))
+    if mean is None:
+        return law
+    if is_traced(b) or np.any(b):
+        raise ValueError(f"give either b or mean, got b = {b} and mean = {mean}")
+    mean = known(as_scalar("mean", mean))
+    FINITE.require("mean", mean)
+    return TemperedStable(alpha, p, atoms, weights, mean - known(law.mean()))
 
 
 def rdts(
-    alpha: ArrayLike, p: ArrayLike, c: ArrayLike, beta: ArrayLike, b: ArrayLike = 0.0
+    alpha: ArrayLike,
+    p: ArrayLike,
+    c: ArrayLike,
+    beta: ArrayLike,
+    b: ArrayLike = 0.0,
+    *,
+    mean: ArrayLike | None = None,
 ) -> TemperedStable:
     """The law with Lévy density c·x^(−1−α)·exp(−(βx)ᵖ) on x > 0.
 
@@ -170,13 +198,15 @@ def rdts(
         p: p > 0.
         c: the intensity, c > 0.
         beta: the inverse of the jumps' scale, β > 0.
-        b: the drift for α < 1, and the mean for α ≥ 1.
+        b: the drift for α < 1, and the mean for α ≥ 1. At a given b the law jumps at α = 1.
+        mean: the law's mean, in place of b. At a given mean the law is smooth across α = 1. Just
+            under 1, b is then about −c/(1 − α), and the mean is good to the rounding of that.
 
     Example:
         >>> print(f"{jtsou.rdts(alpha=0.0, p=1.0, c=3.0, beta=2.0).mean():.4f}")
         1.5000
     """
-    return _from_sides(alpha, p, b, ("", c, beta))
+    return _from_sides(alpha, p, b, mean, ("", c, beta))
 
 
 def bilateral_rdts(
@@ -187,6 +217,8 @@ def bilateral_rdts(
     c_neg: ArrayLike,
     beta_neg: ArrayLike,
     b: ArrayLike = 0.0,
+    *,
+    mean: ArrayLike | None = None,
 ) -> TemperedStable:
     """The two-sided law: the upward jumps of `rdts`, and downward ones too.
 
@@ -196,4 +228,4 @@ def bilateral_rdts(
         >>> print(f"{jtsou.bilateral_rdts(0.5, 1.5, 1.0, 2.0, 1.0, 2.0).cdf(0.0):.4f}")
         0.5000
     """
-    return _from_sides(alpha, p, b, ("_pos", c_pos, beta_pos), ("_neg", c_neg, beta_neg))
+    return _from_sides(alpha, p, b, mean, ("_pos", c_pos, beta_pos), ("_neg", c_neg, beta_neg))

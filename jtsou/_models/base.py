@@ -9,6 +9,7 @@ from jtsou._inputs.dates import as_duration
 from jtsou._laws.infinitely_divisible import LevyLaw
 from jtsou._laws.shifted import Shifted
 from jtsou._noise.base import FOREVER
+from jtsou._plumbing.backend import to_device
 from jtsou._plumbing.checks import Flag, as_floats, as_scalar, finite_or_nan, require
 from jtsou._plumbing.parameters import Parameter
 from jtsou._plumbing.pytree import Immutable
@@ -19,6 +20,14 @@ class Model(Immutable):
 
     Use it in annotations and with `isinstance`. It is not meant to be subclassed outside jtsou.
     """
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The parameters by name: lam, then the law's `params`, or sigma and b.
+
+        `BNS` adds v0 and rho. With `Factors`, each name ends in the number of its factor: lam_0.
+        """
+        return {x.name: to_device(value) for x, value in self._parameters().items()}
 
     def _dynamics(self) -> Any:
         """The `Dynamics` of the model, or the `Joint` of its factors'."""

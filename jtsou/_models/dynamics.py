@@ -1,5 +1,6 @@
 """How a model moves over one step. That is all that simulation, prices and fits see of it."""
 
+import operator
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jtsou._laws.shifted import Shifted
 from jtsou._noise.ages import integral_factor
 from jtsou._noise.base import FOREVER, Part
 from jtsou._numerics.approximation.elementary import exprel
-from jtsou._plumbing.backend import float_dtype, known, known_on_host, xp
+from jtsou._plumbing.backend import float_dtype, known, known_on_host, numpy_for, xp
 from jtsou._plumbing.checks import as_floats
 
 
@@ -38,6 +39,11 @@ def _shift_of_step(level: Array, tau: Array, y0: Array) -> tuple[Array, Array]:
     return advance(y0, tau, drift), advance(xp.abs(y0), tau, xp.abs(drift))
 
 
+@known_on_host
+def _tau(lam: Array, dt: Array) -> Array:
+    return xp.minimum(lam * dt, FOREVER)
+
+
 def drift_over(tau: Array, level: Array) -> Array:
     """(1 − exp(−τ))·level, with the axes of τ first."""
     return xp.multiply.outer(-xp.expm1(-tau), level)
@@ -47,6 +53,20 @@ def integral_loadings(tau: Array, dt: Array) -> tuple[Array, Array]:
     """What ∫Y over a step takes from its start, ε = (1 − exp(−τ))/λ, and from the level, dt − ε."""
     of_start = dt * exprel(-tau)
     return of_start, of_start * integral_factor(tau, 1)
+
+
+@known_on_host
+def _integral_of_noise(noise: Any, lam: Array, dt: Array) -> tuple[Part, Array, Array]:
+    """The random part of ∫Y, which stays known beside a traced start; and `integral_loadings`."""
+    of_start, of_level = integral_loadings(lam * dt, dt)
+    return noise.integral(lam * dt, of_start), of_start, of_level
+
+
+@known_on_host
+def _shift_of_integral(y0: Array, level: Array, of_start: Array, of_level: Array) -> tuple:
+    """What ∫Y is without noise, and the size of the terms in that."""
+    y0, level = xp.broadcast_arrays(y0 * of_start, level * of_level)
+    return y0 + level, xp.abs(y0) + xp.abs(level)
 
 
 class Dynamics(NamedTuple):
@@ -70,24 +90,18 @@ class Dynamics(NamedTuple):
         """The factors, of which these dynamics are the only one."""
         return (self,)
 
-    @known_on_host
     def tau(self, dt: Array) -> Array:
         """λ·dt, which stays known if both are."""
-        return xp.minimum(self.lam * dt, FOREVER)
+        return _tau(self.lam, dt)
 
     def step(self, taus: list[Array], y0: Array) -> Shifted:
         """The law of the value after y0, given a τ for each factor."""
         return Shifted((Part(self.noise, taus[0]),), *_shift_of_step(self.level, taus[0], y0))
 
-    @known_on_host
     def integral(self, dt: Array, y0: Array) -> Shifted:
         """The law of ∫Y over a time dt from y0."""
-        tau = self.lam * dt
-        of_start, of_level = integral_loadings(tau, dt)
-        y0, level = xp.broadcast_arrays(y0 * of_start, self.level * of_level)
-        return Shifted(
-            (self.noise.integral(tau, of_start),), y0 + level, xp.abs(y0) + xp.abs(level)
-        )
+        part, *loadings = _integral_of_noise(self.noise, self.lam, dt)
+        return Shifted((part,), *_shift_of_integral(y0, self.level, *loadings))
 
 
 class Joint(NamedTuple):
@@ -111,10 +125,11 @@ class Joint(NamedTuple):
         shift = _shift_of_step(as_floats("b", levels), as_floats("tau", taus), y0)
         return Shifted(tuple(map(Part, noises, taus)), *shift)
 
-    @known_on_host
     def integral(self, dt: Array, y0: Array) -> Shifted:
         """The law of the integral of the factors' sum over a time dt from y0."""
-        y0 = xp.broadcast_to(y0, (*y0.shape[:-1], len(self.factors)))
+        y0 = numpy_for(y0).broadcast_to(y0, (*y0.shape[:-1], len(self.factors)))
         each = (factor.integral(dt, y0[..., i]) for i, factor in enumerate(self.factors))
         parts, shifts, magnitudes = zip(*each, strict=True)
-        return Shifted(sum(parts, ()), reduce(xp.add, shifts), reduce(xp.add, magnitudes))
+        return Shifted(
+            sum(parts, ()), reduce(operator.add, shifts), reduce(operator.add, magnitudes)
+        )

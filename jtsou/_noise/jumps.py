@@ -57,9 +57,15 @@ class JumpNoise(Levy):
     def mean_of_small_jumps(self, size: Array) -> Array:
         """The law's mean less b, less the mean of its larger jumps. It may have leading axes."""
         alpha, p = self.alpha[..., None], self.p[..., None]
-        low = xp.log(size / xp.abs(self.atoms))
-        width = xp.maximum(xp.log(80 + 3 * xp.abs(alpha) / p) / p - low, 0)
+        is_vector = self.atoms.ndim > self.weights.ndim
+        sizes = xp.sqrt(xp.sum(self.atoms**2, -1)) if is_vector else xp.abs(self.atoms)
+        top = xp.log(80 + 3 * xp.abs(alpha) / p) / p  # the log size past which no jump is left
+        low = xp.minimum(xp.log(size / sizes), top)
+        width = top - low
         t = low[..., None] + width[..., None] * _NODES
         large = width * (xp.exp((1 - alpha[..., None]) * t - xp.exp(p[..., None] * t)) @ _WEIGHTS)
         whole = xp.where(alpha < 1, xp.exp(gammaln(xp.where(alpha < 1, 1 - alpha, 1) / p)) / p, 0)
-        return xp.sum(self.weights * self.atoms * (whole - large), -1)
+        small = self.weights * (whole - large)
+        return (
+            xp.sum(small[:, None] * self.atoms, 0) if is_vector else xp.sum(small * self.atoms, -1)
+        )

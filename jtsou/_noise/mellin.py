@@ -21,7 +21,7 @@ from jax import Array
 from jtsou._noise.measure import Levy
 from jtsou._numerics.approximation.complex_gamma import digamma, gamma
 from jtsou._numerics.inversion.fft.fftlog import LogGrid
-from jtsou._plumbing.backend import on_host, row_of, stop_gradient, xp
+from jtsou._plumbing.backend import on_host, row_of, xp
 
 _ORDERS = np.array([0.4, 0.77, 1.3, 1.77, 2.4])
 """The σ to choose from. The least that is clear of α is best, as rounding errors grow like u^σ."""
@@ -86,7 +86,7 @@ def exponent_of(levy: Levy, tau: Array, grid: LogGrid, variance: Array | float =
     """
     second, fourth = (moment_of(levy, k)[:, None] * levy.time_factor(tau, k) for k in (2, 4))
     squared_size = xp.max(fourth[0] / second[0])
-    unit = stop_gradient(xp.sqrt(squared_size + second[0].max() + variance))
+    unit = grid.moving(xp.sqrt(squared_size + second[0].max() + variance))
     choice = xp.sum(levy.alpha[0] + _CLEARANCE > _ORDERS[:-1], dtype=np.int32)
     choice = xp.where(second[0].min() > _MANY_JUMPS * squared_size, len(_ORDERS) - 1, choice)
     s, kernels = (xp.asarray(x)[choice] for x in _contours(grid))

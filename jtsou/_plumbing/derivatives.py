@@ -25,7 +25,7 @@ def with_rank_of(x: Array, other: Array) -> Array:
     return jnp.expand_dims(x, tuple(range(x.ndim, other.ndim)))
 
 
-def _moving(tangents: Any) -> dict[int, Array]:
+def moving_leaves(tangents: Any) -> dict[int, Array]:
     """The tangents that are not known to be zero, by the index of their leaf."""
     leaves = enumerate(jax.tree.leaves(tangents))
     return {index: leaf for index, leaf in leaves if not isinstance(leaf, SymbolicZero)}
@@ -65,7 +65,7 @@ def by_jacobian(function: Function, wrap: Callable[[Function], Function] = lambd
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         count = len(jax.tree.leaves(primals[0]))
-        moving = _moving(tangents[:2])
+        moving = moving_leaves(tangents[:2])
         shapes = {index: moving[index].shape if index < count else () for index in moving}
         if not moving:
             result = call(*primals)
@@ -107,7 +107,7 @@ def with_stand_in(
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         key, parameters = primals
         leaves, structure = jax.tree.flatten(parameters)
-        moving = _moving(tangents[1])
+        moving = moving_leaves(tangents[1])
         if not moving:
             result = call(*primals)
             return result, jnp.zeros_like(result)

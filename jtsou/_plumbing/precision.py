@@ -11,7 +11,7 @@ from jax import lax
 
 from jtsou._plumbing.backend import cast_floats, float_dtype
 from jtsou._plumbing.control import in_batches
-from jtsou._plumbing.derivatives import Function, by_jacobian
+from jtsou._plumbing.derivatives import Function, by_jacobian, moving_leaves
 from jtsou._plumbing.platforms import by_platform
 from jtsou._plumbing.sharding import any_sharding
 
@@ -71,6 +71,30 @@ def in_float64(function: Function, side_by_side: bool = False) -> Function:
     traces anew when it lowers them.
     """
     return by_jacobian(function, partial(float64_scope, side_by_side=side_by_side))
+
+
+def total_in_float64(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """`in_float64` for a function to one number, whose gradient is taken in reverse mode."""
+
+    @jax.custom_jvp
+    def call(*arguments: Any) -> jax.Array:
+        return float64_scope(function)(*arguments)
+
+    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        leaves, structure = jax.tree.flatten(primals)
+        changes = moving_leaves(tangents)
+
+        def of_moving(moved: dict[int, Any], others: list[Any]) -> jax.Array:
+            return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(others)))
+
+        both = in_float64(lambda given, *_: jax.value_and_grad(of_moving)(*given))
+        value, gradient = both(({i: leaves[i] for i in changes}, leaves), None, None)
+        return value, sum(
+            (jnp.sum(gradient[i] * x) for i, x in changes.items()), jnp.zeros_like(value)
+        )
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call
 
 
 def as_words(tree: Any) -> Any:

@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._inputs.grid import grid_of
 from jtsou._inputs.labels import as_curve
 from jtsou._laws.infinitely_divisible import require_scalar
+from jtsou._laws.shifted import require_mgf
 from jtsou._models.base import Model, dynamics_of
-from jtsou._plumbing.backend import known, known_on_host, numpy_for, to_device, xp
+from jtsou._noise.base import Part
+from jtsou._plumbing.backend import is_traced, known, known_on_host, numpy_for, to_device, xp
 from jtsou._plumbing.checks import Flag, as_flag, as_floats, nan_unless, require, require_finite
+
+_REMEDY = "pass exponential=True to fit or calibrate, or price with additive=True"
 
 
 @known_on_host
@@ -33,6 +38,16 @@ def require_forwards(name: str, forwards: Array, additive: bool) -> Flag:
     if as_flag("additive", additive):
         return require_finite(name, forwards)
     return require(name, forwards, lambda x: x > 0, "finite and > 0, unless additive=True")
+
+
+def require_exponential_mean(factors: Any, remedy: str = _REMEDY) -> Flag:
+    """Check that E[exp(Y)] is finite for each of these dynamics, in each coordinate of a vector."""
+    valid: Flag = True
+    for x in factors:
+        u = as_floats("u", np.eye(*x.event) if x.event else 1)
+        finite = require_mgf((Part(x.noise, as_floats("tau", 1)),), u, f". To mend it, {remedy}")[0]
+        valid &= finite.all() if is_traced(finite) else finite
+    return valid
 
 
 def forward_drift(
@@ -64,6 +79,7 @@ def forward_drift(
         as_curve("forwards", forwards, times, grid.size),
     )
     valid &= sound & grid.valid & require_forwards("forwards", forwards, additive)
+    valid &= additive or require_exponential_mean(dynamics.factors)
     drift = forwards if additive else numpy_for(forwards).log(forwards)
     for index, factor in enumerate(model._factors):
         decay, law = _decay(dynamics.factors[index].lam, grid.steps), factor.stationary()

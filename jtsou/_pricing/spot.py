@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jtsou._laws.shifted import require_cf, require_mgf
+from jtsou._laws.shifted import require_cf
 from jtsou._models.base import Model, dynamics_of
 from jtsou._models.dynamics import Dynamics
 from jtsou._noise.base import Part
@@ -15,7 +15,7 @@ from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host
 from jtsou._plumbing.checks import Flag, as_scalar, replace_traced_unless
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
-from jtsou._pricing.forwards import as_factor_starts
+from jtsou._pricing.forwards import as_factor_starts, require_exponential_mean
 
 _RECENT_STEPS = 256  # of 50 kB each
 
@@ -35,7 +35,7 @@ def spot_of(model: Model, y0: ArrayLike, additive: bool) -> Spot:
     valid &= as_factor_starts(y0, model)[0]
     one = as_scalar("u", 1)
     parts = tuple(Part(factor.noise, one) for factor in dynamics.factors)
-    valid &= require_cf(parts) & (additive or require_mgf(parts, one)[0])
+    valid &= require_cf(parts) & (additive or require_exponential_mean(dynamics.factors))
     factors = tuple(
         Dynamics(
             replace_traced_unless(valid, x.lam, 1.0),

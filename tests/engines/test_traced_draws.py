@@ -1,9 +1,6 @@
 """Draws of traced parameters, from FFTs; and the shape of programs on each platform."""
 
-import os
 import re
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -122,26 +119,3 @@ def test_an_accelerator_takes_few_steps_in_a_row(name):
     function, argument, most = PROGRAMS[name]
     assert longest_loop(function, argument, "cuda", [365]) <= most
     assert longest_loop(function, argument, "cpu", [365]) >= 256
-
-
-def test_the_code_that_users_get():
-    """The other tests set XLA's flags to compile faster. This one has its defaults."""
-    code = """
-import jax, numpy as np, jtsou
-from tests import truth
-from tests.statistics import has_cumulants, has_mean
-jax.config.update("jax_enable_x64", True)
-key, times = jax.random.key(0), np.arange(11) / 20
-def last(c, method="inversion"):
-    model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, c, 1), 2)
-    return jtsou.simulate(key, model, times, shape=400_000, method=method)[:, -1]
-right, wrong = (truth.cumulants("tsou", 0.5, 1.5, [1], [1], tau) for tau in (1, 0.96))
-traced, slopes = jax.jit(lambda c: jax.jvp(last, (c,), (1.0,)))(1.0)
-for draws in (last(1.0), last(1.0, "decomposition"), traced):
-    assert has_cumulants(draws, right) and not has_cumulants(draws, wrong)
-assert has_mean(slopes, right[0]) and not has_mean(slopes, wrong[0])
-gamma = jtsou.rdts(0, 1, 1, 1)
-assert abs(gamma.cdf(2.0) - (1 - np.exp(-2))) < 1e-10 and abs(gamma.logpdf(30.0) + 30) < 1e-6
-"""
-    settings = os.environ | {"XLA_FLAGS": os.environ.get("USERS_XLA_FLAGS", "")}
-    assert subprocess.run([sys.executable, "-c", code], env=settings).returncode == 0

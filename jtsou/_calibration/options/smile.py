@@ -41,7 +41,7 @@ def _approximate_prices(transform: Transform, z: Array, steps: Array, options: t
 
     def capped(z: Array) -> tuple[Array, tuple]:
         model = transform.template._with(transform.values_at(z))
-        pricer = pricer_of(model, 0.0, not transform.exponential, steps.ndim > 1, approximate=True)
+        pricer = pricer_of(model, 0.0, not transform.growth, steps.ndim > 1, approximate=True)
         values, errors = pricer.capped(pricer.prepare(steps), *options)
         values = nan_unless(pricer.valid, values)
         return values, (values, errors)

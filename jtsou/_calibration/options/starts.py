@@ -34,7 +34,9 @@ def transform_for(
     held |= held_values(fixed, by_any_name(list(declared)), values)[1]
     scale = np.median(quotes.volatility * np.sqrt(quotes.expiry)) if additive else 1.0
     units = Units(0.0, float(scale), 1.0, 1.0, np.inf)
-    return Transform(start, held, units, _LIMITS, tuple(declared), not additive), values | held
+    return Transform(
+        start, held, units, _LIMITS, tuple(declared), float(not additive)
+    ), values | held
 
 
 def steps_of(transform: Transform) -> np.ndarray:

@@ -85,7 +85,7 @@ class Family(NamedTuple):
         return held_values(fixed, {name: [x] for name, x in self.parameters().items()}, start)
 
     def transform(
-        self, held: dict[str, Array], units: Units, wide: bool = False
+        self, held: dict[str, Array], units: Units, wide: bool = False, growth: float = 0.0
     ) -> "SeriesTransform":
         """The transform for a search. Unless it is `wide`, α and p stay in the tables' box."""
         slowest = xp.log(_SLOWEST * units.duration / units.span)
@@ -96,7 +96,13 @@ class Family(NamedTuple):
         parameters = (*self.parameters().values(), *seasons)
         held = held | {"b_0": xp.zeros(())} if self.gaussian else held
         return SeriesTransform(
-            self.template(), held, units, limits | (_WIDE if wide else BOX), parameters, family=self
+            self.template(),
+            held,
+            units,
+            limits | (_WIDE if wide else BOX),
+            parameters,
+            growth,
+            self,
         )
 
 

@@ -29,6 +29,7 @@ from jtsou._calibration.series.result.omitted import without_idle_shapes
 from jtsou._calibration.series.result.report import report, with_checks
 from jtsou._calibration.series.result.result import FitResult
 from jtsou._calibration.text import show_progress
+from jtsou._calibration.transform import largest_growth
 from jtsou._models.base import Model
 from jtsou._plumbing.backend import (
     cast_floats,
@@ -42,16 +43,20 @@ from jtsou._plumbing.backend import (
 from jtsou._plumbing.checks import (
     Flag,
     as_choice,
+    as_flag,
     as_floats,
     as_scalar,
     confirm,
     replace_unless,
 )
+from jtsou._pricing.forwards import require_exponential_mean
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")
 _FEWEST_POINTS = 30
 # In standard deviations: a law without jumps on one side has a thin tail there.
 _THINNEST_REACH = 6.0
+_MOST_REFITS = 4
+_SCALE_MARGIN = 1.05  # by which a new fit may move today's scale, and still need no other
 
 
 class _Request(NamedTuple):
@@ -62,6 +67,7 @@ class _Request(NamedTuple):
     chooses_sides: bool
     held: dict[str, Array]
     start: dict[str, Array] | None
+    growth: float = 0.0  # the u for which E[exp(u·Y)] must stay finite at scale 1
 
 
 def _given_sides(bilateral: bool | None, fixed: Any) -> tuple[float, ...] | None:
@@ -114,7 +120,7 @@ def _solve(method: str, request: _Request, sample: Sample, held: dict, start: An
         families.append(request.family._replace(sides=UP if reach[0] >= reach[1] else DOWN))
 
     def candidate(family: Family) -> Candidate:
-        transform = family.transform(held, initial.units)
+        transform = family.transform(held, initial.units, growth=request.growth)
         if start is None:
             return Candidate(transform, starting_points(initial, transform.at_constant_scale()))
         given = [start[x.name] for x in family.parameters().values() if x not in SCALE]
@@ -152,6 +158,24 @@ def _fit(
     return report(valid, solution, method, family, request.held, sample, seasons, remarks)
 
 
+def _fit_exponential(
+    valid: Flag, method: str, request: _Request, sample: Sample, seasons: Seasons
+) -> FitResult:
+    """A fit with a finite E[exp(Y)]. If today's scale is above 1, that may take a second one."""
+    growth = 1.0
+    for _ in range(_MOST_REFITS):
+        result = _fit(valid, method, request._replace(growth=growth), sample, seasons)
+        if is_traced(result.loss):
+            return result
+        factors, today = result.model._dynamics().factors, float(np.asarray(result.scales)[-1])
+        jumps = factors[-1].noise
+        if today <= growth or on_host(largest_growth, jumps.p) > np.max(jumps.atoms):
+            break
+        growth = _SCALE_MARGIN * today
+    require_exponential_mean(factors, "hold p and beta elsewhere, or leave them free")
+    return result
+
+
 def _later_resolution(resolution: Any, steps: Steps) -> Array:
     """What to assume of other values from the same source, with −1 for "auto"."""
     if not is_traced(steps.resolution) and not np.any(steps.resolution):
@@ -173,6 +197,7 @@ def fit(
     seasonality: Any = (),
     trend: bool = False,
     scale: str = "constant",
+    exponential: bool = False,
 ) -> FitResult:
     """Fit a model of one factor or of two to a series, with standard errors.
 
@@ -187,8 +212,9 @@ def fit(
         model: `"tsou"` or `"outs"`; `"gaussian+tsou"` or `"gaussian+outs"` for the sum of a
             `GaussianOU` and that, by the likelihood; or a model to start from.
         method: `"cumulants"` matches the first eight cumulants of the steps, `"cf"` their
-            characteristic function, and `"likelihood"` maximises `log_likelihood`. `"auto"` is
-            the likelihood where it has a regular maximum, and otherwise `"cf"`.
+            characteristic function, and `"likelihood"` maximises `log_likelihood` with
+            `method="fft"`; the result reports the more exact `"table"` one there. `"auto"` is the
+            likelihood where it has a regular maximum, and otherwise `"cf"`.
         fixed: parameters to hold, as in `{"p": 1.0}`. With a starting model, names will do.
         bilateral: whether there are downward jumps beside the upward ones. If omitted, the data
             decide, and may also choose downward jumps alone.
@@ -200,6 +226,8 @@ def fit(
         trend: whether to estimate a linear trend too.
         scale: with `"changing"`, each innovation and the levels of weekdays and hours are
             multiplied by a scale that follows the size of recent moves, if the data show one.
+        exponential: whether to keep E[exp(Y)] finite, so that a fit to log prices can price. Upward
+            jumps then have p ≥ 1, and a β that is large enough.
 
     Example:
         ```python
@@ -228,7 +256,8 @@ def fit(
         try:
             request = _request(model, bilateral, fixed, changing)
             sample = Sample(steps, basis, as_floats("basis", seasons.in_calendar))
-            result = _fit(valid, method, request, sample, seasons)
+            fit_with = _fit_exponential if as_flag("exponential", exponential) else _fit
+            result = fit_with(valid, method, request, sample, seasons)
         finally:
             show_progress("")
         later = _later_resolution(resolution, steps)

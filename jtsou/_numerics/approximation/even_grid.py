@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jtsou._numerics.approximation.elementary import horner
 from jtsou._numerics.approximation.lookup import take
-from jtsou._plumbing.backend import dot, stop_gradient, xp
+from jtsou._plumbing.backend import host_version, stop_gradient, xp
 
 NEIGHBOURS = 6
 """How many points, unless said otherwise."""
@@ -29,13 +30,27 @@ def neighbours_of(place: Array, size: int, count: int = NEIGHBOURS) -> tuple[Arr
     return first.astype(np.int32), place - first - (count - 1) / 2
 
 
+def _by_products(near: Array, offset: Array) -> Array:
+    count = near.shape[-2]
+    weights = xp.vander(offset.ravel(), count, increasing=True) @ to_powers(count)
+    return (weights.reshape(*offset.shape, 1, -1) @ near)[..., 0, :]
+
+
+@host_version(_by_products)
+def _polynomial_at(near: Array, offset: Array) -> Array:
+    """The polynomial through values of shape (..., points, columns), at offsets from their middle.
+
+    NumPy is quickest by products of matrices, and XLA element by element.
+    """
+    powers = to_powers(near.shape[-2]).astype(offset.dtype)
+    weights = horner([xp.array(x, ndmin=offset.ndim + 1) for x in powers], offset[..., None])
+    return xp.sum(weights[..., None] * near, -2)
+
+
 def interpolate_evenly(values: Array, row: Any, place: Array, count: int = NEIGHBOURS) -> Array:
     """`values[:, row, place]` at fractional places. `row` counts along the axes between."""
     first, offset = neighbours_of(place, values.shape[-1], count)
     first = first + row * values.shape[-1]
     columns = values.reshape(len(values), -1).T.copy()  # so that a gather takes whole rows
     near = take(columns, first[..., None] + np.arange(count, dtype=np.int32))
-    weights = dot(
-        xp.vander(offset.ravel(), count, increasing=True), to_powers(count).astype(offset.dtype)
-    )
-    return xp.moveaxis(dot(weights.reshape(*offset.shape, 1, -1), near)[..., 0, :], -1, 0)
+    return xp.moveaxis(_polynomial_at(near, offset), -1, 0)

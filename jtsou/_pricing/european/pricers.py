@@ -81,7 +81,7 @@ class Pricer(NamedTuple):
 def pricer_of(
     model: Model, y0: ArrayLike, additive: bool, delivered: bool, approximate: bool = False
 ) -> Pricer:
-    """Check a model. A `approximate` pricer saves time where a search can bear a larger error."""
+    """Check a model. An `approximate` pricer saves time where a search can bear a larger error."""
     valid, variances = as_model(model)._variance_factors()
     if variances:
         if delivered:

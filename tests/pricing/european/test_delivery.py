@@ -38,7 +38,7 @@ def test_a_period_of_no_length_gives_the_option_on_the_spot(model, additive):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_error_estimate_of_the_rough_rule_over_the_box(seed):
+def test_the_error_estimate_of_the_approximate_rule_over_the_box(seed):
     """The usual rule errs too little to test its estimate."""
     rng = np.random.default_rng(seed)
     alpha, p, beta, c, lam, sigma, expiry = rng.uniform(
@@ -46,7 +46,7 @@ def test_the_error_estimate_of_the_rough_rule_over_the_box(seed):
     )
     law = jtsou.bilateral_rdts(alpha, p, np.exp(c + beta), np.exp(beta), np.exp(c), 2)
     model = jtsou.Factors(jtsou.OUTS(law, np.exp(lam)), jtsou.GaussianOU(2, np.exp(sigma)))
-    _, prepare, capped, _ = pricer_of(model, 0.0, False, True, rough=True)
+    _, prepare, capped, _ = pricer_of(model, 0.0, False, True, approximate=True)
     options = np.zeros(5, np.int32), STRIKES[1:6], np.ones(5)
     found, errors = on_host(capped, prepare(np.array([[np.exp(expiry), 0, 0]])), *options)
     exact = 1 - np.asarray(jtsou.european(model, np.exp(expiry), STRIKES[1:6], 1))

@@ -13,7 +13,7 @@ from jtsou._plumbing.checks import as_floats
 
 
 def _numbers(name: str, data: Any) -> NDArray[np.float64]:
-    """One column of those."""
+    """One column of numbers, with NaN for what is missing."""
     array = np.asarray(data)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -32,6 +32,17 @@ class Series(NamedTuple):
     times: Any  # numbers; for dates, years since the first
     dates: Dates | None
     missing: int = 0  # values that were skipped
+
+
+def batch_of(values: Any) -> Any:
+    """The series of a batch: the columns of a DataFrame, or the rows of an array. None for one."""
+    values = as_column(values)
+    if is_labelled(values):
+        return [values.iloc[:, i] for i in range(values.shape[1])] if values.ndim == 2 else None
+    if column_names(values):
+        return None  # another library's table, whose times may be among its columns
+    array = as_floats("values", values) if is_traced(values) else np.asarray(values)
+    return array if array.ndim == 2 and array.shape[1] > 1 and len(array) else None
 
 
 def clean(values: Any, times: Any) -> Series:

@@ -60,10 +60,8 @@ def as_steps(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
             f"that are present, oldest first; got shape {resolution.shape}"
         )
     valid &= require("resolution", resolution, lambda x: x >= 0, "finite and ≥ 0")
-    before, after = pairs(values)
-    return valid, Steps(
-        before, after, grid.steps, numpy_for(resolution).broadcast_to(resolution, len(values))[1:]
-    )
+    resolution = numpy_for(resolution).broadcast_to(resolution, len(values))
+    return valid, Steps(*pairs(values), grid.steps, pairs(resolution)[1])  # type: ignore[call-arg]
 
 
 def residuals(steps: Steps, tau: Array, level: Array | float) -> Array:

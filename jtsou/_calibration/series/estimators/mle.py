@@ -6,23 +6,25 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.series.data.steps import Steps, residuals
+from jtsou._calibration.series.data.steps import Steps
 from jtsou._calibration.series.estimators.base import NUDGE, Estimator, Sample, long_run_covariance
 from jtsou._calibration.series.estimators.optimise import Evaluation, SolverOptions
-from jtsou._calibration.series.family import ALPHA, BOTH
+from jtsou._calibration.series.family import ALPHA
 from jtsou._calibration.series.initial import into_support
-from jtsou._calibration.series.likelihood.interpolation import COARSE, Stencil, stencil_for
+from jtsou._calibration.series.likelihood.interpolation import Stencil
 from jtsou._calibration.series.likelihood.scale import at_unit_scale, stationary_mean
-from jtsou._calibration.series.likelihood.spectral import SEARCH_GRID, exponent_at, step_laws
-from jtsou._models.dynamics import Dynamics
-from jtsou._numerics.inversion.fft.fftlog import LogGrid
+from jtsou._calibration.series.likelihood.spectral import (
+    SEARCH_GRID,
+    Perturbed,
+    exponent_at,
+    fft_log_densities,
+    search_grid,
+    search_stencil,
+)
 from jtsou._plumbing.backend import xp
 
 _ORDINARY_DEPTH = 20  # how far under the median log density a step of a sound series may lie
-_MOST_LENGTHS = 12  # with more distinct steps, interpolating between a few is quicker
 _HURRIED = 70  # evaluations; a smooth likelihood takes about 20
-# For one side at uneven times, whose shortest steps lie closer to the edge than the usual blur.
-_EDGE_GRID = LogGrid(1280, 64.0, 1e-14, 1e-3, nearest=-35.0)
 _LEAST_REGULAR_ALPHA = 0.05
 _HIGH_FREQUENCY = int(np.searchsorted(SEARCH_GRID.log_u, 9.0))  # which only a spike outlasts
 
@@ -50,20 +52,14 @@ class Likelihood(Estimator):
     @cached_property
     def stencil(self) -> Stencil:
         """The lengths of step whose laws are computed."""
-        return stencil_for(self.data.steps.dt, _MOST_LENGTHS, COARSE)
+        return search_stencil(self.data.steps.dt)
 
-    def jumps_of(self, perturbations: Array) -> Dynamics:
-        """The jump factor, in those first perturbations in which the law of its jumps changes."""
-        family = self.transform.family
-        return family.jumps(perturbations[: 1 + self.transform.is_free[: family.place("b")].sum()])
-
-    def level_of(
-        self, perturbations: Array, jumps: Dynamics, level: Array
-    ) -> tuple[Array, np.ndarray]:
-        """Each row's level, given that of its jumps; and the row of `jumps` that it has."""
-        own, b = np.arange(len(perturbations)), perturbations[:, self.transform.family.place("b")]
-        own = np.where(own < len(jumps.lam), own, 0)
-        return level[own] + (b - jumps.level[own]), own
+    def rows_of(self, perturbations: Array) -> Perturbed:
+        """The jump factor in each perturbation. Only those that come before b's change its law."""
+        family, rows = self.transform.family, np.arange(len(perturbations))
+        laws = 1 + self.transform.is_free[: family.place("b")].sum()
+        own, b = np.where(rows < laws, rows, 0), perturbations[:, family.place("b")]
+        return Perturbed(family.jumps(perturbations[:laws]), own, b)
 
     def loss(self, z: Array) -> Array:
         return -self.log_densities(self.transform.decode(z[None])).sum()
@@ -110,9 +106,5 @@ class OneFactor(Likelihood):
         return bool(near and not self.is_regular(parameters))
 
     def at_unit_scale(self, perturbations: Array, steps: Steps, carry: Array) -> Array:
-        jumps = self.jumps_of(perturbations)
-        sharp = len(self.stencil.places) > 1 and self.transform.family.sides != BOTH
-        laws = step_laws(jumps, steps.dt, self.stencil, _EDGE_GRID if sharp else SEARCH_GRID)
-        level, own = self.level_of(perturbations, jumps, laws.level)
-        x = residuals(steps, jumps.lam[own, None] * steps.dt, level[:, None])
-        return laws.log_densities(x, steps.resolution, own)
+        rows = self.rows_of(perturbations)
+        return fft_log_densities(rows, steps, self.stencil, search_grid(self.stencil, rows.jumps))

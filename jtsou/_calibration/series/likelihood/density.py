@@ -20,7 +20,7 @@ from jtsou._calibration.series.likelihood.interpolation import (
     stencil_for,
     tables_for,
 )
-from jtsou._calibration.series.likelihood.spectral import fft_log_densities
+from jtsou._calibration.series.likelihood.spectral import Perturbed, fft_log_densities
 from jtsou._engines.plan import make_plan
 from jtsou._models.dynamics import Dynamics, advance
 from jtsou._noise.builder import compiled_table, is_accurate
@@ -126,7 +126,7 @@ def _table_by_table(dynamics: Dynamics, steps: Steps) -> Array:
 
 def _checked_ffts(dynamics: Dynamics, steps: Steps, agreement: float) -> tuple[Array, Array]:
     """The log densities, and which need a table: those far out in a tail, at a spike or an edge."""
-    one = jax.tree.map(lambda x: x[None], dynamics)
+    one = Perturbed.alone(dynamics)
     first, second = (
         fft_log_densities(one, steps, stencil_for(steps.dt, MOST_LENGTHS, spacing), grid)[0]
         for grid, spacing in _CHECKED_FFTS

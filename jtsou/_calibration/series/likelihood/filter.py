@@ -112,6 +112,13 @@ def gaussian_and_jumps(joint: Joint) -> tuple[Dynamics, Dynamics, int]:
     return joint.factors[place], joint.factors[1 - place], place
 
 
+def require_filterable(joint: Joint, dt: Array) -> Flag:
+    """Check that two factors and their steps suit a filter."""
+    require_known_times(dt)
+    allowed = "> 0 for a likelihood; leave the factor out instead"
+    return require("sigma", gaussian_and_jumps(joint)[0].noise.atoms[0], lambda x: x > 0, allowed)
+
+
 def _stencil_from_start(dt: Array) -> Stencil:
     """The stencil of the steps, after a first one from the stationary law."""
     nodes, places, weights = stencil_for(dt, MOST_LENGTHS, FINE)
@@ -210,14 +217,13 @@ def _traced(*arguments: Any) -> Filtered:
 def filter_series(
     valid: Flag, joint: Joint, steps: Steps, strict: bool = True, carry: Array | None = None
 ) -> Filtered:
-    """A table that misses its tolerance is NaN, or an error if `strict`.
+    """Run the filter over a series.
 
-    If each step has a unit of its own, `carry` takes X from the one before to it.
+    A table that misses its tolerance is NaN, or an error if `strict`. If each step has a unit of
+    its own, `carry` takes X from the one before to it.
     """
     slow, fast, _ = gaussian_and_jumps(joint)
-    allowed = "> 0 for a likelihood; leave the factor out instead"
-    valid &= require("sigma", slow.noise.atoms[0], lambda x: x > 0, allowed)
-    require_known_times(steps.dt)
+    valid &= require_filterable(joint, steps.dt)
     stencil = _stencil_from_start(steps.dt)
     valid, tables = tables_for(valid, fast, stencil, strict)
     arguments = tables, slow, fast, steps, stencil, carry

@@ -1,12 +1,15 @@
 """The likelihood of a series under any model, at a constant scale or a changing one."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from jtsou._calibration.series.data.series import clean
+from jtsou._calibration.series.data.series import batch_of, clean
 from jtsou._calibration.series.data.steps import Steps, as_steps
+from jtsou._calibration.series.likelihood.by_fft import log_densities_by_fft
 from jtsou._calibration.series.likelihood.density import step_log_densities
 from jtsou._calibration.series.likelihood.filter import filter_series
 from jtsou._calibration.series.likelihood.gaussian import gaussian_log_densities
@@ -14,8 +17,17 @@ from jtsou._calibration.series.likelihood.scale import at_unit_scale, lagged, st
 from jtsou._laws.infinitely_divisible import require_scalar
 from jtsou._models.base import Model, dynamics_of
 from jtsou._models.dynamics import Dynamics
-from jtsou._plumbing.backend import float_dtype, known, known_on_host, numpy_for, to_device
-from jtsou._plumbing.checks import Flag, nan_unless
+from jtsou._plumbing.backend import (
+    float_dtype,
+    is_traced,
+    known,
+    known_on_host,
+    numpy_for,
+    to_device,
+)
+from jtsou._plumbing.checks import Flag, as_choice, as_floats, nan_unless
+
+METHODS = ("table", "fft")
 
 
 @known_on_host
@@ -45,23 +57,49 @@ def log_densities(
     return nan_unless(valid, gaussian_log_densities(dynamics, steps)), None
 
 
+def _totals(valid: Flag, dynamics: Any, each: list[Steps], method: str) -> Array:
+    """The log-likelihood of each series. Independent steps are joined, to share their tables."""
+    if dynamics.has_factor_axis and len(each) > 1:
+        totals = [_totals(valid, dynamics, [steps], method) for steps in each]
+        return numpy_for(totals).concatenate(totals)
+    steps = each[0] if len(each) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *each)
+    if method == "fft" and (dynamics.has_factor_axis or dynamics.noise.has_jumps):
+        require_scalar(dynamics.factors[0].event, "log_likelihood")
+        terms = log_densities_by_fft(valid, dynamics, steps)
+    else:
+        terms = log_densities(valid, dynamics, steps)[0]
+    if len(each) == 1:
+        return terms.sum()[None]
+    series = np.repeat(np.arange(len(each)), [len(x.dt) for x in each])
+    if is_traced(terms):
+        return jax.ops.segment_sum(terms, series, len(each), indices_are_sorted=True)
+    return as_floats("log_likelihood", np.bincount(series, terms))
+
+
 def log_likelihood(
-    model: Model, values: Any, times: Any = None, *, resolution: Any = "auto"
+    model: Model, values: Any, times: Any = None, *, resolution: Any = "auto", method: str = "table"
 ) -> Array:
     """The log-likelihood of a series, given its first value. Pure, jittable and differentiable.
 
+    **For an optimiser or a sampler, pass `method="fft"`.** The first gradient of the default takes
+    up to a minute to compile, and a step that the model cannot make gives it −inf.
+
     Past 64 distinct steps, the log density is interpolated across log dt, to the error that the
-    manual's page on accuracy gives. A step that the model cannot make gives −inf.
+    manual's page on accuracy gives.
 
     Args:
         model: a scalar model; or `Factors` of one `GaussianOU` and one jump model, whose sum the
             series is. Those are filtered from their stationary law, with the approximation that
             the manual's page on accuracy describes.
-        values: the series, in any form that `fit` takes.
+        values: the series, in any form that `fit` takes. Or a batch, with a result for each: an
+            array of shape (series, times), or a DataFrame with a series in each column.
         times: its times, as for `fit`.
         resolution: the unit that the values were rounded to. The density is averaged over that
             width, which bounds the likelihood of a repeated price. `"auto"` finds the unit if the
             series stands still in five places or more, and is otherwise 0: the plain density.
+        method: `"table"` has the tolerances of `logpdf`. `"fft"` is the density that `fit` searches
+            on. It is good to about 1e-7 a step, and continues each tail past a probability of
+            1e-11, so that it is finite everywhere. Atoms and poles are blurred.
 
     Example:
         >>> model = jtsou.TSOU(jtsou.bilateral_rdts(1.2, 1.5, 1.0, 1.0, 1.0, 1.0), lam=1.0)
@@ -69,6 +107,16 @@ def log_likelihood(
         >>> bool(jnp.isclose(total, model.transition(0.1, y0=0.0).logpdf(0.4)))
         True
     """
-    (valid, dynamics), series = dynamics_of(model), clean(values, times)
-    sound, steps = as_steps(series.values, series.times, resolution)
-    return to_device(log_densities(valid & sound, dynamics, steps)[0].sum())
+    (valid, dynamics), method = dynamics_of(model), as_choice("method", method, METHODS)
+    batch = batch_of(values)
+    if batch is not None and is_traced(batch, times, resolution):
+        each = partial(log_likelihood, model, times=times, resolution=resolution, method=method)
+        return jax.vmap(each)(
+            as_floats("values", np.stack(batch) if isinstance(batch, list) else batch)
+        )
+    steps = []
+    for series in (clean(x, times) for x in ([values] if batch is None else batch)):
+        sound, own = as_steps(series.values, series.times, resolution)
+        valid, steps = valid & sound, [*steps, own]
+    totals = _totals(valid, dynamics, steps, method)
+    return to_device(totals[0] if batch is None else totals)

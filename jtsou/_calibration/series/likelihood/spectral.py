@@ -5,23 +5,48 @@ laws are lined up by their centres. Near the centre they are also scaled to one 
 law would be; far from it a step is one jump, whose density is simply proportional to dt.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jtsou._calibration.series.data.steps import Steps, residuals
-from jtsou._calibration.series.likelihood.interpolation import Stencil
+from jtsou._calibration.series.likelihood.interpolation import COARSE, Stencil, stencil_for
 from jtsou._models.dynamics import Dynamics
 from jtsou._noise.mellin import Exponent, exponent_of
 from jtsou._numerics.inversion.fft.fftlog import LogGrid, Tails, invert, log_mean_density
-from jtsou._plumbing.backend import stop_gradient, xp
+from jtsou._plumbing.backend import row_of, xp
 
-SEARCH_GRID = LogGrid(1024, 51.2, 1e-9, 1e-3)
+SEARCH_GRID = LogGrid(1024, 51.2, 1e-9, 1e-3, smooth=True)
 """Its log densities are good to about 1e-7, which is far finer than a search can see."""
 
+# For one side at uneven times, whose shortest steps lie closer to the edge than the usual blur.
+_EDGE_GRID = LogGrid(1280, 64.0, 1e-14, 1e-3, nearest=-35.0, smooth=True)
+_MOST_LENGTHS = 12  # with more distinct steps, interpolating between a few is quicker
 _NUDGE = 1e-6  # of a distance, for the slope of the log density
 _BULK = 3.0  # widths of the bulk, at which a law is scaled halfway
+
+
+class Perturbed(NamedTuple):
+    """A jump factor and its perturbations, one in each row. Most rows share the first one's law."""
+
+    jumps: Dynamics  # with a first axis of the distinct laws
+    own: Any  # for each row, its place among those
+    b: Array  # of each row
+
+    @classmethod
+    def alone(cls, jumps: Dynamics) -> "Perturbed":
+        """One factor, with no perturbation."""
+        return cls(row_of(jumps, None), np.zeros(1, int), jumps.level[None])
+
+    @property
+    def lam(self) -> Array:
+        """The λ of each row."""
+        return self.jumps.lam[self.own]
+
+    def level(self, of_laws: Array) -> Array:
+        """Each row's level, given that of each law."""
+        return of_laws[self.own] + (self.b - self.jumps.level[self.own])
 
 
 class StepLaws(NamedTuple):
@@ -67,7 +92,7 @@ def least_width(grid: LogGrid, d: Array, bulk: Array) -> Array:
 
     Their difference over it still has the digits that the grid is made for.
     """
-    return stop_gradient(grid.narrowest * (xp.abs(d) + bulk / 30))
+    return grid.moving(grid.narrowest * (xp.abs(d) + bulk / 30))
 
 
 def exponent_at(jumps: Dynamics, dt: Array, grid: LogGrid, variance: Array | float = 0) -> Exponent:
@@ -94,8 +119,20 @@ def step_laws(
     return StepLaws(grid, stencil, drifts, jumps.level + left_out, unit, tails)
 
 
-def fft_log_densities(jumps: Dynamics, steps: Steps, stencil: Stencil, grid: LogGrid) -> Array:
+def search_stencil(dt: Array) -> Stencil:
+    """The lengths of step whose laws a search computes."""
+    return stencil_for(dt, _MOST_LENGTHS, COARSE)
+
+
+def search_grid(stencil: Stencil, jumps: Dynamics) -> LogGrid:
+    """The grid of a search for one factor. Only a law with two atoms counts as two-sided."""
+    return (
+        _EDGE_GRID if len(stencil.places) > 1 and jumps.noise.atoms.shape[-1] != 2 else SEARCH_GRID
+    )
+
+
+def fft_log_densities(rows: Perturbed, steps: Steps, stencil: Stencil, grid: LogGrid) -> Array:
     """The log density of each step by FFT, of shape (perturbations, steps)."""
-    laws = step_laws(jumps, steps.dt, stencil, grid)
-    x = residuals(steps, jumps.lam[:, None] * steps.dt, laws.level[:, None])
-    return laws.log_densities(x, steps.resolution, np.arange(len(x)))
+    laws = step_laws(rows.jumps, steps.dt, stencil, grid)
+    x = residuals(steps, rows.lam[:, None] * steps.dt, rows.level(laws.level)[:, None])
+    return laws.log_densities(x, steps.resolution, rows.own)

@@ -23,6 +23,7 @@ _VAGUE = {"alpha": 0.35, "p": 0.35, "beta": 0.6}
 """Standard errors, relative ones but for α's, from which a parameter is barely identified."""
 
 _PLAIN_CLUSTERING, _PLAIN_ERRORS = 0.1, 4.0  # a correlation, and the same in standard errors
+_SCALES_APART = 1.25  # a ratio that moves the price of an option at the money by a quarter
 _REMARK_BYTES = 2048  # all remarks together take at most about 1,600
 
 
@@ -174,4 +175,16 @@ def notes_of(result: Any) -> tuple[str, ...]:
     if not (result.converged or complete or any(result._at_limit.values())):
         remedy = f", or fix {shapes[0]}" if shapes else ""
         notes.append(f"The search did not end at an optimum; try a starting model{remedy}.")
-    return tuple(notes)
+    return (*notes, *_about_horizons(result))
+
+
+def _about_horizons(result: Any) -> tuple[str, ...]:
+    """Say which model serves which horizon, if today's scale is far from the long run's."""
+    if result._log_scales is None or abs(result._log_scales[-1]) < math.log(_SCALES_APART):
+        return ()
+    return (
+        f"Today's scale is {math.exp(result._log_scales[-1]):.2g} times the long run's, and "
+        "`model` holds it for ever. Use `model` for horizons well under 1/lam_scale = "
+        f"{1 / result.params['lam_scale']:.2g}, `long_run_model` well beyond that, and this "
+        "result's `simulate` in between.",
+    )

@@ -186,6 +186,14 @@ class FitResult:
         return Recursion(*(self.params[x.name] for x in SCALE))
 
     @property
+    def long_run_model(self) -> Model:
+        """The model at scale 1, which a changing scale reverts to; or else `model` itself.
+
+        `model` serves horizons well under 1/lam_scale, and this one those well beyond it.
+        """
+        return self.model if self._unit_model is None else self._unit_model
+
+    @property
     def scales(self) -> Array:
         """The scale that is known at each time, and multiplies the next step; 1 if constant."""
         none = as_floats("scale", np.zeros(len(self._data().dt) + 1))

@@ -30,6 +30,7 @@ _FURTHEST = 7.0  # log d: well beyond the last mass
 _LEAST_TRUSTED = 1e-11  # a tail probability with four digits left
 _NOISE_MARGIN = 1e3  # the same, where the far end shows more noise than usual
 _BASELINE = 0.15  # in log d, between the three points that a tail is continued from
+_ANCHOR = 1e3  # times the floor, where a smooth grid takes the shape of its far tails from
 _DEAD = 30.0  # −log |φ| past which an atom is too faint to be the centre
 _POINTS = 8  # of an interpolation; with fewer, the curvature of a density is wrong near its centre
 _MOST_GROWTH = 30.0  # of the continuation's exponent, which keeps it finite
@@ -44,6 +45,11 @@ class LogGrid(NamedTuple):
     narrowest: float  # width that a density is averaged over, as a share of the distance
     nearest: float = -25.0  # the least log d
     periods: int = 3  # of the FFT for ψ, whose copies then fall by exp(−0.22·periods·period)
+    smooth: bool = False  # whether the far tails are made for an optimiser; see `_continued`
+
+    def moving(self, x: Array) -> Array:
+        """A choice of scale that only far tails depend on: a constant, unless they are smooth."""
+        return x if self.smooth else stop_gradient(x)
 
     @property
     def spacing(self) -> float:
@@ -74,12 +80,12 @@ def _kernels(grid: LogGrid) -> np.ndarray:
     return np.stack([up + down, (up - down) / 1j]) / (2 * np.pi)
 
 
-def _centred(psi: Array, u: np.ndarray) -> tuple[Array, Array]:
+def _centred(psi: Array, grid: LogGrid) -> tuple[Array, Array]:
     """A centre about which φ turns slowly for as long as it lasts; and φ about that.
 
     The centre is the least-squares slope of the phase, with the weights |φ|^(1/8) while φ lasts.
     """
-    depth = xp.clip(-stop_gradient(psi[0].real), 0, 3 * _DEAD)
+    u, depth = np.exp(grid.log_u), xp.clip(-grid.moving(psi[0].real), 0, 3 * _DEAD)
     weights = xp.exp(-depth / 8 - (depth / _DEAD) ** 8) * u
     centre = xp.sum(weights * psi.imag, -1) / xp.sum(weights * u, -1)
     psi = psi - 1j * (centre[..., None] * u)
@@ -101,23 +107,35 @@ def _tail_probabilities(phi: Array, grid: LogGrid) -> Array:
     return tails - tails[..., -1:] - (tails[..., inner, None] - tails[..., -1:]) * line
 
 
-def _continued(log_tails: Array, log_floor: Array, spacing: float) -> tuple[Array, Array]:
-    """Where a log tail is under the floor; and a − b·dᵞ through three points just above it."""
-    size, baseline = log_tails.shape[-1], _BASELINE / spacing
+def _crossing(log_tails: Array, rows: np.ndarray, level: Array) -> Array:
+    """The fractional place at which each log tail falls through a level."""
+    last = xp.sum(log_tails[0] > level, -1, keepdims=True, dtype=np.int32) - 1
+    last = xp.broadcast_to(xp.clip(last, 0, log_tails.shape[-1] - 2), rows.shape)
+    above, below = (xp.take_along_axis(log_tails, last + k, -1) for k in (0, 1))
+    return last + xp.clip((above - level) / xp.maximum(above - below, 1e-9), 0, 1)
+
+
+def _continued(log_tails: Array, log_floor: Array, grid: LogGrid) -> tuple[Array, Array]:
+    """A mask of where a log tail is under the floor, and its continuation there as a − b·dᵞ.
+
+    b and γ come from three points, of which the last is at the floor. On a `smooth` grid they lie
+    higher, where there is less noise to magnify. The result also rests on the centre and the unit,
+    so only a `smooth` grid, which differentiates those too, has its true derivatives out there.
+    """
+    size, baseline = log_tails.shape[-1], _BASELINE / grid.spacing
     rows = np.arange(log_floor.size * len(log_tails), dtype=np.int32)
     rows = rows.reshape(*log_tails.shape[:-1], 1)
-    last = xp.sum(log_tails[0] > log_floor, -1, keepdims=True, dtype=np.int32) - 1
-    last = xp.broadcast_to(xp.clip(last, 0, size - 2), rows.shape)
-    above, below = (xp.take_along_axis(log_tails, last + k, -1) for k in (0, 1))
-    crossing = last + xp.clip((above - log_floor) / xp.maximum(above - below, 1e-9), 0, 1)
-    end = crossing - 2  # whose neighbours are all above the floor
-    points = interpolate_evenly(log_tails[None], rows, end - baseline * np.arange(3))[0]
+    end = anchor = _crossing(log_tails, rows, log_floor) - 2  # its neighbours are above the floor
+    if grid.smooth:
+        anchor = _crossing(log_tails, rows, log_floor + np.log(_ANCHOR)) - 2
+    places = xp.concatenate([anchor - baseline * np.arange(3), end], -1)
+    points = interpolate_evenly(log_tails[None], rows, places)[0]
     outer = xp.maximum(points[..., 1:2] - points[..., :1], _BASELINE)
-    inner = xp.maximum(points[..., 2:] - points[..., 1:2], 1e-9)
+    inner = xp.maximum(points[..., 2:3] - points[..., 1:2], 1e-9)
     growth = xp.clip(xp.log(outer / inner), 0.01, 2)
     beyond = (np.arange(size) - end) / baseline
     fall = xp.expm1(xp.clip(growth * beyond, 0, _MOST_GROWTH)) / -xp.expm1(-growth)
-    return beyond > 0, points[..., :1] - outer * fall
+    return beyond > 0, points[..., 3:] - outer * xp.exp(growth * (end - anchor) / baseline) * fall
 
 
 def invert(
@@ -133,8 +151,9 @@ def invert(
     changes = xp.broadcast_to(psi[1:], (len(psi) - 1, *first.shape[1:]))
     # Long after φ has ended, the rounding errors of ψ grow large enough to revive it.
     end = xp.min(xp.where(first.real < -3 * _DEAD, u, np.inf), -1, keepdims=True)
-    centre, phi = _centred(xp.concatenate([xp.where(u < end, first, -1e3), changes]), u)
-    log_bulk = -grid.log_u[0] - grid.spacing * xp.sum(xp.abs(stop_gradient(phi[0])), -1)
+    psi = xp.concatenate([xp.where(u < end, first, -1e3), changes])
+    centre, phi = _centred(psi, grid)
+    log_bulk = -grid.log_u[0] - grid.spacing * xp.sum(xp.exp(grid.moving(psi[0].real)), -1)
     tails = _tail_probabilities(phi, grid)
     noise = xp.abs(stop_gradient(tails[0, ..., -round(1 / grid.spacing) :])).max(-1, keepdims=True)
     floor = xp.maximum(_NOISE_MARGIN * noise, _LEAST_TRUSTED)
@@ -142,7 +161,7 @@ def invert(
     log_tails = xp.log(known) + xp.concatenate([xp.zeros_like(known), tails[1:] / known])
     centre = xp.concatenate([centre[:1], centre[:1] + centre[1:]])
     source = log_tails if far_slopes else stop_gradient(log_tails)
-    beyond, continued = _continued(source, xp.log(floor), grid.spacing)
+    beyond, continued = _continued(source, xp.log(floor), grid)
     return Tails(centre, xp.exp(log_bulk), xp.where(beyond, continued, log_tails))
 
 

@@ -1,0 +1,44 @@
+"""Calibration with gradients: the likelihood by both methods, `calibrate`, and NUTS."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+import jtsou
+from benchmarks.start_up import gaussian_process, process_seconds
+from benchmarks.timing import race, table
+
+WEEKS = np.arange(1000) / 52
+TRUE = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10)
+START = jtsou.TSOU(jtsou.rdts(1.4, 1, 1, 1), 3)
+
+
+def series() -> np.ndarray:
+    """Drawn by NumPy, so that a fresh process compiles nothing for it."""
+    from benchmarks.numpy_decomposition import simulate
+
+    return simulate(np.random.default_rng(0), "tsou", 0.5, 1.5, 1.0, 10 / 52, len(WEEKS) - 1, 1)[0]
+
+
+def loss(model: jtsou.Model, values: np.ndarray, method: str = "fft") -> jax.Array:
+    return -jtsou.log_likelihood(model, values, WEEKS, method=method)
+
+
+def main() -> None:
+    imports = "import jtsou; from benchmarks.gradients import *\n"
+    jobs = {
+        'one gradient by `method="fft"`': "jax.jit(jax.grad(partial(loss, values=series())))(TRUE)",
+        "`calibrate` from α = 1.4": "jtsou.calibrate(partial(loss, values=series()), START)",
+        "`examples/nuts.py`": "from examples import nuts; nuts.posterior(key, 0.5)",
+    }
+    unit = gaussian_process()
+    rows = [[name, process_seconds(imports + job) / unit] for name, job in jobs.items()]
+    table("Calibrating with gradients", ["a fresh process", "time, in Gaussian processes"], rows)
+    gradients = (
+        jax.jit(jax.grad(partial(loss, values=series(), method=x))) for x in ("fft", "table")
+    )
+    fft, by_table = race(*(partial(x, TRUE) for x in gradients))
+    print(
+        f"\nA compiled gradient takes {1e3 * fft:.2g} ms, and {by_table / fft:.0f} times that by the table."
+    )

@@ -1,0 +1,1 @@
+"""Calibration by any loss: `unconstrain` for a user's own optimiser, and `calibrate`."""

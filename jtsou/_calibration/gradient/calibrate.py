@@ -1,0 +1,179 @@
+"""Minimise any differentiable loss over a family of models."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtsou._calibration.gradient.objective import Objective, objective_of
+from jtsou._calibration.gradient.optimum import judge
+from jtsou._calibration.gradient.search import Search, advance, start_search
+from jtsou._calibration.gradient.unconstrain import Squashing, squashing_for
+from jtsou._calibration.text import printed, show_progress, with_notes
+from jtsou._numerics.variates.keys import require_key
+from jtsou._plumbing.backend import is_traced, known, known_on_host, to_device, xp
+from jtsou._plumbing.checks import as_count, nan_unless
+from jtsou._plumbing.compiling import runs_now
+
+_STEPS, _NOISY_STEPS = 2000, 500  # at most, and with a key
+_INSIDE = 4.0  # the largest θ of a start: 2% of its range from the end, where it can still move
+_AT_LIMIT = 2e-3  # of a coordinate from the end of its range
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """The outcome of `calibrate`. It is a pytree, so `vmap` returns a batch of them.
+
+    Attributes:
+        model: the model of the least loss; with a key, that of the last step.
+        params: its parameters by name.
+        loss: its loss; with a key, the mean over 16 new keys.
+        losses: the least loss so far at each step; with a key, that step's own. Under `jit` or
+            `vmap` there are `steps` of them, with NaN after the last.
+        converged: whether the model is a minimum inside the parameters' ranges, as judged from the
+            gradient and the Hessian there; with a key, to within the noise of one key.
+    """
+
+    model: Any
+    params: dict[str, Array]
+    loss: Array
+    losses: Array
+    converged: Array
+    _at_limit: dict[str, Array]
+    _gain: Array  # that Newton's step promises
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before trusting a single result, in plain words."""
+        if jnp.ndim(self.loss):
+            raise ValueError("notes needs one result, got a batch; pick one with jax.tree.map")
+        if not np.isfinite(self.loss):
+            return ("The loss is not finite at the start, or the input is invalid.",)
+        notes = tuple(
+            f"{name} ran to the end of its range, at {self.params[name]:.4g}; hold it with `fixed`."
+            for name, at_limit in self._at_limit.items()
+            if np.ndim(at_limit) == 0 and at_limit
+        )
+        if self.converged or notes:
+            return notes
+        reason = f"Newton's step would lower the loss by about {self._gain:.2g}"
+        reason = reason if np.isfinite(self._gain) else "the loss is flat, or not finite nearby"
+        return (
+            f"The search did not end at an optimum: {reason}. Calibrate again from this model, "
+            "with more steps or smaller ones; or hold what the loss does not determine.",
+        )
+
+    def __repr__(self) -> str:
+        if jnp.ndim(self.loss):
+            return f"Calibration: a batch of shape {self.loss.shape}"
+        verdict = "converged" if self.converged else "not converged"
+        lines = [f"Loss {self.loss:.6g} after {np.isfinite(self.losses).sum()} steps, {verdict}"]
+        for name in self.model.params:
+            value = np.array2string(
+                np.asarray(self.params[name]), formatter={"all": "{:.5g}".format}
+            )
+            lines.append(f"{name:12}{value:>12}" + ("" if name in self._at_limit else "  fixed"))
+        return with_notes(lines, self.notes)
+
+    def summary(self) -> str:
+        """Print the parameters and the notes. The text is returned too."""
+        return printed(str(self))
+
+
+def _search_now(optimizer: Any, steps: int, objective: Objective, search: Search) -> tuple:
+    losses: list[Any] = []
+    try:
+        while len(losses) < steps and not search.done:
+            step = np.int32(len(losses))
+            value, gradient = found = objective(search.z, step)
+            if not losses and not (np.isfinite(value) and np.isfinite(gradient).all()):
+                raise ValueError(
+                    f"loss must be a finite scalar with a finite gradient at the start, got {value}"
+                    f"{' and a gradient that is not' if np.isfinite(value) else ''}; start "
+                    "elsewhere, or for a likelihood pass method='fft'"
+                )
+            search = advance(optimizer, steps, objective, search, found, step)
+            losses.append(np.asarray(search.least))
+            show_progress(f"calibrate: step {len(losses)}, loss {losses[-1]:.8g}")
+    finally:
+        show_progress("")
+    return known(search), np.stack(losses)
+
+
+def _search_traced(optimizer: Any, steps: int, objective: Objective, search: Search) -> tuple:
+    def one_step(state: tuple[Array, Search, Array]) -> tuple[Array, Search, Array]:
+        step, search, losses = state
+        search = advance(optimizer, steps, objective, search, objective(search.z, step), step)
+        return step + 1, search, losses.at[step].set(search.least)
+
+    first = jnp.int32(0), search, jnp.full(steps, np.nan, search.least.dtype)
+    return lax.while_loop(lambda state: (state[0] < steps) & ~state[1].done, one_step, first)[1:]
+
+
+@known_on_host
+def _estimates(squashing: Squashing, theta: Array) -> tuple[Any, ...]:
+    """The coordinates at θ, the model, its parameters, and which coordinates are at a limit."""
+    z = squashing.coordinates(theta)
+    values = squashing.values_at(z)
+    named = (x for x in squashing.transform.parameters if not squashing.of_law or x.kind != "lam")
+    at_limit = xp.abs(z - squashing.middle) > squashing.reach - _AT_LIMIT
+    return z, squashing.model_at(z), {x.name: values[x.name] for x in named}, at_limit
+
+
+def calibrate(
+    loss: Callable[..., Any],
+    start: Any,
+    *,
+    fixed: Any = None,
+    exponential: bool = False,
+    optimizer: Any = None,
+    steps: int | None = None,
+    key: Array | None = None,
+) -> Calibration:
+    """Minimise `loss(model)` over the family of `start`, in the coordinates of `unconstrain`.
+
+    A step to where the loss is not finite is shortened. It runs under `jit` and `vmap`. A later
+    call whose loss has the same form compiles nothing, even with other data.
+
+    Args:
+        loss: a differentiable function from a model to one number; with a key, `loss(model, key)`.
+        start: any model, or a `TemperedStable` law. An α, p or ρ that is free starts at least 2%
+            of its range from either end.
+        fixed: parameters to hold, as for `unconstrain`.
+        exponential: whether to keep E[exp(Y)] finite, as the price exp(Y) needs.
+        optimizer: any optax optimizer, which sees the dict `theta`. Without a key, Adam and its kin
+            get gradients that are clipped to norm 1. If omitted it is L-BFGS; or with a key, Adam
+            at a rate that falls from 0.05 to 0.
+        steps: how often to evaluate the loss: 2,000 times if omitted, or 500 with a key. L-BFGS
+            stops once it makes no progress.
+        key: a JAX key, from which the loss gets a new one at each step.
+
+    Example:
+        >>> def loss(model):
+        ...     return (model.transition(1.0).var() - 0.25) ** 2
+        >>> result = jtsou.calibrate(loss, jtsou.GaussianOU(1.0, 1.0), fixed=["sigma", "b"])
+        >>> print(f"{result.params['lam']:.3f}", bool(result.converged))
+        1.960 True
+    """
+    if optimizer is not None and not all(hasattr(optimizer, x) for x in ("init", "update")):
+        raise ValueError(f"optimizer must be optax's, such as optax.adam(0.02), got {optimizer!r}")
+    usual = _STEPS if key is None else _NOISY_STEPS
+    steps = usual if steps is None else as_count("steps", steps, 1)
+    squashing, theta = squashing_for(start, fixed, exponential, _INSIDE)
+    if not theta.size:
+        raise ValueError(f"fixed must leave a parameter free, got {fixed!r}")
+    objective = objective_of(loss, squashing, None if key is None else require_key(key))
+    with jax.debug_nans(False):  # a search may try a point where the loss is NaN, and step back
+        search = start_search(optimizer, steps, objective, theta)
+        run = _search_now if runs_now(objective, search) else _search_traced
+        search, losses = run(optimizer, steps, objective, search)
+        found = search.least < np.inf if is_traced(search) else True
+        z, model, params, at_limit = _estimates(squashing, nan_unless(found, search.best))
+        least, gain, is_minimum = judge(objective, z)
+    converged, at_limit = is_minimum & ~at_limit.any(), squashing.by_name(at_limit)
+    return to_device(Calibration(model, params, least, losses, converged, at_limit, gain))

@@ -1,0 +1,95 @@
+"""A user's loss and its gradient, as one compiled program that later calls find again.
+
+The loss is traced anew in each call, so that it sees the data as they are now; `jax.jit` would keep
+those of its first call. What it closes over becomes an argument of the program. So a loss of the
+same form compiles nothing, even if it is a new function with other data.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jtsou._calibration.gradient.unconstrain import Squashing
+from jtsou._plumbing.backend import to_device
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.pytree import static
+
+
+def _constants_in(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The literals of a program, and the constants of the programs in it, which its text omits."""
+    for equation in jaxpr.eqns:
+        yield from (x.val for x in equation.invars if isinstance(x, Literal))
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from getattr(inner, "consts", ())
+                yield from _constants_in(getattr(inner, "jaxpr", inner))
+
+
+class _Program:
+    """A traced function. Two are equal if they compute the same."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        digest = hashlib.sha256(str(jaxpr).encode())
+        for x in _constants_in(jaxpr):
+            is_key = jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)
+            with jax.ensure_compile_time_eval():
+                digest.update(np.asarray(jax.random.key_data(x) if is_key else x).tobytes())
+        self.jaxpr, self._digest = jaxpr, digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._digest == other._digest
+
+
+@quick_jit(0)
+def _run(program: _Program, constants: list, arguments: tuple) -> list[Array]:
+    return jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(arguments))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
+    """A loss as a function of the coordinates z."""
+
+    squashing: Squashing
+    key: Array | None
+    constants: list[Any]
+    program: _Program = static()
+
+    def __call__(self, z: Array, draw: Any = 0) -> tuple[Array, Array]:
+        """The loss and its gradient at z. A loss with a key gets a new one for each `draw`."""
+        arguments = z, draw if isinstance(draw, Array) else np.int32(draw), self.squashing, self.key
+        value, gradient = _run(self.program, self.constants, arguments)
+        return value, gradient
+
+
+def objective_of(loss: Callable[..., Any], squashing: Squashing, key: Array | None) -> Objective:
+    """Trace a loss, and check that it gives one real number."""
+    if not callable(loss):
+        raise ValueError(f"loss must be a function of a model, got {loss!r}")
+
+    def at(z: Array, draw: Array, squashing: Squashing, key: Array | None) -> Array:
+        model = squashing.model_at(z)
+        value = loss(model) if key is None else loss(model, jax.random.fold_in(key, draw))
+        is_array = isinstance(value, Array | np.ndarray | np.generic | float)
+        if not (is_array and np.ndim(value) == 0 and jnp.result_type(value).kind == "f"):
+            got = jax.typeof(value) if is_array else type(value).__name__
+            raise ValueError(f"loss must return a finite scalar, got {got}; sum its terms")
+        return jnp.asarray(value, z.dtype)
+
+    squashing = jax.tree.map(
+        lambda x: np.asarray(x, squashing.middle.dtype) if isinstance(x, float | int) else x,
+        squashing,
+    )
+    traced = jax.make_jaxpr(jax.value_and_grad(at))(squashing.middle, np.int32(0), squashing, key)
+    squashing, constants = to_device((squashing, traced.consts))
+    return Objective(squashing, key, list(constants), _Program(traced.jaxpr))

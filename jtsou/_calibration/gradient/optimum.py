@@ -1,0 +1,82 @@
+"""Whether a point is a minimum of a loss whose scale is unknown.
+
+With the gradient g and the Hessian H, Newton's step would gain ½·gᵀH⁻¹g. The point is a minimum if
+H is not indefinite, and that gain is less than what a short move costs in the flattest direction
+that the loss depends on. A loss with a key may also leave what one key's noise is worth.
+
+H comes from differences of gradients, in two passes. Its eigenvalues can be 1e7 apart, so the
+second pass steps along the eigenvectors of the first, and further where the loss is flatter.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array, lax
+
+from jtsou._calibration.gradient.objective import Objective
+from jtsou._plumbing.backend import dot, eigh, float_dtype, is_traced, known, known_on_host, xp
+
+_SHORTEST, _SHORT = 1e-4, 0.02  # steps in z: in the steepest direction, and in the flattest
+_ROUNDINGS = 100  # of the loss, which no search can see past
+_SADDLE = 0.02  # the share of the largest curvature that a negative one may have, as noise
+_KEYS, _CURVATURE_KEYS = 16, 4  # over which the gradient and the Hessian are averaged
+
+
+def _evaluated(objective: Objective, points: Array, draws: np.ndarray) -> tuple[Array, Array]:
+    """The losses and gradients, of shapes (points, draws) and (points, draws, z)."""
+
+    def each(function: Callable[[Any], Any], rows: Any) -> Any:
+        if is_traced(objective, points):
+            return lax.map(function, rows)
+        return tuple(map(np.stack, zip(*map(function, rows), strict=True)))
+
+    return each(lambda z: each(lambda draw: objective(z, draw), draws), points)
+
+
+@known_on_host
+def _probes(z: Array, steps: Array, middle: Array, reach: Array) -> Array:
+    """The points at each row of `steps` on either side of z, within the ranges."""
+    return xp.clip(z + xp.concatenate([steps, -steps]), middle - reach, middle + reach)
+
+
+def _curvature(steps: Array, gradients: Array) -> Array:
+    """The Hessian in the basis of the steps, from the gradients at their probes."""
+    ahead, behind = xp.split(gradients.mean(1), 2)
+    matrix = dot(steps, (ahead - behind).T) / 2
+    return (matrix + matrix.T) / 2
+
+
+@known_on_host
+def _better_steps(steps: Array, gradients: Array) -> Array:
+    values, vectors = eigh(_curvature(steps, gradients))
+    lengths = _SHORTEST * xp.sqrt(xp.abs(values).max() / xp.abs(values))
+    return xp.minimum(lengths, _SHORT)[:, None] * vectors.T
+
+
+@known_on_host
+def _verdict(steps: Array, around: Array, losses: Array, gradients: Array) -> tuple[Array, ...]:
+    eps, hessian = float(np.finfo(float_dtype()).eps), _curvature(steps, around)
+    values, vectors = eigh(hessian)
+    flat = xp.abs(values).max() * max(1e-6, 1e3 * eps)  # the noise of the differences
+    whitened = dot(dot(gradients, steps.T), vectors) / xp.sqrt(xp.maximum(xp.abs(values), flat))
+    gain, noise = xp.sum(whitened.mean(0) ** 2) / 2, xp.sum(whitened.var(0)) / 2
+    bends = xp.diag(hessian)
+    flattest = xp.min(xp.where(bends > flat, bends / xp.sum(steps**2, 1), np.inf))
+    allowed = flattest * _SHORT**2 / 2 + _ROUNDINGS * eps * xp.abs(losses.mean()) + noise
+    is_minimum = (gain <= allowed) & (allowed < np.inf) & (values[0] > -_SADDLE * values[-1])
+    return losses.mean(), gain, is_minimum
+
+
+def judge(objective: Objective, z: Array) -> tuple[Array, ...]:
+    """The loss at z, what Newton's step would gain, and whether z is a minimum."""
+    keys = -1 - np.arange(1 if objective.key is None else _KEYS, dtype=np.int32)  # no step's
+    ranges = known((objective.squashing.middle, objective.squashing.reach))
+    first = _SHORTEST * np.eye(len(z), dtype=z.dtype)
+
+    def around(steps: Any) -> Array:
+        return _evaluated(objective, _probes(z, steps, *ranges), keys[:_CURVATURE_KEYS])[1]
+
+    steps = _better_steps(first, around(first))
+    losses, gradients = _evaluated(objective, z[None], keys)
+    return _verdict(steps, around(steps), losses[0], gradients[0])

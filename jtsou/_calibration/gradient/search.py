@@ -1,0 +1,181 @@
+"""The steps of a search, by L-BFGS or by a user's optax optimizer.
+
+Each step is told the loss and its gradient at one point, and names the next. So the loss is
+compiled once, for every optimizer, and Python can show progress and be interrupted. optax's own
+line searches call the loss from inside, which would compile it twice more.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.gradient.objective import Objective
+from jtsou._plumbing.backend import dot
+
+_MEMORY = 20  # pairs of L-BFGS: about twice the parameters of a large model
+_LONGEST_STEP = 1.0  # in any θ; a longer one could end where tanh is flat
+_DECREASE, _CURVATURE = 1e-4, 0.9  # the usual constants of Wolfe's two conditions
+_STRETCH = 4.0  # of a step that is too long or too short, until it is bracketed
+_MOST_TRIALS = 20  # in one line search, after which the memory is dropped
+_MOST_IDLE = 2 * _MOST_TRIALS  # steps without a gain, after which the search ends
+_ROUNDINGS = 8  # of the loss: a smaller gain is none
+_ADAM_RATE = 0.05
+
+
+class Search(NamedTuple):
+    """Where a search stands."""
+
+    z: Array  # to evaluate next
+    theta: Array  # likewise
+    best: Array  # the θ of the least loss; with a key, the last whose loss was finite
+    least: Array  # that loss
+    done: Array
+    inner: Any  # the state of the method
+
+
+class _Line(NamedTuple):
+    """A line search from `Search.best`, by bracketing and bisection (Lewis and Overton 2013)."""
+
+    memory: Any
+    gradient: Array  # at its start
+    direction: Array
+    length: Array
+    bracket: Array  # a length that is too short, and one that is too long
+    trials: Array
+    record: Any = None  # the loss after the last gain
+    idle: Any = None  # steps since then
+
+
+def _choose(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _is_finite(value: Array, gradient: Array) -> Array:
+    return jnp.isfinite(value) & jnp.isfinite(gradient).all()
+
+
+def _new_line(memory: Any, theta: Array, gradient: Array, stalled: Array) -> _Line:
+    """The line along L-BFGS's direction; or the gradient's, after a stall or if that one rises."""
+    import optax
+
+    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    usual, fresh = (lbfgs.update(gradient, x, theta) for x in (memory, lbfgs.init(theta)))
+    ascent, memory = _choose((dot(usual[0], gradient) > 0) & ~stalled, usual, fresh)
+    length = jnp.minimum(1, _LONGEST_STEP / jnp.abs(ascent).max())
+    return _Line(memory, gradient, -ascent, length, jnp.array([0, np.inf]), jnp.int32(0))
+
+
+def _lbfgs_step(search: Search, value: Array, gradient: Array) -> Search:
+    line: _Line = search.inner
+    slope, is_first = dot(line.gradient, line.direction), jnp.isinf(search.least)
+    longest = _LONGEST_STEP / jnp.abs(line.direction).max()
+    rounding, new_slope = (
+        _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value),
+        dot(gradient, line.direction),
+    )
+    # Where rounding hides the decrease, the slopes still show it (Hager and Zhang 2005).
+    level = (value <= search.least + rounding) & (new_slope <= -_CURVATURE * slope)
+    falls = (value < search.least + _DECREASE * line.length * slope) | level
+    falls &= _is_finite(value, gradient)
+    far_enough = (new_slope >= _CURVATURE * slope) | (line.length >= longest)
+    is_last = line.trials >= _MOST_TRIALS
+    accepted = falls & (is_first | far_enough | is_last)
+    stalled = ~accepted & is_last
+
+    bracket = jnp.where(
+        falls, line.bracket.at[0].set(line.length), line.bracket.at[1].set(line.length)
+    )
+    length = jnp.where(bracket[0] > 0, bracket.mean(), line.length / _STRETCH)
+    length = jnp.where(jnp.isinf(bracket[1]), jnp.minimum(_STRETCH * line.length, longest), length)
+    same = line._replace(length=length, bracket=bracket, trials=line.trials + 1)
+
+    best, least, gradient = _choose(
+        accepted, (search.theta, value, gradient), (search.best, search.least, line.gradient)
+    )
+    new = _new_line(line.memory, best, gradient, stalled)
+    line = _choose(accepted | stalled, new, same._replace(record=None, idle=None))
+    gains = least < search.inner.record - rounding
+    record, idle = _choose(
+        gains, (least, jnp.int32(0)), (search.inner.record, search.inner.idle + 1)
+    )
+    line, done = line._replace(record=record, idle=idle), (idle > _MOST_IDLE) | jnp.isinf(least)
+    return Search(search.z, best + line.length * line.direction, best, least, done, line)
+
+
+def _optax_step(
+    optimizer: Any, objective: Objective, search: Search, value: Array, gradient: Array, step: Array
+) -> Search:
+    """A step to a point without a finite loss is halved, and leaves the optimizer as it was."""
+    import optax
+
+    squashing, (state, last) = objective.squashing, search.inner
+
+    @jax.custom_jvp
+    def loss_at(z: Array) -> Array:
+        return objective(z, step)[0]
+
+    @loss_at.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        value, gradient = objective(*primals, step)
+        return value, dot(gradient, *tangents)
+
+    def value_fn(named: dict[str, Array]) -> Array:  # which only a line search calls
+        return loss_at(squashing.coordinates(squashing.as_vector(named)))
+
+    finite = _is_finite(value, gradient)
+    if objective.key is None and optax.tree.get_all_with_path(state, "nu"):
+        # Adam and its kin would remember one huge gradient for thousands of steps.
+        largest = jnp.maximum(jnp.abs(gradient).max(), 1)
+        gradient = gradient / largest / jnp.maximum(jnp.linalg.norm(gradient / largest), 1)
+    named, params = squashing.by_name(gradient), squashing.by_name(search.theta)
+    updates, later = optax.with_extra_args_support(optimizer).update(
+        named, state, params, value=value, grad=named, value_fn=value_fn
+    )
+    onward = search.theta + squashing.as_vector(updates), (later, search.theta)
+    halfway = jnp.where(jnp.isfinite(search.theta), (search.theta + last) / 2, last)
+    theta, inner = _choose(finite, onward, (halfway, search.inner))
+    better = finite & ((value < search.least) | (objective.key is not None))
+    best, least = _choose(better, (search.theta, value), (search.best, search.least))
+    return Search(search.z, theta, best, least, jnp.isinf(least), inner)
+
+
+def _optimizer_for(given: Any, objective: Objective, steps: int) -> Any:
+    """None stands for L-BFGS, which cannot follow a loss that changes with each key."""
+    import optax
+
+    if given is not None or objective.key is None:
+        return given
+    return optax.adam(optax.cosine_decay_schedule(_ADAM_RATE, steps), b2=0.95, eps=1e-20)
+
+
+@jax.jit(static_argnums=(0, 1))
+def start_search(optimizer: Any, steps: int, objective: Objective, theta: Array) -> Search:
+    """The search before its first step."""
+    import optax
+
+    optimizer, zeros, none = _optimizer_for(optimizer, objective, steps), 0 * theta, jnp.int32(0)
+    none_yet = jnp.array(np.inf, theta.dtype)
+    if optimizer is None:
+        memory = optax.scale_by_lbfgs(_MEMORY).init(theta)
+        inner: Any = _Line(memory, zeros, zeros, zeros[0], jnp.zeros(2), none, none_yet, none)
+    else:
+        inner = optimizer.init(objective.squashing.by_name(theta)), theta
+    z = objective.squashing.coordinates(theta)
+    return Search(z, theta, theta, none_yet, jnp.array(False), inner)
+
+
+@jax.jit(static_argnums=(0, 1))
+def advance(
+    optimizer: Any, steps: int, objective: Objective, search: Search, found: tuple, step: Array
+) -> Search:
+    """The search after one step, given the loss and its gradient in z that were `found` there."""
+    value, gradient = found[0], found[1] * objective.squashing.slopes(search.theta)
+    with jax.numpy_dtype_promotion("standard"):  # which optax needs
+        if (optimizer := _optimizer_for(optimizer, objective, steps)) is None:
+            search = _lbfgs_step(search, value, gradient)
+        else:
+            search = _optax_step(optimizer, objective, search, value, gradient, step)
+    return search._replace(z=objective.squashing.coordinates(search.theta))

@@ -1,0 +1,63 @@
+"""The likelihood that a fit searches on, for any model: quick, and finite everywhere."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jtsou._calibration.series.data.steps import Steps
+from jtsou._calibration.series.likelihood.filter import gaussian_and_jumps, require_filterable
+from jtsou._calibration.series.likelihood.interpolation import Stencil
+from jtsou._calibration.series.likelihood.masreliez import filtered_log_densities
+from jtsou._calibration.series.likelihood.spectral import (
+    Perturbed,
+    fft_log_densities,
+    search_grid,
+    search_stencil,
+)
+from jtsou._models.dynamics import Dynamics, Joint
+from jtsou._plumbing.backend import is_float64, is_traced, on_host, xp
+from jtsou._plumbing.checks import Flag, nan_unless
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.precision import in_float64, total_in_float64
+from jtsou._plumbing.sharding import any_sharding
+
+
+def _one_factor(jumps: Dynamics, steps: Steps, stencil: Stencil | None) -> Array:
+    stencil = search_stencil(steps.dt) if stencil is None else stencil
+    return fft_log_densities(Perturbed.alone(jumps), steps, stencil, search_grid(stencil, jumps))[0]
+
+
+def _two_factors(joint: Joint, steps: Steps, stencil: Stencil) -> Array:
+    slow, fast, _ = gaussian_and_jumps(joint)
+    rows = Perturbed.alone(fast._replace(level=fast.level + slow.level))
+    steps = steps._replace(before=steps.before[None], after=steps.after[None])
+    gaussian = slow.lam[None], slow.noise.atoms**2
+    return filtered_log_densities(rows, *gaussian, steps, stencil, xp.ones_like(steps.after)).sum()
+
+
+@quick_jit()
+@any_sharding
+def _compiled(dynamics: Any, steps: Steps, stencil: Stencil | None) -> Array:
+    """The FFTs need float64. Where JAX has it, reverse mode is quicker than their Jacobian."""
+    if is_float64():
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            function = _two_factors if dynamics.has_factor_axis else _one_factor
+            return function(dynamics, steps, stencil)  # type: ignore[arg-type]
+    if dynamics.has_factor_axis:
+        return total_in_float64(_two_factors)(dynamics, steps, stencil)
+    return in_float64(_one_factor)(dynamics, steps, stencil)
+
+
+def log_densities_by_fft(valid: Flag, dynamics: Any, steps: Steps) -> Array:
+    """The log density of each step of one jump factor; or for two factors, the sum of those."""
+    function: Any = _one_factor
+    if dynamics.has_factor_axis:
+        function, valid = _two_factors, valid & require_filterable(dynamics, steps.dt)
+    stencil = None if is_traced(steps.dt) else search_stencil(steps.dt)
+    if is_traced(dynamics, steps):
+        return nan_unless(valid, _compiled(dynamics, steps, stencil))
+    with jax.enable_x64(True):  # for the filter's scan
+        terms = on_host(function, dynamics, steps, stencil)
+    return nan_unless(valid, np.asarray(terms, steps.dt.dtype))  # type: ignore[arg-type]
