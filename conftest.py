@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-# These flags halve the compile time, which is most of the suite's. `test_default_flags.py` runs some
-# tests again without them.
+# These flags halve the compile time, which is most of the suite's. `test_default_flags.py` runs
+# some tests again without them.
 if version("jaxlib").startswith("0.10.") and "JTSOU_DEFAULT_FLAGS" not in os.environ:
     _flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     _flags += " --xla_backend_optimization_level=1"

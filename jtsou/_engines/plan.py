@@ -36,6 +36,7 @@ from jtsou._noise.fft_table import fft_tables
 from jtsou._noise.measure import Levy
 from jtsou._noise.rays import Rays, split_into_rays
 from jtsou._numerics.inversion.reading import AnyTable
+from jtsou._numerics.inversion.slopes import Slopes
 from jtsou._plumbing.backend import is_traced, known_on_host, on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, replace_unless
 from jtsou._plumbing.distinct import count_distinct
@@ -76,12 +77,12 @@ def _by_step_and_ray(rays: Rays, tau: Array) -> tuple[Levy, Array]:
     return levy.but(alpha=alpha, p=p, atoms=atoms, weights=weights), xp.repeat(tau, count)
 
 
-def kept_tables(plan: Plan) -> Any:
-    """The tables of inversion, stacked by distinct step and then by ray."""
+def kept_tables(plan: Plan) -> tuple[Any, Slopes | None]:
+    """The tables of inversion, stacked by distinct step and then by ray; and any slopes."""
     levy, tau = _by_step_and_ray(plan.rays, plan.tau)
     if plan.by_fft:
         return fft_tables(levy, tau)
-    return stacked_tables(levy, tau, plan.by_numpy, plan.purpose != "densities")
+    return stacked_tables(levy, tau, plan.by_numpy, plan.purpose != "densities"), None
 
 
 def require_accurate(plan: Plan, tables: AnyTable) -> Flag:
@@ -107,7 +108,7 @@ def _choose(plan: Plan, tables: Any) -> str:
     work = work_of(plan)
     if not inversion_wins(work, plan.rays, tables, draws, "numpy" if plan.by_numpy else "compiled"):
         return "decomposition"
-    refused = plan.by_numpy and not is_accurate(kept_tables(plan)).all()
+    refused = plan.by_numpy and not is_accurate(kept_tables(plan)[0]).all()
     return "decomposition" if refused and has_exact_draws(work) else "inversion"
 
 

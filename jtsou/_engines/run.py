@@ -1,7 +1,6 @@
 """Carry out a plan: build its tables, or draw all its innovations, for a program to read."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -28,11 +27,11 @@ from jtsou._noise.diffusion import Diffusion
 from jtsou._noise.measure import Levy
 from jtsou._numerics.approximation.elementary import root
 from jtsou._numerics.inversion.adaptive.assembly import Table
-from jtsou._numerics.inversion.reading import Quantile, quantile_for
+from jtsou._numerics.inversion.reading import Quantile, branching_once, quantile_for
 from jtsou._numerics.variates.keys import as_threefry, split
 from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, confirm, nan_unless
-from jtsou._plumbing.compiling import jit_unless_now, quick_jit
+from jtsou._plumbing.compiling import jit_unless_now, platform_jit, quick_jit
 from jtsou._plumbing.control import where_needed
 from jtsou._plumbing.derivatives import with_stand_in
 from jtsou._plumbing.distinct import count_distinct
@@ -84,7 +83,7 @@ def _inverted_if(wanted: Flag, key: Array, steps: JumpSteps, columns: int) -> Ar
     )
 
 
-@jax.jit(static_argnums=(0, 1))
+@platform_jit(2)
 def _columns(quantile: Quantile, columns: int, innovations: Innovations, key: Array) -> Array:
     draws = innovations.block(quantile, key, jnp.int32(0), columns)
     return nan_unless(innovations.valid > 0, draws)
@@ -137,8 +136,8 @@ def prepare(plan: Plan, key: Any = None) -> Innovations:
     source: Tabulated | Exact | Drawn
     valid = plan.valid
     if plan.engine == "inversion" and plan.keeps:
-        tables = kept_tables(plan)
-        source = Tabulated(tables, plan.rays.directions)
+        tables, slopes = kept_tables(plan)
+        source = Tabulated(tables, plan.rays.directions, slopes)
         valid &= require_accurate(plan, tables)
     elif plan.engine == "decomposition" and plan.terms == 0:
         source = Exact(plan.levy, plan.stable)
@@ -173,17 +172,21 @@ def innovations_for(
     return Innovations(Gaussian(_deviations(noise, tau)), lengths, as_weight(valid))
 
 
-@reading_innovations(0, 1)
+@reading_innovations(2)
 @any_sharding
 def _one_step(
     quantile: Quantile, shape: tuple[int, ...], innovations: Innovations, key: Array, shift: Array
 ) -> Array:
     event = innovations.source.event
     size = math.prod(shape[: len(shape) - len(event)])
-    draw = partial(innovations.of_one_step, quantile, split(as_threefry(key))[1], size)
-    if shift.shape == event:  # added to each block while that is in the cache
-        return draw(shift).reshape(shape)
-    return draw(jnp.zeros(())).reshape(shape) + jnp.broadcast_to(shift, shape)
+    key, in_blocks = split(as_threefry(key))[1], shift.shape == event  # while they are in the cache
+
+    def program(quantile: Quantile, tile: int) -> Array:
+        added = shift if in_blocks else jnp.zeros(())
+        return innovations.of_one_step(quantile, tile, key, size, added).reshape(shape)
+
+    draws = branching_once(quantile, innovations.source.needs_inversion, program)
+    return draws if in_blocks else draws + jnp.broadcast_to(shift, shape)
 
 
 def shifted_draws(

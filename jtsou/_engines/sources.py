@@ -17,14 +17,15 @@ from jax import Array
 from jtsou._engines.decomposition import Stable, exact_parts
 from jtsou._noise.measure import Levy
 from jtsou._numerics.inversion.reading import AnyTable, Quantile
+from jtsou._numerics.inversion.slopes import Slopes, read_with_slopes
 from jtsou._numerics.variates.keys import subkey
 from jtsou._numerics.variates.uniforms import normal_quantile, uniform_pair
 from jtsou._plumbing.backend import fori_loop
 from jtsou._plumbing.blocks import fill_blocks, in_rows, read_block
 from jtsou._plumbing.checks import nan_unless
-from jtsou._plumbing.compiling import platform_jit, quick_jit
+from jtsou._plumbing.compiling import platform_jit, quick_jit, runs_now
 from jtsou._plumbing.derivatives import not_differentiable, with_stand_in
-from jtsou._plumbing.platforms import with_tile
+from jtsou._plumbing.platforms import on_accelerator
 
 
 class StepLengths(NamedTuple):
@@ -32,6 +33,12 @@ class StepLengths(NamedTuple):
 
     tau: Array  # of each distinct step
     group: Any  # of each step; floats, so that a whole sampler can be differentiated
+    first: Any = None  # the number of the first of these steps, if it is not 0
+
+    def window(self, first: Array, count: int) -> "StepLengths":
+        """So many steps from `first` on, which keep their numbers. The last may repeat."""
+        group = jnp.take(self.group, first + jnp.arange(count, dtype=first.dtype), mode="clip")
+        return StepLengths(self.tau, group, first)
 
     def group_of(self, steps: Array) -> Array | int:
         """The places of these steps in `tau`."""
@@ -47,6 +54,7 @@ class Tabulated(NamedTuple):
 
     tables: AnyTable  # stacked, by distinct step and then by ray
     directions: Array
+    slopes: Slopes | None = None
 
     @property
     def needs_inversion(self) -> Array:
@@ -74,13 +82,18 @@ class Tabulated(NamedTuple):
         """
         rays = len(self.directions)
 
+        def read(tails: tuple[Array, Array], row: Any) -> Array:
+            if self.slopes is not None and on_accelerator():
+                return read_with_slopes(quantile, self.tables, self.slopes, tails, row)
+            return quantile(self.tables, *tails, row)
+
         def along(ray: Array | int) -> Array:
             if jnp.issubdtype(source.dtype, jnp.floating):
                 u = source[columns, steps, ray]
-                draws = quantile(self.tables, u, 1 - u, group * rays + ray) + 0 * u
+                draws = read((u, 1 - u), group * rays + ray) + 0 * u
             else:
                 pair = uniform_pair(subkey(source, 0), steps * rays + ray, columns)
-                draws = quantile(self.tables, *pair, group * rays + ray)
+                draws = read(pair, group * rays + ray)
             return jnp.multiply.outer(draws, self.directions[ray])
 
         if rays == 1:
@@ -96,10 +109,17 @@ class Tabulated(NamedTuple):
 
 def _block(at: Callable[..., Array], lengths: StepLengths, first: Array, count: int) -> Array:
     steps = jnp.arange(len(lengths.group), dtype=jnp.int32)[:, None]
-    draw = partial(at, lengths.group_of(steps), steps)
+    offset = 0 if lengths.first is None else lengths.first
+
+    def draw(steps: Array, columns: Array) -> Array:
+        return at(lengths.group_of(steps), steps + offset, columns)
+
     if len(steps) == 1:
-        return in_rows(draw, first, count)[None]
-    return draw(first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None])
+        return in_rows(partial(draw, steps), first, count)[None]
+    columns = first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None]
+    if on_accelerator():  # in the order of the result, as a transpose would split the kernel
+        return draw(steps.T, columns.T).swapaxes(0, 1)
+    return draw(steps, columns)
 
 
 class Gaussian(NamedTuple):
@@ -207,7 +227,9 @@ class Innovations(NamedTuple):
             source, self.lengths._replace(group=self.lengths.group[steps]), self.valid
         )
 
-    def of_one_step(self, quantile: Quantile, key: Array, size: int, shift: Array) -> Array:
+    def of_one_step(
+        self, quantile: Quantile, tile: int, key: Array, size: int, shift: Array
+    ) -> Array:
         """Draw the only step `size` times, and add a shift. Invalid input gives NaN."""
         shift = nan_unless(self.valid > 0, jnp.broadcast_to(shift, (1, *self.source.event)))
 
@@ -215,21 +237,22 @@ class Innovations(NamedTuple):
             return self.block(quantile, key, first, count)[0] + shift
 
         zeros = jnp.zeros((size, *self.source.event))
-        return with_tile(lambda tile: fill_blocks(block, zeros, 4 * tile), size // 4)
+        return fill_blocks(block, zeros, tile)
 
 
-def reading_innovations(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for a program that reads a source.
+def reading_innovations(count: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`platform_jit` for a program that reads a source.
 
     The code generator of `quick_jit` suits the decomposition, but slows a look-up by a third.
     """
 
     def decorate(program: Callable[..., Any]) -> Callable[..., Any]:
-        plain, quick = platform_jit(*static)(program), quick_jit(*static)(program)
+        plain, quick = platform_jit(count)(program), quick_jit(*range(count))(program)
 
         def call(*arguments: Any) -> Any:
             parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Exact))
-            return (quick if any(isinstance(x, Exact) for x in parts) else plain)(*arguments)
+            decomposes = any(isinstance(x, Exact) for x in parts) and runs_now(arguments)
+            return (quick if decomposes else plain)(*arguments)
 
         return call
 

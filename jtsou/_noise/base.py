@@ -64,19 +64,22 @@ class Noise:
         """log E[exp(⟨u, X⟩)], where that is finite."""
         raise NotImplementedError
 
-    def exponent(
-        self, tau: Array, u: Array, exponential: bool, approximate: bool
-    ) -> tuple[Array, Array, Array]:
-        """What a pricer needs of a scalar X, measured from its peak. Call it in float64.
-
-        That is the complex log E[exp(iuX)], the mean, and if `exponential` log E[exp(X)]. An
-        `approximate` exponent may be quicker, and has no measure of its error.
-        """
+    def exponent(self, tau: Array, u: Array, exponential: bool) -> "PricingExponent":
+        """What a pricer needs of a scalar X, measured from its peak. Call it in float64."""
         raise NotImplementedError
 
     def integral(self, tau: Array, loading: Array) -> "Part":
         """What this noise adds to ∫Y over a step, of whose start ∫Y takes `loading` times."""
         raise NotImplementedError
+
+
+class PricingExponent(NamedTuple):
+    """The transforms of an innovation X. Those of independent ones add up."""
+
+    values: Array  # the complex log E[exp(iuX)]
+    errors: Array  # of those, beyond their rounding
+    mean: Array
+    growth: Array  # log E[exp(X)], if the spot is exponential; NaN if it is out of reach
 
 
 class Part(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._noise.ages import integral_factor
-from jtsou._noise.base import FOREVER, Noise, Part, along_atoms
+from jtsou._noise.base import FOREVER, Noise, Part, PricingExponent, along_atoms
 from jtsou._numerics.approximation.elementary import root
 from jtsou._plumbing.backend import known_on_host, xp
 
@@ -41,9 +41,9 @@ class Diffusion(Noise):
     def log_mgf(self, tau: Array, u: Array) -> Array:
         return along_atoms(self.atoms, u)[0] ** 2 * self.unit_cumulant(tau, 2) / 2
 
-    def exponent(self, tau: Array, u: Array, exponential: bool, approximate: bool) -> tuple:
+    def exponent(self, tau: Array, u: Array, exponential: bool) -> PricingExponent:
         growth = self.cumulant(tau, 2) / 2
-        return -growth * u**2 + 0j, xp.zeros(()), growth
+        return PricingExponent(-growth * u**2 + 0j, xp.zeros(u.shape), xp.zeros(()), growth)
 
     def integral(self, tau: Array, loading: Array) -> Part:
         deviation = self.atoms * loading * root(2 * integral_factor(tau, 2))

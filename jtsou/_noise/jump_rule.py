@@ -13,7 +13,8 @@ from jax import Array
 from jtsou._noise.jump_density import log_levy_density
 from jtsou._noise.measure import Levy
 from jtsou._numerics.approximation.elementary import horner
-from jtsou._plumbing.backend import stop_gradient, xp
+from jtsou._numerics.approximation.quadrature import tanh_sinh
+from jtsou._plumbing.backend import dot, map_rows, stop_gradient, xp
 
 MARGIN = 1.5
 """In a logarithm, from an integrand's least scale down to where the nodes begin to thin out."""
@@ -23,6 +24,9 @@ _FIRST = -6.0  # t of the first node, at 400 under that scale, which serves up t
 _FADED = 36.0  # −log of the share of the integrand at which it is cut off
 _SIZES = np.linspace(0, 14, 141)  # log(v/atom), among which that end is sought
 _SERIES = [1 / math.factorial(n + 2) for n in range(10)]  # of the remainder, for |av| < 0.1
+_DRIVER_COUNT = 320  # nodes for one argument and one atom, whose range is shorter
+_AGES = tanh_sinh(0.1)
+_INTEGRAL_TOLERANCE = 1e-9  # relative
 
 
 def thinning_rule(low: Array, t: Array, spacing: Array) -> tuple[Array, Array]:
@@ -39,7 +43,7 @@ def last_size(levy: Levy, growth: Array, angle: Array | float = 0.0) -> Array:
     return xp.log(atom) + xp.where(matters[-1], np.nan, last)
 
 
-def _jumps(levy: Levy, tau: Array, reach: Array) -> tuple[Array, Array]:
+def _jumps(levy: Levy, tau: Array, reach: Array, count: int = _COUNT) -> tuple[Array, Array]:
     """Sizes v, and the logarithms of their masses under v²·ν, for arguments up to `reach`."""
     fixed, reach = stop_gradient((levy, reach))
     least = xp.abs(fixed.atoms).min()
@@ -48,13 +52,21 @@ def _jumps(levy: Levy, tau: Array, reach: Array) -> tuple[Array, Array]:
     def side(sign: Array) -> tuple[Array, Array]:
         own = fixed.but(atoms=xp.maximum(sign * fixed.atoms, least / 2))
         growth = xp.where(xp.any(sign * fixed.atoms > 0), sign * reach, 0)
-        spacing = (last_size(own, growth) - low - _FIRST) / (_COUNT - 1)
-        t, weights = thinning_rule(low, _FIRST + spacing * np.arange(_COUNT), spacing)
+        spacing = (last_size(own, growth) - low - _FIRST) / (count - 1)
+        t, weights = thinning_rule(low, _FIRST + spacing * np.arange(count), spacing)
         return sign * xp.exp(t), log_levy_density(levy, tau, sign, t) + 2 * t + xp.log(weights)
 
     signs = xp.sign(fixed.atoms) if len(levy.atoms) == 1 else xp.array([1.0, -1.0])
     sizes, log_masses = map(xp.concatenate, zip(*map(side, signs), strict=True))
     return sizes, log_masses
+
+
+def _remainder(x: Array, log_mass: Array) -> Array:
+    """(eˣ − 1 − x)/x², times a mass that may be too small for a float."""
+    small, mass = xp.abs(x) < 0.1, xp.exp(log_mass)
+    far = xp.where(small, 1, x)
+    closed = (xp.exp(log_mass + far) - mass * (1 + far)) / far**2
+    return xp.where(small, mass * horner(_SERIES, xp.where(small, x, 0)), closed)
 
 
 def log_mgf_by_rule(levy: Levy, tau: Array, a: Array) -> tuple[Array, Array]:
@@ -65,14 +77,43 @@ def log_mgf_by_rule(levy: Levy, tau: Array, a: Array) -> tuple[Array, Array]:
     `a` holds one argument, or several that are ≥ 0. It needs float64.
     """
     sizes, log_masses = _jumps(levy, tau, a.max())
-    x, masses = a[:, None] * sizes[None], xp.exp(log_masses)[None]
-    small = xp.abs(x) < 0.1
-    far = xp.where(small, 1, x)
-    closed = (xp.exp(log_masses[None] + far) - masses * (1 + far)) / far**2
-    terms = xp.where(small, masses * horner(_SERIES, xp.where(small, x, 0)), closed)
+    masses, terms = xp.exp(log_masses), _remainder(a[:, None] * sizes[None], log_masses[None])
     total = a**2 * terms.sum(1)
     coarse = xp.abs(a**2 * (terms[:, ::2] - terms[:, 1::2]).sum(1))
     # Halving the spacing squares the relative error. Half of that gain is claimed.
     error = stop_gradient(coarse * xp.sqrt(coarse / xp.maximum(total, 1e-30)))
     under_the_first = xp.where(levy.alpha > 1.5, levy.cumulant(tau, 2) - masses.sum(), 0)
     return a * levy.jump_mean(tau) + a**2 * under_the_first / 2 + total, error
+
+
+def log_mgf_of_integral(unit: Levy, tau: Array, z: Array) -> Array:
+    """log E[exp(z·X)] for what one atom at 1 adds to an integral, at z of any shape.
+
+    With k the driver's exponent for a unit of τ, and S = 1 − exp(−τ), it is
+
+        ∫ k(z·(1 − e⁻ʳ)/S) dr over 0 < r < τ  =  τ·k(z) + ∫ (k(zx) − k(z))·S/(1 − Sx) dx over (0, 1).
+
+    It is NaN where the rules may err by 1e-9 of it. It needs float64.
+    """
+    driver, one, reach = unit.but(of="driver"), xp.ones(()), -xp.expm1(-tau)
+    x, rules = np.append(_AGES[0], 1), _AGES[1:] * reach / (xp.exp(-tau) + reach * _AGES[0, ::-1])
+    ages, coarse_ages = xp.concatenate(
+        [rules, (xp.stack([tau, 0 * tau]) - rules.sum(1))[:, None]], 1
+    )
+    signs = (-1.0) ** np.arange(_DRIVER_COUNT)
+
+    def at(z: Array) -> Array:
+        sizes, log_masses = _jumps(driver, one, z, _DRIVER_COUNT)
+        missed = xp.where(unit.alpha > 1.5, driver.cumulant(one, 2) - xp.exp(log_masses).sum(), 0)
+        terms = _remainder(z * x[:, None] * sizes[None], log_masses[None]) * x[:, None] ** 2
+        of_sizes = terms.sum(1) + x**2 * missed / 2
+        total = dot(ages, of_sizes)
+        terms, of_sizes, size, weights, coarse = stop_gradient(
+            (terms, of_sizes, total, ages, coarse_ages)
+        )
+        gap = xp.abs(dot(weights, dot(terms, signs))) + xp.abs(dot(coarse, of_sizes))
+        sound = gap**1.75 <= _INTEGRAL_TOLERANCE * size**1.75  # halving a spacing squares the error
+        return z**2 * total * xp.where(sound, 1, np.nan)
+
+    curved = map_rows(at, z.ravel()).reshape(z.shape) if z.size else z
+    return z * unit.jump_mean(tau) + curved

@@ -1,8 +1,8 @@
 """Tempered stable jumps as a `Noise`. This file chooses the route to each transform.
 
 route              gives                         serves, because it
-`transforms`       cf and mgf at any u           measures its error, for users and for prices
-`mellin`           cf on a grid in log u         is small and quick, for searches and traced draws
+`transforms`       cf and mgf at any u           has the most digits, and is quick enough in NumPy
+`mellin`           cf on a grid in log u         is small and quick, for searches and traced models
 `jump_rule`        mgf at moderate u             needs no table, beside `mellin`, which has no mgf
 `joint_transform`  the driver with its integral  takes two arguments, as BNS needs
 """
@@ -14,17 +14,29 @@ import numpy as np
 from jax import Array
 
 from jtsou._noise import transforms
-from jtsou._noise.base import Part
-from jtsou._noise.jump_rule import log_mgf_by_rule
+from jtsou._noise.base import Part, PricingExponent, along_atoms
+from jtsou._noise.jump_rule import log_mgf_by_rule, log_mgf_of_integral
 from jtsou._noise.measure import Levy
-from jtsou._noise.mellin import exponent_of_step
-from jtsou._numerics.approximation.even_grid import interpolate_evenly
+from jtsou._noise.mellin import exponent_at
 from jtsou._numerics.approximation.quadrature import gauss_legendre
-from jtsou._numerics.inversion.fft.quantiles import DRAW_GRID
-from jtsou._plumbing.backend import gammaln, xp
+from jtsou._plumbing.backend import gammaln, is_traced, xp
+from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.precision import in_float64
+from jtsou._plumbing.sharding import any_sharding
 
 _NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
 _KINK_POWER = 2 / 3  # the a of `kinks`, from which second derivatives of draws have no variance
+_MOST_GROWTH_ERROR = 3e-9  # of log E[exp(X)], which a price inherits as a share of the forward
+
+
+@quick_jit()
+@any_sharding
+def _compiled_integral(levy: Levy, tau: Array, z: Array) -> Array:
+    def compute(shape: tuple[Array, ...], z: Array, _: None) -> Array:
+        unit = levy.but(alpha=shape[0], p=shape[1], atoms=xp.ones(1), weights=xp.ones(1))
+        return log_mgf_of_integral(unit, shape[2], z)
+
+    return in_float64(compute, side_by_side=True)((levy.alpha, levy.p, tau), z, None)
 
 
 @jax.tree_util.register_dataclass
@@ -36,16 +48,21 @@ class JumpNoise(Levy):
         return transforms.summed(transforms.characteristic, self, tau, u)
 
     def log_mgf(self, tau: Array, u: Array) -> Array:
+        if self.of == "integral" and is_traced(self.alpha, self.p, tau):
+            return self.combine(_compiled_integral(self, tau, along_atoms(self.atoms, u)))
         return transforms.summed(transforms.generating, self, tau, u)[..., 0]
 
-    def exponent(self, tau: Array, u: Array, exponential: bool, approximate: bool) -> tuple:
-        if not approximate:
+    def exponent(self, tau: Array, u: Array, exponential: bool) -> PricingExponent:
+        if not is_traced(self, tau):
             return transforms.from_its_origin(self, tau, u, exponential)
-        psi, origin, unit = exponent_of_step(self, tau, DRAW_GRID)
-        place = (xp.log(u * unit) - DRAW_GRID.log_u[0]) / DRAW_GRID.spacing
-        real, imaginary = interpolate_evenly(xp.stack([psi.real, psi.imag]), 0, place, 8)
-        growth = log_mgf_by_rule(self, tau, xp.ones(1))[0][0] - origin if exponential else 0 * tau
-        return xp.minimum(real, 0) + 1j * imaginary, self.jump_mean(tau) - origin, growth
+        moves, tau = tau > 0, xp.where(tau > 0, tau, 1)
+        values, errors, origin = exponent_at(self, tau, u)
+        growth = origin
+        if exponential:
+            growth, error = (x[0] for x in log_mgf_by_rule(self, tau, xp.ones(1)))
+            growth = growth * xp.where(error < _MOST_GROWTH_ERROR, 1, np.nan)
+        fields = values, errors, self.jump_mean(tau) - origin, growth - origin
+        return PricingExponent(*(xp.where(moves, x, 0) for x in fields))
 
     def integral(self, tau: Array, loading: Array) -> Part:
         return Part(self.but(atoms=self.atoms * xp.where(tau > 0, loading, 1), of="integral"), tau)

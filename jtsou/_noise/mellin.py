@@ -20,14 +20,19 @@ from jax import Array
 
 from jtsou._noise.measure import Levy
 from jtsou._numerics.approximation.complex_gamma import digamma, gamma
+from jtsou._numerics.approximation.even_grid import interpolate_evenly, neighbours_of
+from jtsou._numerics.approximation.lookup import take
 from jtsou._numerics.inversion.fft.fftlog import LogGrid
-from jtsou._plumbing.backend import on_host, row_of, xp
+from jtsou._plumbing.backend import on_host, row_of, stop_gradient, xp
 
 _ORDERS = np.array([0.4, 0.77, 1.3, 1.77, 2.4])
 """The σ to choose from. The least that is clear of α is best, as rounding errors grow like u^σ."""
 
 _CLEARANCE = 0.22  # of σ from α and from the integers, which are poles
 _MANY_JUMPS = 1e3  # with so many of the typical size, the variance is better taken out of the FFT
+_PRICE_GRID = LogGrid(size=4096, period=64.0, blur=0.0, narrowest=0.0, periods=2)
+_POINTS = 8  # that a price's exponent is interpolated through
+_INTERPOLATION_ERROR = 0.003  # in their eighth difference; 0.0011 if that is steady
 
 
 class Exponent(NamedTuple):
@@ -103,3 +108,15 @@ def exponent_of_step(levy: Levy, tau: Array, grid: LogGrid) -> tuple[Array, Arra
     """The exponent ψ of one innovation over τ > 0, with its origin and its unit of length."""
     psi, left_out, unit = exponent_of(row_of(levy, None), tau[None, None], grid)
     return psi[0, 0], left_out[0] * levy.time_factor(tau, 1), unit
+
+
+def exponent_at(levy: Levy, tau: Array, u: Array) -> tuple[Array, Array, Array]:
+    """The exponent of one innovation over τ > 0 at any u > 0, its error, and its origin."""
+    psi, origin, unit = exponent_of_step(levy, tau, _PRICE_GRID)
+    place = (xp.log(u * unit) - _PRICE_GRID.log_u[0]) / _PRICE_GRID.spacing
+    real, imaginary = interpolate_evenly(xp.stack([psi.real, psi.imag]), 0, place, _POINTS)
+    under = xp.exp(xp.minimum(place, 0) * _PRICE_GRID.spacing)  # below the grid, ψ is linear
+    zigzag = xp.abs(xp.diff(stop_gradient(psi), _POINTS))
+    near = neighbours_of(place, _PRICE_GRID.size, _POINTS + 2)[0]
+    errors = _INTERPOLATION_ERROR * xp.maximum(take(zigzag, near), take(zigzag, near + 1))
+    return under * (xp.minimum(real, 0) + 1j * imaginary), under * errors, origin

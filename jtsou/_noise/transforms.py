@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jtsou._noise.base import along_atoms
+from jtsou._noise.base import PricingExponent, along_atoms
 from jtsou._noise.builder import jump_table, left_out_mean
 from jtsou._noise.jump_density import log_levy_density
 from jtsou._noise.measure import Levy
@@ -122,7 +122,7 @@ def summed(function: UnitTransform, levy: Levy, tau: Array, u: Array) -> Array:
     return levy.combine(values)
 
 
-def from_its_origin(levy: Levy, tau: Array, u: Array, exponential: bool) -> tuple:
+def from_its_origin(levy: Levy, tau: Array, u: Array, exponential: bool) -> PricingExponent:
     """`Noise.exponent` of jumps, from one table of their Lévy density."""
     table = _unit_table(levy, tau)
     transform = partial(_of_unit_atom, levy=levy, tau=tau, table=table, from_origin=True)
@@ -130,4 +130,5 @@ def from_its_origin(levy: Levy, tau: Array, u: Array, exponential: bool) -> tupl
         levy.combine(transform(characteristic, u=xp.multiply.outer(levy.atoms, u))), -1, 0
     )
     growth = levy.combine(transform(generating, u=levy.atoms))[0] if exponential else xp.zeros(())
-    return real + 1j * imaginary, levy.jump_mean(tau) - left_out_mean(levy, tau), growth
+    mean = levy.jump_mean(tau) - left_out_mean(levy, tau)
+    return PricingExponent(real + 1j * imaginary, xp.zeros(u.shape), mean, growth)

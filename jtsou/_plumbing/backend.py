@@ -20,6 +20,7 @@ from jax.scipy import special
 
 from jtsou._plumbing import loops
 from jtsou._plumbing.sharding import any_sharding
+from jtsou._plumbing.threads import one_blas_thread
 
 _ON_HOST = ContextVar("on_host", default=False)
 
@@ -102,7 +103,7 @@ def on_host(function: _Function, *arguments: Any, rounded: bool = True) -> Any:
     token = _ON_HOST.set(True)
     try:
         # As in JAX, both branches of a `where` are computed, and the unused one may be anything.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             result = function(*cast_floats(arguments, np.float64))
     finally:
         _ON_HOST.reset(token)

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jtsou._plumbing.backend import is_traced
-from jtsou._plumbing.platforms import on_platform_of
+from jtsou._plumbing.deferred import deferred
+from jtsou._plumbing.platforms import by_platform, is_platform_known, on_platform_of, shaped_for
 
 _Function = Callable[..., Any]
 
@@ -50,11 +52,42 @@ def _now_or_nested(function: _Function, now: _Function, nested: _Function) -> _F
     return call
 
 
-def platform_jit(*static: int) -> Callable[[_Function], _Function]:
-    """`jax.jit` for a program that depends on the platform, which is known if it `runs_now`."""
-    return lambda function: _now_or_nested(
-        function, *[jax.jit(function, static_argnums=static)] * 2
-    )
+def _on_a_mesh(arguments: Any) -> bool:
+    leaves = jax.tree.leaves(arguments)
+    meshes = [jax.typeof(x).sharding.mesh for x in leaves if isinstance(x, jax.Array)]
+    meshes += [jax.sharding.get_abstract_mesh(), *(x for x in leaves if isinstance(x, Mesh))]
+    return not all(mesh.empty for mesh in meshes)
+
+
+def platform_jit(count: int) -> Callable[[_Function], _Function]:
+    """`jax.jit` for a program whose shape depends on the platform, which it may take as known.
+
+    Its first `count` arguments are static. Inside a user's `jit`, the accelerator's shape is
+    `deferred`, unless the program runs on a mesh or a static argument is a user's function.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        compiled = jax.jit(function, static_argnums=range(count))
+
+        @partial(jax.jit, static_argnums=range(count))
+        def for_any_platform(*arguments: Any) -> Any:
+            static, run = arguments[:count], partial(compiled, *arguments)
+            if is_platform_known():
+                return function(*arguments)
+            if _on_a_mesh(arguments) or any(getattr(x, "may_hold_tracers", False) for x in static):
+                return by_platform(run, run)
+
+            def on_an_accelerator(arrays: tuple) -> Any:
+                with shaped_for(cpu=False):
+                    return function(*static, *arrays)
+
+            with shaped_for(cpu=True):
+                like = compiled.eval_shape(*arguments)
+            return by_platform(run, partial(deferred, on_an_accelerator, arguments[count:], like))
+
+        return _now_or_nested(function, compiled, for_any_platform)
+
+    return decorate
 
 
 def jit_unless_now(*static: int) -> Callable[[_Function], _Function]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._plumbing.backend import cond, host_version, map_rows, xp
-from jtsou._plumbing.platforms import by_platform
+from jtsou._plumbing.backend import cond, fori_loop, host_version, map_rows, python_loop, xp
+from jtsou._plumbing.platforms import by_platform, on_accelerator
 
 
 @jax.custom_batching.custom_vmap
@@ -38,6 +38,8 @@ def unfused(compute: Callable[[], Any]) -> Any:
     gather keeps a whole loop from vectorising. It does not fuse across a branch, unless it
     can tell which is taken.
     """
+    if on_accelerator():
+        return compute()
     closed = jax.jit(compute)
     shapes = closed.eval_shape()
 
@@ -46,6 +48,14 @@ def unfused(compute: Callable[[], Any]) -> Any:
 
     true = jnp.asarray(True)
     return cond(by_platform(lambda: lax.optimization_barrier(true), lambda: true), closed, blank)
+
+
+@host_version(lambda count, step, state: python_loop(0, count, step, state))
+def short_loop(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
+    """`fori_loop` from 0. An accelerator unrolls it, as each turn would launch several kernels."""
+    return (python_loop if on_accelerator() else fori_loop)(
+        np.int32(0), np.int32(count), step, state
+    )
 
 
 def even_split(size: int, most: int) -> tuple[int, int]:

@@ -61,7 +61,7 @@ def fori_loop(first: Any, stop: Any, step: _Function, state: Any) -> Any:
     return lax.fori_loop(first, stop, lambda index, state: keep(step(index, state)), state)
 
 
-def scan(step: _Function, state: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
+def scan(step: _Function, state: Any, inputs: Any, **options: Any) -> tuple[Any, Any]:
     """`lax.scan`."""
 
     def first_step(state: Any) -> Any:
@@ -72,7 +72,7 @@ def scan(step: _Function, state: Any, inputs: Any, reverse: bool = False) -> tup
         return keep(state), output
 
     keep, state = _settled(first_step, state)
-    return lax.scan(kept_step, state, inputs, reverse=reverse)
+    return lax.scan(kept_step, state, inputs, **options)
 
 
 def cond(flag: Array, yes: _Function, no: _Function, *operands: Any) -> Any:

@@ -1,7 +1,7 @@
 """Shape a program for the platform that it is lowered for, which tracing does not know."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -16,24 +16,37 @@ CPU_TILE, ACCELERATOR_TILE = 2**15, 2**22
 _ON_CPU = jax.make_user_context(None)
 
 
-@contextmanager
-def on_platform_of(*arguments: Any) -> Iterator[None]:
+def shaped_for(cpu: bool) -> AbstractContextManager:
+    """A context in which programs take their shape for a CPU, or for an accelerator."""
+    return _ON_CPU(cpu)
+
+
+def is_platform_known() -> bool:
+    """Whether what is being traced is for one platform alone."""
+    return _ON_CPU.value is not None
+
+
+def on_accelerator() -> bool:
+    """Whether what is being traced is known to be for an accelerator."""
+    return _ON_CPU.value is False
+
+
+def on_platform_of(*arguments: Any) -> AbstractContextManager:
     """A program that runs at once on these arguments need be traced for their platform alone."""
     placed = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     device = next(iter(placed[0].devices())) if placed else default
     platform = getattr(device, "platform", device) or jax.default_backend()
-    with _ON_CPU(platform == "cpu"):
-        yield
+    return shaped_for(platform == "cpu" if _ON_CPU.value is None else _ON_CPU.value)
 
 
 def by_platform(on_cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
     """The result of one of two programs. Both may be traced, but only one is lowered."""
-    if _ON_CPU.value is not None:
+    if is_platform_known():
         return on_cpu() if _ON_CPU.value else elsewhere()
 
     def branch(is_cpu: bool) -> Any:
-        with _ON_CPU(is_cpu):
+        with shaped_for(is_cpu):
             return on_cpu() if is_cpu else elsewhere()
 
     return lax.platform_dependent(cpu=lambda: branch(True), default=lambda: branch(False))

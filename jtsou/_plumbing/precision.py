@@ -61,7 +61,7 @@ def float64_scope(function: Callable[..., Any], side_by_side: bool = False) -> C
     return lambda *arguments: run(jax.tree.map(jnp.asarray, arguments))
 
 
-def in_float64(function: Function, side_by_side: bool = False) -> Function:
+def in_float64(function: Function, side_by_side: bool = False, keep: bool = False) -> Function:
     """Evaluate and differentiate `function` in float64, and round the results to JAX's default.
 
     The arguments are those of `by_jacobian`. JAX's own batching and transposition would run with
@@ -70,7 +70,7 @@ def in_float64(function: Function, side_by_side: bool = False) -> Function:
     adaptive loop. For the same reason the function must avoid `argmax` and `argmin`, which JAX
     traces anew when it lowers them.
     """
-    return by_jacobian(function, partial(float64_scope, side_by_side=side_by_side))
+    return by_jacobian(function, partial(float64_scope, side_by_side=side_by_side), keep)
 
 
 def total_in_float64(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -11,7 +13,17 @@ from jtsou._laws.shifted import require_cf
 from jtsou._models.base import Model, dynamics_of
 from jtsou._models.dynamics import Dynamics
 from jtsou._noise.base import Part
-from jtsou._plumbing.backend import as_numbers, from_numbers, is_traced, on_host, stack, xp
+from jtsou._numerics.approximation.lookup import first_true
+from jtsou._plumbing.backend import (
+    as_numbers,
+    from_numbers,
+    is_traced,
+    on_host,
+    row_of,
+    stack,
+    while_loop,
+    xp,
+)
 from jtsou._plumbing.checks import Flag, as_scalar, replace_traced_unless
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
@@ -61,10 +73,39 @@ def _arguments(factors: tuple[Dynamics, ...], step: Array) -> tuple:
     return parts, Period(*xp.outer(step[1:], xp.stack([x.lam for x in factors])))
 
 
-@quick_jit(0, 1)
-def _compiled(function: OfParts, exponential: bool, factors: tuple, steps: Array) -> Any:
-    in_scope = in_float64(lambda given, *_: function(given[0], exponential, *given[1:]))
-    return lax.map(lambda step: in_scope(_arguments(factors, step), None, None), steps)
+def _for_distinct(function: Callable[[Array], Any], steps: Array) -> Any:
+    """`lax.map`, at one call for each distinct row. Equal rows must have equal tangents."""
+    rows, function = lax.stop_gradient(steps).reshape(len(steps), -1), jax.jit(function)
+
+    def add_next(state: tuple) -> tuple:
+        sources, results = state
+        place = first_true(sources < 0)
+        sources = xp.where((rows == rows[place]).all(1), place, sources)
+        return sources, jax.tree.map(
+            lambda x, new: x.at[place].set(new), results, function(steps[place])
+        )
+
+    blank = jax.tree.map(lambda x: xp.zeros((len(steps), *x.shape)), function.eval_shape(steps[0]))
+    start = xp.full(len(steps), -1, np.int32), blank
+    sources, results = while_loop(lambda state: (state[0] < 0).any(), add_next, start)
+    return row_of(results, sources)
+
+
+@quick_jit(0, 1, 2)
+def _compiled(
+    function: OfParts, exponential: bool, may_repeat: bool, factors: tuple, steps: Array
+) -> Any:
+    def of_all(factors: tuple, columns: list[Array], _: None) -> Any:
+        def of_step(step: Array) -> Any:
+            parts, *period = _arguments(factors, step)
+            return function(parts, exponential, *period)
+
+        own = xp.stack(columns, 1).reshape(steps.shape)
+        if len(own) == 1:
+            return row_of(of_step(own[0]), None)
+        return (_for_distinct if may_repeat else lax.map)(of_step, own)
+
+    return in_float64(of_all)(factors, list(steps.reshape(len(steps), -1).T), None)
 
 
 @lru_cache(_RECENT_STEPS)
@@ -80,6 +121,6 @@ def for_steps(function: OfParts, exponential: bool, factors: tuple, steps: Any) 
     function then takes the `Period` too.
     """
     if is_traced(factors, steps):
-        return _compiled(function, exponential, factors, steps)
+        return _compiled(function, exponential, is_traced(steps), factors, steps)
     each = [_remembered(function, exponential, *as_numbers((factors, dt))) for dt in steps]
     return on_host(stack, each, rounded=False)

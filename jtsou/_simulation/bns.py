@@ -1,6 +1,7 @@
 """Paths of the BNS model, from joint draws of the variance and its integral."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jtsou._inputs.labels import as_curve
 from jtsou._models.base import Model
 from jtsou._models.bns import VarianceFactor
 from jtsou._numerics.approximation.elementary import root
-from jtsou._numerics.inversion.reading import Quantile
+from jtsou._numerics.inversion.reading import Quantile, branching_once, quantile_for
 from jtsou._numerics.variates.keys import as_threefry, require_key, split
 from jtsou._numerics.variates.uniforms import normal_quantile, uniform_pair
 from jtsou._plumbing.backend import is_traced, on_host, xp
@@ -20,8 +21,8 @@ from jtsou._plumbing.checks import as_shape, confirm, nan_unless, require_positi
 from jtsou._plumbing.compiling import platform_jit, quick_jit
 from jtsou._plumbing.precision import in_float64
 from jtsou._plumbing.sharding import any_sharding
-from jtsou._simulation.integral import JointPaths, running_sum
-from jtsou._simulation.recurrence import run_paths
+from jtsou._simulation.integral import JointPaths
+from jtsou._simulation.recurrence import recur, run_paths
 
 _MOST_DRIFT_ERROR = 1e-9  # of log E exp(ρZ) over a unit of τ, relative to 1 or to itself
 
@@ -45,7 +46,13 @@ def simulate_bns(
     dynamics = [factor.dynamics for factor in factors]
     joint = JointPaths.of(valid, dynamics, grid, jumps_key, math.prod(shape))
     return _paths(
-        joint.quantile(), shape, joint, normal_key, factors, growth, nan_unless(valid, forwards)
+        quantile_for(joint.needs_inversion),
+        shape,
+        joint,
+        normal_key,
+        factors,
+        growth,
+        nan_unless(valid, forwards),
     )
 
 
@@ -64,7 +71,7 @@ def _traced_growth(factors: tuple[VarianceFactor, ...]) -> Array:
     return in_float64(lambda factors, *_: _growth(factors))(factors, None, None)
 
 
-@platform_jit(0, 1)
+@platform_jit(2)
 @any_sharding
 def _paths(
     quantile: Quantile,
@@ -78,7 +85,7 @@ def _paths(
     """Given v and ∫v, a step of log S is Gaussian, and one of Z is Δv + λ·∫v."""
     steps = jnp.arange(len(joint.dt), dtype=jnp.int32)[:, None]
 
-    def values_of(first: Array, begin: tuple[Array, Array]) -> tuple:
+    def values_of(quantile: Quantile, first: Array, begin: tuple[Array, Array]) -> tuple:
         columns = first.astype(jnp.int32) + jnp.arange(len(begin[0]), dtype=jnp.int32)
         each = joint.values(quantile, first, [jnp.full(len(columns), x.v0) for x in factors])
         integral: Any = sum(increments for _, increments in each)
@@ -86,10 +93,16 @@ def _paths(
         moves = moves - integral / 2 - growth * joint.dt[:, None]
         pairs = list(zip(factors, each, strict=True))
         moves = moves + sum(x.rho * x.dynamics.lam * increments for x, (_, increments) in pairs)
-        logs = running_sum(moves) + sum(x.rho * (values - x.v0) for x, (values, _) in pairs)
+        logs = recur(0 * moves[0], jnp.zeros(1), moves) + sum(
+            x.rho * (values - x.v0) for x, (values, _) in pairs
+        )
         return forwards[1:, None] * jnp.exp(logs), sum(values for values, _ in each)
 
     today = forwards[0], sum(x.v0 for x in factors) + 0 * forwards[0]
     start = tuple(jnp.full(math.prod(shape), x) for x in today)
-    spots, variances = run_paths(start, len(steps), values_of)
+
+    def program(quantile: Quantile, tile: int) -> tuple[Array, Array]:
+        return run_paths(tile, start, len(steps), partial(values_of, quantile))
+
+    spots, variances = branching_once(quantile, joint.needs_inversion, program)
     return spots.reshape(*shape, len(forwards)), variances.reshape(*shape, len(forwards))

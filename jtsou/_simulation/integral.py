@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jtsou._inputs.grid import Grid, grid_of
 from jtsou._models.base import Model, dynamics_of
 from jtsou._models.dynamics import Dynamics
-from jtsou._numerics.inversion.reading import Quantile, quantile_for
+from jtsou._numerics.inversion.reading import Quantile, branching_once, quantile_for
 from jtsou._numerics.variates.keys import as_threefry, require_key, split, subkey
 from jtsou._plumbing.checks import Flag, as_shape, nan_unless
 from jtsou._plumbing.compiling import platform_jit
+from jtsou._plumbing.platforms import on_accelerator
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._simulation.joint_steps import JointSteps, joint_steps
 from jtsou._simulation.recurrence import recur, run_paths
@@ -42,9 +44,10 @@ class JointPaths(NamedTuple):
         """The length of each step."""
         return self.factors[0].dt
 
-    def quantile(self) -> Quantile:
-        """The function that reads their tables."""
-        return quantile_for(joined(*(factor.needs_inversion for factor in self.factors)))
+    @property
+    def needs_inversion(self) -> Array:
+        """The flags for `quantile_for`."""
+        return joined(*(factor.needs_inversion for factor in self.factors))
 
     def values(
         self, quantile: Quantile, first: Array, begins: Sequence[Array]
@@ -55,18 +58,25 @@ class JointPaths(NamedTuple):
 
 
 def running_sum(increments: Array) -> Array:
-    """Along the first axis, one addition after another, so that it falls only where they do."""
-    return recur(jnp.zeros(increments.shape[1:]), jnp.zeros(1), increments)
+    """The cumulative sum along the first axis. It never falls where no increment is negative."""
+    sums = recur(jnp.zeros(increments.shape[1:]), jnp.zeros(1), increments)
+    if not on_accelerator():
+        return sums
+    fixed = lax.stop_gradient(sums)  # a parallel sum rounds each entry in another way
+    rising = (increments >= 0).all(0, keepdims=True)
+    return jnp.where(rising, lax.cummax(fixed) + (sums - fixed), sums)
 
 
-@platform_jit(0, 1, 2)
+@platform_jit(3)
 @any_sharding
 def _paths(
     quantile: Quantile, shape: tuple[int, ...], event: tuple[int, ...], joint: JointPaths, y0: Array
 ) -> tuple[Array, Array]:
     has_factors = event != joint.factors[0].level.shape
 
-    def values_of(first: Array, begin: tuple[Array, Array]) -> tuple[Array, Array]:
+    def values_of(
+        quantile: Quantile, first: Array, begin: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         each = joint.values(quantile, first, list(begin[0].T) if has_factors else begin[:1])
         values, increments = (
             jax.tree.map(lambda *x: jnp.stack(x, -1), *each) if has_factors else each[0]
@@ -74,7 +84,11 @@ def _paths(
         return values, running_sum(increments)
 
     y0 = jnp.broadcast_to(y0, shape + event).reshape(math.prod(shape), *event)
-    both = run_paths((y0, 0 * y0), len(joint.dt), values_of)
+
+    def program(quantile: Quantile, tile: int) -> tuple[Array, Array]:
+        return run_paths(tile, (y0, 0 * y0), len(joint.dt), partial(values_of, quantile))
+
+    both = branching_once(quantile, joint.needs_inversion, program)
     return tuple(x.reshape(shape + x.shape[1:]) for x in both)  # type: ignore[return-value]
 
 
@@ -116,4 +130,4 @@ def simulate_with_integral(
         y0 = simulate(start_key, model, [0], "stationary", shape).squeeze(len(start.shape))
     joint = JointPaths.of(valid, dynamics.factors, grid, steps_key, math.prod(start.shape))
     y0 = nan_unless(valid & grid.valid, y0)
-    return _paths(joint.quantile(), start.shape, dynamics.event, joint, y0)
+    return _paths(quantile_for(joint.needs_inversion), start.shape, dynamics.event, joint, y0)

@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jtsou._models.base import Model, dynamics_of
-from jtsou._numerics.inversion.reading import Quantile, quantile_for
+from jtsou._numerics.inversion.reading import Quantile, branching_once, quantile_for
 from jtsou._numerics.variates.keys import require_key
 from jtsou._plumbing.checks import as_count, nan_unless
 from jtsou._plumbing.compiling import platform_jit
+from jtsou._plumbing.control import even_split
 from jtsou._plumbing.loops import scan
-from jtsou._plumbing.platforms import with_tile
+from jtsou._plumbing.platforms import on_accelerator
 from jtsou._simulation.devices import as_mesh, device_number, on_each_device, run_on
 from jtsou._simulation.paths import walk_keys
 from jtsou._simulation.sampler import known_grid
@@ -23,6 +24,9 @@ from jtsou._simulation.starts import start_of
 from jtsou._simulation.walk import AnyWalk, walk_of
 
 _MOST_PATHS = 2**31 - 2**24
+# An accelerator draws so many steps at once, and then folds so many of them in one kernel.
+_STEPS_AT_ONCE, _UNROLLED = 96, 32
+_FOLD_MEMORY = 32  # draws' worth of a CPU's cache, for each path of a chunk
 
 
 class Estimate(NamedTuple):
@@ -50,6 +54,29 @@ class _Job(NamedTuple):
     chunk: Any  # None for the platform's
     mesh: Mesh | None
 
+    may_hold_tracers = True  # type: ignore[misc]
+
+
+def _folded(fold: Callable, values_of: Callable, steps: int, y: Array, states: Any) -> Any:
+    """The states after all the steps. `values_of(first, count, y)` draws some of them."""
+    windows, count = even_split(steps, _STEPS_AT_ONCE if on_accelerator() else 1)
+
+    def fold_step(states: Any, step: tuple[Array, Array]) -> tuple[Any, None]:
+        index, y = step
+        later = jax.vmap(fold, (0, None, 0))(states, jnp.minimum(index + 1, steps), y)
+        if windows * count > steps:  # so the last window runs past the end
+            later = jax.tree.map(partial(jnp.where, index < steps), later, states)
+        return later, None
+
+    def fold_window(carry: tuple[Array, Any], first: Array) -> tuple[tuple[Array, Any], None]:
+        values = values_of(first.astype(jnp.int32), count, carry[0])
+        if count == 1:
+            return (values[0], fold_step(carry[1], (first, values[0]))[0]), None
+        indices = first + jnp.arange(count)
+        return (values[-1], scan(fold_step, carry[1], (indices, values), unroll=_UNROLLED)[0]), None
+
+    return scan(jax.checkpoint(fold_window), (y, states), count * jnp.arange(windows))[0][1]
+
 
 def _payoffs(job: _Job, quantile: Quantile, inputs: _FoldInputs, paths: Array) -> Any:
     key, walk, start, initial = inputs
@@ -57,17 +84,16 @@ def _payoffs(job: _Job, quantile: Quantile, inputs: _FoldInputs, paths: Array) -
     y = jnp.zeros((len(paths), *walk.event))
     if start is None:
         walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
-        y = last.step(quantile, start_key, 0, paths[0], y)
+        y = last.values(quantile, start_key, paths[0], y)[0]
     else:
         y += jnp.broadcast_to(start, y.shape)
 
-    def step(carry: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], None]:
-        y = walk.step(quantile, key, index, paths[0], carry[0])
-        return (y, jax.vmap(job.fold, (0, None, 0))(carry[1], index + 1, y)), None
+    def values_of(first: Array, count: int, y: Array) -> Array:
+        return walk.window(first, count).values(quantile, key, paths[0], y)
 
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(paths), *x.shape)), initial)
     if walk.steps:
-        states = scan(jax.checkpoint(step), (y, states), jnp.arange(walk.steps))[0][1]
+        states = _folded(job.fold, values_of, walk.steps, y, states)
     return states if job.payoff is None else jax.vmap(job.payoff)(states)
 
 
@@ -115,13 +141,13 @@ def _in_chunks(quantile: Quantile, job: _Job, inputs: _FoldInputs) -> Estimate:
     return jax.tree.map(partial(nan_unless, inputs.walk.valid), run(inputs))
 
 
-@platform_jit(0, 1)
+@platform_jit(2)
 def _estimate(quantile: Quantile, job: _Job, inputs: _FoldInputs) -> Estimate:
-    def in_tiles(tile: int) -> Estimate:
-        chunk = min(job.chunk or tile // 8, job.paths)
-        return _in_chunks(quantile, job._replace(chunk=chunk), inputs)
+    def in_tiles(quantile: Quantile, tile: int) -> Estimate:
+        usual = tile // (_STEPS_AT_ONCE if on_accelerator() else _FOLD_MEMORY)
+        return _in_chunks(quantile, job._replace(chunk=min(job.chunk or usual, job.paths)), inputs)
 
-    return with_tile(in_tiles, 0 if job.chunk else 8 * job.paths)
+    return branching_once(quantile, inputs.walk.needs_inversion, in_tiles)
 
 
 def monte_carlo(

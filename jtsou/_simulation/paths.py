@@ -4,15 +4,15 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from jtsou._engines.sources import reading_innovations
-from jtsou._numerics.inversion.reading import Quantile, quantile_for
+from jtsou._numerics.inversion.reading import Quantile, branching_once, quantile_for
 from jtsou._numerics.variates.keys import as_threefry, split
 from jtsou._plumbing.checks import nan_unless
+from jtsou._plumbing.compiling import platform_jit
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._simulation.devices import device_number, on_each_device, run_on
 from jtsou._simulation.recurrence import run_paths
@@ -33,14 +33,14 @@ class PathInputs(NamedTuple):
     start: Array | None  # None for a stationary one
 
 
-@reading_innovations(0, 1, 2)
+@reading_innovations(3)
 def _paths(
     quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: PathInputs
 ) -> Array:
     size, event = math.prod(shape), inputs.walk.event
     share = shape if mesh is None else (shape[0] // mesh.size, *shape[1:])
 
-    def on_device(inputs: PathInputs) -> Array:
+    def on_device(inputs: PathInputs, quantile: Quantile, tile: int) -> Array:
         (walk, source, start), offset = inputs, device_number(mesh) * math.prod(share)
         if jnp.issubdtype(source.dtype, jnp.floating):
             source = source.reshape(size, walk.steps, math.prod(source.shape[len(shape) + 1 :]))
@@ -48,7 +48,7 @@ def _paths(
             start_key, source = walk_keys(source)
         if start is None:
             walk, last = walk.only(slice(-1)), walk.only(slice(-1, None))
-            start = last.settled(quantile, start_key, size)
+            start = last.settled(quantile, tile, start_key, size)
         else:
             start = jnp.broadcast_to(start, shape + event).reshape(size, *event)
         start = nan_unless(walk.valid, lax.dynamic_slice_in_dim(start, offset, math.prod(share)))
@@ -56,10 +56,13 @@ def _paths(
         def values_of(first: Array, begin: Array) -> Array:
             return walk.values(quantile, source, offset + first, begin)
 
-        paths = run_paths(start, walk.steps, values_of)
+        paths = run_paths(tile, start, walk.steps, values_of)
         return paths.reshape(share + paths.shape[1:])
 
-    return on_each_device(on_device, mesh, True)(inputs)
+    def branching(inputs: PathInputs) -> Array:
+        return branching_once(quantile, inputs.walk.needs_inversion, partial(on_device, inputs))
+
+    return on_each_device(branching, mesh, True)(inputs)
 
 
 def paths_of(walk: AnyWalk, source: Array, start: Start, mesh: Mesh | None = None) -> Array:
@@ -68,10 +71,11 @@ def paths_of(walk: AnyWalk, source: Array, start: Start, mesh: Mesh | None = Non
     return run_on(mesh, program, PathInputs(walk, source, start.values))
 
 
-@jax.jit(static_argnums=0)
+@platform_jit(1)
 @any_sharding
 def _stepped(quantile: Quantile, walk: AnyWalk, key: Array, index: Array, y: Array) -> Array:
-    moved = walk.step(quantile, walk_keys(key)[1], index, 0, y.reshape(-1, *walk.event))
+    flat, key = y.reshape(-1, *walk.event), walk_keys(key)[1]
+    moved = walk.window(index, 1).values(quantile, key, jnp.int32(0), flat)
     return nan_unless(walk.valid & (index >= 0) & (index < walk.steps), moved).reshape(y.shape)
 
 

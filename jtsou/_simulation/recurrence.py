@@ -1,77 +1,65 @@
 """The OU recurrence y ← exp(−τ)·y + shock, scanned along paths."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jtsou._models.dynamics import advance, decay_of, decayed
 from jtsou._plumbing.blocks import fill_blocks, read_block
-from jtsou._plumbing.control import even_split
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
-from jtsou._plumbing.platforms import by_platform, with_tile
+from jtsou._plumbing.platforms import on_accelerator
 
-_NARROW = 32
+_FEWEST_PATHS = 32  # in a block, however long they are
 
 
-def _plain_scan(start: Array, tau: Array, shocks: Array) -> Array:
+def _step_by_step(start: Array, tau: Array, shocks: Array) -> Array:
     factors = (jnp.broadcast_to(x, (len(shocks), *x.shape[1:])) for x in decay_of(tau))
     return scan(lambda y, x: (decayed(y, *x),) * 2, start, (*factors, shocks))[1]
 
 
-_scan = jax.custom_jvp(_plain_scan)
+def _in_parallel(start: Array, tau: Array, shocks: Array) -> Array:
+    """Two steps make one, whose τ is their sum. So a parallel prefix sum gives all the values."""
+
+    def in_turn(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return first[0] + second[0], advance(first[1], *second)
+
+    tau = with_rank_of(jnp.broadcast_to(tau, len(shocks)), shocks)
+    elapsed, from_zero = lax.associative_scan(in_turn, (tau, shocks))
+    return advance(start[None], elapsed, from_zero)
 
 
-@_scan.defjvp
-def _scan_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(method: Callable[..., Array], start: Array, tau: Array, shocks: Array) -> Array:
+    return method(start, tau, shocks)
+
+
+@_solve.defjvp
+def _solve_jvp(method: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
     """A change of τ acts as one more shock, so reverse mode has no sum to do inside its loop."""
     (start, tau, _), (d_start, d_tau, d_shocks) = primals, tangents
-    values = _scan(*primals)
+    values = _solve(method, *primals)
     before = jnp.concatenate([start[None], values[:-1]])
     d_shocks -= with_rank_of(jnp.exp(-tau) * d_tau, before) * before
-    return values, _plain_scan(d_start, tau, d_shocks)
+    return values, method(d_start, tau, d_shocks)
 
 
 def recur(start: Array, tau: Array, shocks: Array) -> Array:
-    """The values after each step, along the first axis of `shocks`. One τ may serve every step."""
-    # A CPU runs a narrow loop as one kernel, but an accelerator would launch one for each step.
-    if start.size >= _NARROW or len(shocks) < 1024:
-        return _scan(start, tau, shocks)
-    return by_platform(*(partial(f, start, tau, shocks) for f in (_scan, recur_in_stretches)))
+    """The values after each step, along the first axis of `shocks`. One τ may serve every step.
 
-
-def recur_in_stretches(start: Array, tau: Array, shocks: Array) -> Array:
-    """Cut a few long paths into stretches, and scan those side by side, each from 0.
-
-    A second, short scan then finds where each stretch really starts.
+    A CPU runs a loop over the steps as one kernel, but an accelerator would launch three for each.
     """
-    steps = len(shocks)
-    count, length = even_split(steps, math.isqrt(steps))
-
-    def stretches(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, count * length - steps)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(count, length, *x.shape[1:]).swapaxes(0, 1)
-
-    tau = with_rank_of(tau, shocks)
-    if len(tau) == 1:
-        tau = tau[None]
-        elapsed = with_rank_of(jnp.arange(1.0, length + 1), tau) * tau
-    else:
-        tau = stretches(tau)
-        elapsed = scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(tau[0]), tau)[1]
-    from_zero = _scan(jnp.zeros((count, *start.shape)), tau, stretches(shocks))
-    starts = jnp.concatenate([start[None], _scan(start, elapsed[-1], from_zero[-1])[:-1]])
-    values = advance(starts[None], elapsed, from_zero)
-    return values.swapaxes(0, 1).reshape(-1, *start.shape)[:steps]
+    if len(shocks) == 1:
+        return advance(start[None], with_rank_of(tau, shocks), shocks)
+    return _solve(_in_parallel if on_accelerator() else _step_by_step, start, tau, shocks)
 
 
-def run_paths(start: Any, steps: int, values_of: Callable[[Array, Any], Any]) -> Any:
-    """Whole paths, with axes (paths, times, ...), made a cache-sized block of paths at a time.
+def run_paths(tile: int, start: Any, steps: int, values_of: Callable[[Array, Any], Any]) -> Any:
+    """Whole paths, with axes (paths, times, ...), made about `tile` draws at a time.
 
     `start` is a pytree of arrays. `values_of(first, begin)` continues a block of them, with axes
     (steps, paths, ...).
@@ -87,8 +75,5 @@ def run_paths(start: Any, steps: int, values_of: Callable[[Array, Any], Any]) ->
         begin = jax.tree.map(lambda x: read_block(x, first, count, 0), start)
         return jax.tree.map(joined, begin, values_of(first, begin))
 
-    def in_tiles(tile: int) -> Any:
-        zeros = jax.tree.map(lambda x: jnp.zeros((paths, steps + 1, *x.shape[1:])), start)
-        return fill_blocks(block, zeros, max(4 * tile // steps, _NARROW))
-
-    return with_tile(in_tiles, paths * steps // 4)
+    zeros = jax.tree.map(lambda x: jnp.zeros((paths, steps + 1, *x.shape[1:])), start)
+    return fill_blocks(block, zeros, max(tile // steps, _FEWEST_PATHS))

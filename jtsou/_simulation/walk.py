@@ -2,8 +2,8 @@
 
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +13,12 @@ from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import innovations_for
 from jtsou._engines.sources import Innovations
 from jtsou._inputs.grid import Grid
-from jtsou._models.dynamics import Dynamics, Joint, advance, drift_over
+from jtsou._models.dynamics import Dynamics, Joint, drift_over
 from jtsou._noise.base import FOREVER
 from jtsou._numerics.inversion.reading import Quantile
 from jtsou._numerics.variates.keys import keys_for, subkey
 from jtsou._plumbing.backend import known_on_host, numpy_for, xp
-from jtsou._plumbing.blocks import in_rows
 from jtsou._plumbing.checks import Flag
-from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._simulation.recurrence import recur
 
 
@@ -79,18 +77,14 @@ class Walk(NamedTuple):
         draws = self.innovations.block(quantile, source, first, len(begin))
         return recur(begin, tau, drift_over(tau[:, None], self.level) + draws)
 
-    def step(self, quantile: Quantile, key: Array, index: Any, first: Any, y: Array) -> Array:
-        """Move those paths over one step. The walk must have kept its tables."""
-        source, lengths, _ = self.innovations
-        index = jnp.array(index, jnp.int32, ndmin=2)
-        draw = partial(source.at, quantile, key, lengths.group_of(index), index)  # type: ignore[union-attr]
-        tau = lengths.tau_of(index[0])
-        shock = drift_over(tau, self.level) + in_rows(draw, first, len(y))
-        return advance(y, with_rank_of(tau, y), shock)
+    def window(self, first: Array, count: int) -> "Walk":
+        """The walk over so many steps from `first` on. It must have kept its tables."""
+        lengths = self.innovations.lengths.window(first, count)
+        return self._replace(innovations=self.innovations._replace(lengths=lengths))
 
-    def settled(self, quantile: Quantile, key: Array, size: int) -> Array:
+    def settled(self, quantile: Quantile, tile: int, key: Array, size: int) -> Array:
         """Draw `size` values after the only step, which is so long that it forgets its start."""
-        return self.innovations.of_one_step(quantile, key, size, self.level)
+        return self.innovations.of_one_step(quantile, tile, key, size, self.level)
 
 
 class JointWalk(NamedTuple):
@@ -139,11 +133,11 @@ class JointWalk(NamedTuple):
             source, lambda walk, own, i: walk.values(quantile, own, first, begin[:, i])
         )
 
-    def step(self, quantile: Quantile, key: Array, index: Any, first: Any, y: Array) -> Array:
-        return self._each(key, lambda walk, own, i: walk.step(quantile, own, index, first, y[:, i]))
+    def window(self, first: Array, count: int) -> "JointWalk":
+        return JointWalk(tuple(walk.window(first, count) for walk in self.walks))
 
-    def settled(self, quantile: Quantile, key: Array, size: int) -> Array:
-        return self._each(key, lambda walk, own, _: walk.settled(quantile, own, size))
+    def settled(self, quantile: Quantile, tile: int, key: Array, size: int) -> Array:
+        return self._each(key, lambda walk, own, _: walk.settled(quantile, tile, own, size))
 
 
 AnyWalk = Walk | JointWalk

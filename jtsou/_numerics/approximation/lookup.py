@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._plumbing.backend import fori_loop, host_version, stop_gradient, xp
+from jtsou._plumbing.control import short_loop
 
 
 def _locate_on_host(starts: np.ndarray, x: np.ndarray, row: Any = 0) -> np.ndarray:
@@ -41,7 +42,7 @@ def locate(starts: Array, x: Array, row: Array | int = 0) -> Array:
         return xp.where(take(flat, probe + xp.asarray(row, np.int32) * size) <= x, probe, index)
 
     first = xp.zeros(xp.broadcast_shapes(xp.shape(x), xp.shape(row)), xp.int32)
-    return fori_loop(np.int32(0), np.int32(rounds), narrow, first)
+    return short_loop(rounds, narrow, first)
 
 
 def first_true(flags: Array) -> Array:

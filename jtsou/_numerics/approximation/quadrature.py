@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from jtsou._plumbing.backend import xp
 
 Rule = tuple[NDArray[np.float64], NDArray[np.float64]]
+_LAST = 2.9  # the t of the outermost nodes of the tanh-sinh rule
 
 
 def gauss_legendre(order: int, edges: tuple[float, ...] | NDArray[np.float64] = (0, 1)) -> Rule:
@@ -50,3 +51,15 @@ def gauss_rule(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
     )
     roots, vectors = xp.linalg.eigh(jacobi)
     return roots, vectors[..., 0, :] ** 2
+
+
+def tanh_sinh(spacing: float) -> np.ndarray:
+    """Takahasi and Mori's rule on (0, 1), which bears any singularity at the ends.
+
+    The rows are the nodes, the weights, and the weights less those of a rule of half as many nodes.
+    The outermost nodes are about 4e-13 from the ends.
+    """
+    counts = np.arange(-round(_LAST / spacing), round(_LAST / spacing) + 1)
+    places = 1 / (1 + np.exp(-np.pi * np.sinh(spacing * counts)))
+    weights = spacing * np.pi * np.cosh(spacing * counts) * places * places[::-1]
+    return np.stack([places, weights, weights * (-1.0) ** counts])

@@ -1,7 +1,7 @@
 """The functions that read a table. `row` picks among stacked tables."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +23,14 @@ from jtsou._numerics.inversion.fft.quantiles import DrawTable
 from jtsou._numerics.inversion.polynomials import look_up
 from jtsou._plumbing.backend import cond, float_dtype, is_traced, stop_gradient, xp
 from jtsou._plumbing.control import any_lane
+from jtsou._plumbing.platforms import ACCELERATOR_TILE, CPU_TILE, on_accelerator
 
 Quantile = Callable[..., Array]
 AnyTable = Table | DrawTable
 
 _ROUNDINGS = 8  # a step rounds about four times, and so does taking it apart again
+_CPU_TILES = 4  # in a block of draws from tables, which take less of the cache than others
+_REFINED_MEMORY = 16  # about how many times more a draw takes if it inverts the table
 _JUST_BELOW_ZERO = -1e-30  # a ξ left of the point mass, in float32 too
 
 
@@ -150,11 +153,12 @@ def _refined_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | 
 
 
 def _either_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:
+    arguments, needed = (table, lower, upper, row), lax.stop_gradient(table.needs_inversion) > 0
+    if on_accelerator():  # where a branch would wait for the device, in each turn of a loop
+        return jnp.where(needed.any(), _refined_quantile(*arguments), _fast_quantile(*arguments))
     # Reverse mode would fill both branches' intermediate values, but for the checkpoint.
     branches = jax.checkpoint(_refined_quantile), jax.checkpoint(_fast_quantile)
-    return cond(
-        any_lane(lax.stop_gradient(table.needs_inversion) > 0), *branches, table, lower, upper, row
-    )
+    return cond(any_lane(needed), *branches, *arguments)
 
 
 def quantile_for(needs_inversion: Array) -> Quantile:
@@ -165,6 +169,28 @@ def quantile_for(needs_inversion: Array) -> Quantile:
     if is_traced(needs_inversion):
         return _either_quantile
     return _refined_quantile if np.asarray(needs_inversion).any() else _fast_quantile
+
+
+def branching_once(
+    quantile: Quantile, needs_inversion: Array, program: Callable[[Quantile, int], Any]
+) -> Any:
+    """`program(quantile, tile)`, which should make about `tile` draws at a time.
+
+    An accelerator settles the quantile first, outside all loops.
+    """
+    if not on_accelerator():
+        return program(quantile, _CPU_TILES * CPU_TILE)
+
+    def refined() -> Any:
+        return program(_refined_quantile, ACCELERATOR_TILE // _REFINED_MEMORY)
+
+    def fast() -> Any:
+        return program(_fast_quantile, ACCELERATOR_TILE)
+
+    if quantile is not _either_quantile:
+        return refined() if quantile is _refined_quantile else fast()
+    needed = any_lane(lax.stop_gradient(needs_inversion) > 0)
+    return cond(needed, jax.checkpoint(refined), jax.checkpoint(fast))
 
 
 def support(table: Table) -> tuple[Array, Array]:

@@ -48,14 +48,12 @@ _TAIL_NOISE = 1e-13  # of a probability, from rounding and from the ends
 _LEAST_LOADING = 1e-50  # whose fourth power is still a float
 
 
-def spectrum_of_mean(
-    parts: tuple[Part, ...], exponential: bool, period: Period, approximate: bool = False
-) -> Spectrum:
+def spectrum_of_mean(parts: tuple[Part, ...], exponential: bool, period: Period) -> Spectrum:
     """The spectrum of the move of an additive forward, which averages the spot over a period."""
     loadings = xp.maximum(xp.exp(-period.gap) * exprel(-period.length), _LEAST_LOADING)
     each = zip(parts, loadings, strict=True)
     scaled = tuple(Part(x.but(atoms=a * x.atoms), tau) for (x, tau), a in each)
-    return spectrum_of(scaled, exponential, approximate)
+    return spectrum_of(scaled, exponential)
 
 
 class Factor(NamedTuple):

@@ -97,7 +97,6 @@ def pricer_of(
     valid, factors = spot_of(model, y0, additive)
     if additive or not delivered:
         spectrum: Callable = spectrum_of_mean if delivered else spectrum_of
-        spectrum = partial(spectrum, approximate=True) if approximate else spectrum
         prepare = partial(for_steps, spectrum, not additive, factors)
         return Pricer(valid, prepare, _additive if additive else _exponential, (1, 64))
     if len(factors) > MOST_FACTORS:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from jtsou._noise.base import Part, variance_of
+from jtsou._noise.base import Part, PricingExponent, variance_of
 from jtsou._plumbing.backend import row_of, stop_gradient, xp
 from jtsou._pricing.european.filon import (
     NODES,
@@ -77,30 +77,27 @@ def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.vstack([near, np.exp(middles[:, None] + np.outer(halves, NODES))]), panels, weights
 
 
-def _exponent(
-    parts: tuple[Part, ...], size: Array, exponential: bool, approximate: bool
-) -> tuple[Array, ...]:
-    """The exponent at `_FREQUENCIES`, its error, and the `mean` and `growth` of a `Spectrum`."""
-    u, panels, weights = _interpolation()
-    each = zip(
-        *(x.exponent(tau, u / size, exponential, approximate) for x, tau in parts), strict=True
-    )
-    values, mean, growth = (reduce(operator.add, terms) for terms in each)
-    near, series = values[: len(_NEAR) - 1], (values[len(_NEAR) - 1 :] @ TO_LEGENDRE)[panels]
-    exponent = xp.concatenate([near, xp.sum(series * weights, -1)])
-    misses = xp.concatenate([xp.zeros(near.shape), xp.abs(stop_gradient(series[..., -1]))])
-    return exponent, misses + _NOISE * xp.abs(stop_gradient(exponent)), mean, growth
+def _exponent(parts: tuple[Part, ...], size: Array, exponential: bool) -> PricingExponent:
+    """The exponent of the sum of the parts at `_FREQUENCIES`."""
+    (u, panels, weights), count = _interpolation(), len(_NEAR) - 1
+    each = zip(*(x.exponent(tau, u / size, exponential) for x, tau in parts), strict=True)
+    values, errors, mean, growth = (reduce(operator.add, terms) for terms in each)
+    series = (values[count:] @ TO_LEGENDRE)[panels]
+    exponent = xp.concatenate([values[:count], xp.sum(series * weights, -1)])
+    far = xp.abs(stop_gradient(series[..., -1])) + errors[count:].max(1)[panels]
+    errors = xp.concatenate([errors[:count], far]) + _NOISE * xp.abs(stop_gradient(exponent))
+    return PricingExponent(exponent, errors, mean, growth)
 
 
-def spectrum_of(parts: tuple[Part, ...], exponential: bool, approximate: bool = False) -> Spectrum:
-    """The spectrum of a sum of parts. Call it in float64, and if `approximate` with τ > 0."""
+def spectrum_of(parts: tuple[Part, ...], exponential: bool) -> Spectrum:
+    """The spectrum of a sum of parts. Call it in float64."""
     variance, fourth = stop_gradient((variance_of(parts), variance_of(parts, 4)))
     square = xp.maximum(variance, fourth / xp.maximum(variance, 1e-300))  # of the bulk, or a jump
     size = geometric_ceiling(
         xp.sqrt(xp.where((square == 0) | exponential & (square < 1), 1, square))
     )
     u = _FREQUENCIES / size
-    exponent, misses, mean, growth = _exponent(parts, size, exponential, approximate)
+    exponent, misses, mean, growth = _exponent(parts, size, exponential)
     if exponential:
         exponent = exponent - xp.log1p(u**2) / 2 + 1j * xp.arctan(u)
     control = _LOG_LOGISTIC + 1j * u * mean

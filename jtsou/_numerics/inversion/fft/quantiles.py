@@ -19,7 +19,8 @@ from jtsou._numerics.approximation.lookup import locate, take
 from jtsou._numerics.inversion.fft.fftlog import LogGrid, invert
 from jtsou._numerics.inversion.near_atom import NearAtom, smoothed_near_atom
 from jtsou._numerics.inversion.polynomials import fit_polynomials
-from jtsou._plumbing.backend import dot, fori_loop, xp
+from jtsou._plumbing.backend import dot, xp
+from jtsou._plumbing.control import short_loop
 
 DRAW_GRID = LogGrid(size=4096, period=64.0, blur=0.0, narrowest=0.0, nearest=-33.0, periods=2)
 """Its size is set by a few jumps of nearly one size, at α = 0 and p = 5."""
@@ -105,7 +106,7 @@ def _root(values: Array) -> Array:
     def improve(_: Array, t: Array) -> Array:
         return jnp.clip(t - horner(terms, t) / _slope(terms, t), -1, 1)
 
-    return fori_loop(0, 4, improve, jnp.zeros_like(terms[0]))
+    return short_loop(4, improve, jnp.zeros_like(terms[0]))
 
 
 @_root.defjvp
