@@ -9,6 +9,7 @@ from jtsou._calibration.series.fit import fit
 from jtsou._calibration.series.fit_cumulants import fit_cumulants
 from jtsou._calibration.series.likelihood.log_likelihood import log_likelihood
 from jtsou._calibration.series.result.result import FitResult
+from jtsou._inputs.curves.curve import Curve
 from jtsou._inputs.files.read_series import read_series
 from jtsou._laws.mixtures.gga import DGGa, GGa
 from jtsou._laws.mixtures.ggsm import GGSM
@@ -26,6 +27,7 @@ from jtsou._pricing.european.european import european
 from jtsou._pricing.exercise.contracts import storage, swing
 from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._pricing.forwards import forward_drift
+from jtsou._pricing.prices import prices
 from jtsou._simulation.integral import simulate_with_integral
 from jtsou._simulation.monte_carlo import Estimate, monte_carlo
 from jtsou._simulation.sampler import PathSampler, tabulate
@@ -38,6 +40,7 @@ __all__ = [
     "OUTS",
     "TSOU",
     "Calibration",
+    "Curve",
     "DGGa",
     "Discretised",
     "Estimate",
@@ -64,6 +67,7 @@ __all__ = [
     "implied_volatility",
     "log_likelihood",
     "monte_carlo",
+    "prices",
     "rdts",
     "read_series",
     "simulate",

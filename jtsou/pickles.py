@@ -20,6 +20,8 @@ from jtsou._calibration.series.data.seasons import Seasons
 from jtsou._calibration.series.data.steps import Steps
 from jtsou._calibration.series.result.notes import Remarks
 from jtsou._calibration.series.result.result import FitResult
+from jtsou._inputs.curves.curve import Curve
+from jtsou._inputs.curves.edges import Edges
 from jtsou._laws.mixtures.gga import DGGa, GGa
 from jtsou._laws.mixtures.ggsm import GGSM, _Static
 from jtsou._laws.mixtures.ibgm import IBGM
@@ -46,8 +48,10 @@ _CLASSES: dict[str, Any] = {
     "Calibration": Calibration,
     "Clock": Clock,
     "Contract": Contract,
+    "Curve": Curve,
     "DGGa": DGGa,
     "Discretised": Discretised,
+    "Edges": Edges,
     "Estimate": Estimate,
     "Factors": Factors,
     "FitResult": FitResult,

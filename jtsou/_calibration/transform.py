@@ -8,6 +8,7 @@ what data show directly. With s the unit of length and T that of time, a coordin
     c       the side's variance is exp(x)·s²
     beta    the side's jumps have the size √(κ₄/κ₂) = exp(x)·s
     b       the level that the process drifts to between jumps larger than a typical step
+    loadings  exp(x) times their values in the template, whose signs and zeros thus stay
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,7 +22,7 @@ from jax import Array
 
 from jtsou._models.base import Model
 from jtsou._plumbing.backend import gammaln, xp
-from jtsou._plumbing.checks import Flag, as_scalar
+from jtsou._plumbing.checks import Flag, as_floats, as_scalar, common_shape
 from jtsou._plumbing.parameters import Parameter
 from jtsou._plumbing.pytree import static
 
@@ -29,11 +30,12 @@ BOX = {"alpha": (-3.0, 1.95), "p": tuple(np.log([0.4, 5.0]))}
 """The limits of the coordinates of α and p within which tables are known to be accurate."""
 
 # Each kind's unit rests on the values of those before it.
-ORDER = ("lam", "sigma", "v0", "kappa", "season", "alpha", "p", "beta", "c", "rho", "b")
+ORDER = ("loadings", "lam", "sigma", "v0", "kappa", "season", "alpha", "p", "beta", "c", "rho", "b")
 _LINEAR = ("alpha", "rho", "b", "season")
 _ALPHA_MARGIN = 0.02  # by which α stays under an open end of its range
 _MARGIN = 1.01  # by which β stays clear of an infinite forward, where no price could be computed
 _LARGEST_JUMP = 50.0  # for p > 1, β keeps exp(x − (βx)ᵖ) from rising beyond about this x
+_NORM = 32  # which passes the largest of twelve loadings by at most 8%
 
 
 class Units(NamedTuple):
@@ -77,7 +79,12 @@ def held_values(
                 f"fixed must give values unless there is a starting model, got {fixed!r}"
             )
         value = fixed[name] if isinstance(fixed, Mapping) else start[parameter.name]
-        held[parameter.name] = as_scalar(name, value) if isinstance(fixed, Mapping) else value
+        if isinstance(fixed, Mapping) and parameter.kind == "loadings":
+            value, own = as_floats(name, getattr(value, "values", value)), start[parameter.name]
+            value = value + np.zeros(common_shape(**{name: value, "its curve": own}), value.dtype)
+        elif isinstance(fixed, Mapping):
+            value = as_scalar(name, value)
+        held[parameter.name] = value
         valid &= parameter.allowed.require(name, held[parameter.name])
     return valid, held
 
@@ -119,20 +126,35 @@ class Transform:
         """The transform with these values held too."""
         return replace(self, held=self.held | values)
 
-    def _slope(self, factor: str) -> Any:
-        """What a factor's jumps are multiplied by in an exponent that must have a finite mean."""
-        if any(x.name == f"rho{factor}" for x in self.parameters):
-            return xp.maximum(self.held.get(f"rho{factor}", 0.0), 0)  # a free ρ has its own limit
-        return self.growth
+    def _loadings(self, factor: str) -> Array:
+        """A factor's loadings in the template, as a vector."""
+        own = self.template._loadings and self.template._loadings[int(factor[1:])]
+        return xp.ones(1) if own is None else xp.ravel(getattr(own, "values", own))
 
-    def _least_beta(self, beta: Parameter, p: Array) -> Array:
-        return self._slope(beta.factor) * beta.rise / largest_growth(p)
+    def _slope(self, beta: Parameter, values: dict[str, Array]) -> Any:
+        """The most that a side's atoms are multiplied by, in an exponent with a finite mean."""
+        factor, name = beta.factor, f"loadings{beta.factor}"
+        if any(x.name == f"rho{factor}" for x in self.parameters):
+            return beta.rise * xp.maximum(
+                self.held.get(f"rho{factor}", 0.0), 0
+            )  # a free ρ has its own limit
+        loadings = values.get(name, self._loadings(factor))
+        each = xp.maximum(beta.rise * loadings, -beta.fall * loadings)
+        most = xp.maximum(each.max(-1), 0)
+        if name not in values or name in self.held:
+            return self.growth * most
+        # A norm just over the largest, which has no kink where two of them are equal.
+        shares = xp.maximum(each, 0) / xp.where(most > 0, most, 1)[..., None]
+        return self.growth * most * xp.maximum(xp.sum(shares**_NORM, -1), 1) ** (1 / _NORM)
+
+    def _least_beta(self, beta: Parameter, p: Array, values: dict[str, Array]) -> Array:
+        return self._slope(beta, values) / largest_growth(p)
 
     def _least_log_p(self, factor: str) -> Array:
         """The least log p at which each of a factor's β is above `_least_beta`."""
         least = xp.asarray(-np.inf)
         for beta in (x for x in self.parameters if (x.kind, x.factor) == ("beta", factor)):
-            at_one = self._least_beta(beta, xp.ones(()))
+            at_one = self._least_beta(beta, xp.ones(()), self.held)
             short = xp.log(xp.maximum(at_one / self.held.get(beta.name, np.inf), 1))
             inverse = xp.maximum(1 - short / np.log(_LARGEST_JUMP), 1e-9)
             least = xp.where(at_one > 0, xp.maximum(least, -xp.log(inverse)), least)
@@ -159,9 +181,11 @@ class Transform:
 
     def _origin_and_unit(self, parameter: Parameter, values: dict[str, Array]) -> tuple[Any, Any]:
         """A parameter is its origin plus its unit times x, exp(x), or for β exp(−x)."""
-        (kind, _, side, factor, _), units = parameter, self.units
+        (kind, _, side, factor, *_), units = parameter, self.units
         if kind == "season":
             return 0, units.seasonal[int(side[1:])]
+        if kind == "loadings":
+            return 0, self._loadings(factor)
         if kind == "rho":
             return 0, values[f"beta{factor}"]
         if kind == "b" and not self.is_linear(parameter):
@@ -181,7 +205,7 @@ class Transform:
         alpha, p = values[f"alpha{factor}"], values[f"p{factor}"]
         log_variance, log_size = log_gammas(alpha, p)
         if kind == "beta":
-            return self._least_beta(parameter, p), xp.exp(log_size) / units.scale
+            return self._least_beta(parameter, p, values), xp.exp(log_size) / units.scale
         beta = values[f"beta{side}{factor}"]
         return 0, (units.scale * beta) ** 2 * xp.exp(-log_variance)  # of the weight c·β^α
 
@@ -219,6 +243,8 @@ class Transform:
         """The coordinate of one of these values. A β that is too low counts as just high enough."""
         origin, unit = self._origin_and_unit(parameter, values)
         x = values[parameter.name] - origin
+        if parameter.kind == "loadings":
+            return xp.log(xp.where(unit == 0, 1, x / xp.where(unit == 0, 1, unit)))
         if parameter.kind == "beta":
             return -xp.log(xp.maximum(x, xp.where(x > 0, 0, origin / 100)) / unit)
         x = x * _weight_over_c(parameter, values) if parameter.kind == "c" else x

@@ -49,6 +49,35 @@ class StepLengths(NamedTuple):
         return jnp.array(self.tau[self.group_of(steps)], ndmin=steps.ndim)
 
 
+def _rows(
+    self: Any,
+    quantile: Quantile,
+    source: Array,
+    group: Any,
+    streams: Array,
+    first: Array,
+    count: int,
+) -> Array:
+    """The columns from `first` on of some streams of a source's `at`, each from its own table."""
+    group, streams = group[:, None] if np.ndim(group) else group, streams[:, None]
+    draw = partial(self.at, quantile, source)
+    if len(streams) == 1:
+        return in_rows(partial(draw, group, streams), first, count)[None]
+    columns = first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None]
+    if on_accelerator():  # in the order of the result, as a transpose would split the kernel
+        return draw(group.T if np.ndim(group) else group, streams.T, columns.T).swapaxes(0, 1)
+    return draw(group, streams, columns)
+
+
+def _block(
+    self: Any, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
+) -> Array:
+    """The same, with a stream for each step."""
+    steps = jnp.arange(len(lengths.group), dtype=jnp.int32)
+    streams = steps if lengths.first is None else steps + lengths.first
+    return _rows(self, quantile, source, lengths.group_of(steps), streams, first, count)
+
+
 class Tabulated(NamedTuple):
     """Inversion from kept tables. A draw depends on the key, its step and its column alone."""
 
@@ -101,25 +130,8 @@ class Tabulated(NamedTuple):
         total = jnp.zeros(jnp.broadcast_shapes(steps.shape, columns.shape) + self.event)
         return fori_loop(np.int32(0), np.int32(rays), lambda ray, x: x + along(ray), total)
 
-    def block(
-        self, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
-    ) -> Array:
-        return _block(partial(self.at, quantile, source), lengths, first, count)
-
-
-def _block(at: Callable[..., Array], lengths: StepLengths, first: Array, count: int) -> Array:
-    steps = jnp.arange(len(lengths.group), dtype=jnp.int32)[:, None]
-    offset = 0 if lengths.first is None else lengths.first
-
-    def draw(steps: Array, columns: Array) -> Array:
-        return at(lengths.group_of(steps), steps + offset, columns)
-
-    if len(steps) == 1:
-        return in_rows(partial(draw, steps), first, count)[None]
-    columns = first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None]
-    if on_accelerator():  # in the order of the result, as a transpose would split the kernel
-        return draw(steps.T, columns.T).swapaxes(0, 1)
-    return draw(steps, columns)
+    rows = _rows
+    block = _block
 
 
 class Gaussian(NamedTuple):
@@ -152,10 +164,8 @@ class Gaussian(NamedTuple):
         draws = jnp.expand_dims(draws, range(draws.ndim, draws.ndim + len(self.event)))
         return draws * jnp.array(self.deviations[group], ndmin=draws.ndim)
 
-    def block(
-        self, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
-    ) -> Array:
-        return _block(partial(self.at, quantile, source), lengths, first, count)
+    rows = _rows
+    block = _block
 
 
 def refusing_derivatives(draw: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,13 @@ class Dates(NamedTuple):
         """Some of the dates."""
         return self._replace(local=self.local[places], universal=self.universal[places])
 
+    def as_index(self) -> Any:
+        """The dates as a pandas `DatetimeIndex`."""
+        import pandas as pd
+
+        index = pd.DatetimeIndex(self.universal)
+        return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
+
     @property
     def whole_days(self) -> bool:
         """Whether all are at one local time of day."""
@@ -45,6 +53,27 @@ class Dates(NamedTuple):
     def elapsed(self) -> NDArray[np.datetime64]:
         """Daily data keep whole days across a change of the clocks; finer data keep true time."""
         return self.local if self.whole_days else self.universal
+
+
+def in_zone(dates: Dates, zone: datetime.tzinfo) -> Dates:
+    """The dates on a zone's clocks. Those without a zone are taken to be on them already."""
+    zone = zoneinfo.ZoneInfo(zone.zone) if hasattr(zone, "localize") else zone  # pytz's
+
+    def offset(time: datetime.datetime | None) -> datetime.timedelta | None:
+        if time is None:
+            return None
+        return (
+            time.replace(tzinfo=datetime.UTC).astimezone(zone)
+            if dates.zone
+            else time.replace(tzinfo=zone)
+        ).utcoffset()
+
+    distinct, places = np.unique(dates.universal, return_inverse=True)
+    offsets = np.array(list(map(offset, distinct.tolist())), "timedelta64[us]")
+    offsets = offsets[places].reshape(dates.universal.shape)
+    if dates.zone is None:
+        return Dates(dates.local, dates.local - offsets, zone)
+    return Dates(dates.universal + offsets, dates.universal, zone)
 
 
 def _local_and_universal(item: Any) -> tuple[tuple[Any, Any], datetime.tzinfo | None]:
@@ -77,6 +106,8 @@ def _of_periods(periods: Any, frequency: str) -> Dates:
 
 def dates_of(times: Any, name: str = "times") -> Dates | None:
     """The times as dates, or None if they are not dates."""
+    if isinstance(times, Dates):
+        return times
     if isinstance(times, Array) or is_traced(times):
         return None
     times = as_column(times)

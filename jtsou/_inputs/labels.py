@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._inputs.containers import as_column, as_pandas_or_numpy, is_labelled, is_xarray, listed
+from jtsou._inputs.curves.curve import Curve, curve_of_periods, has_periods
 from jtsou._inputs.dates import Dates, dates_of, in_words
 from jtsou._plumbing.backend import is_traced, numpy_for
 from jtsou._plumbing.checks import as_floats
@@ -83,13 +84,33 @@ def aligned(**arguments: Any) -> dict[str, Any]:
     return arguments
 
 
-def for_times(name: str, values: Any, times: Any) -> Any:
+def _read(name: str, values: Any, times: Any, skip_today: bool) -> Any:
+    """A curve, or a Series of periods, at the times."""
+    dates = dates_of(times)
+    if skip_today and np.size(times) > 1:
+        later = np.maximum(np.arange(np.size(times)), 1)
+        times = np.asarray(times)[later] if dates is None else dates.take(later)
+    if isinstance(values, Curve):
+        return values._at(f"the times for {name}", times)
+    curve, missing = curve_of_periods(name, values)
+    places = curve._edges.steps_at(f"the times for {name}", times)[0]
+    if missing[places].any():
+        shown = listed(map(in_words, dates_of(times).local[missing[places]]))  # type: ignore[union-attr]
+        raise ValueError(f"{name} must have one entry for each of times, got none for {shown}")
+    return values.sort_index().dropna().to_numpy()[np.cumsum(~missing)[places] - 1]
+
+
+def for_times(name: str, values: Any, times: Any, skip_today: bool = False) -> Any:
     """An argument with an entry for each of the times, in their order.
 
+    A curve is read at the times, and so is a Series of periods if they are dates. With
+    `skip_today` it need not reach back to the first time, whose entry is then the second's.
     An index of dates is matched to times that are dates, and one of floats to the same floats.
     Other labels are matched to those of the times, if they have any.
     """
     values, times = as_column(values), as_column(times)
+    if isinstance(values, Curve) or (has_periods(values) and dates_of(times)):
+        return _read(name, values, times, skip_today)
     if not is_labelled(values) or values.ndim > 1 or is_traced(times):
         return values
     index, dates = values.index, _as_dates(values.index)
@@ -108,9 +129,9 @@ def for_times(name: str, values: Any, times: Any) -> Any:
     return values
 
 
-def as_curve(name: str, values: Any, times: Any, size: int) -> Array:
+def as_curve(name: str, values: Any, times: Any, size: int, skip_today: bool = False) -> Array:
     """A number or one for each of the times, as floats of shape (size,)."""
-    values = as_floats(name, for_times(name, values, times))
+    values = as_floats(name, for_times(name, values, times, skip_today))
     if values.shape not in ((), (size,)):
         raise ValueError(f"{name} must be a number or have shape {(size,)}, got {values.shape}")
     return numpy_for(values).broadcast_to(values, (size,))

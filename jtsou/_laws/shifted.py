@@ -102,6 +102,13 @@ def _mgf_domain(levy: Levy, tau: Array, u: Array) -> tuple[Array, Array]:
     return exists, xp.where(exists[..., None] if levy.atoms.ndim > 1 else exists, u, 0)
 
 
+@known_on_host
+def has_mgf(parts: tuple[Part, ...], u: Array) -> Array:
+    """Where the moment generating function of a scalar law is finite."""
+    each = (_mgf_domain(levy, tau, u)[0] for levy, tau in jumps_and_rest(parts)[0])
+    return reduce(xp.logical_and, each, xp.ones(u.shape, bool))
+
+
 def _infinite(levy: Levy, u: Array, exists: Array, remedy: str) -> str:
     p = float(levy.p)
     allowed = "finite" if p > 1 else "< 1" if p == 1 else "≤ 0"

@@ -108,10 +108,12 @@ class TemperedStable(LevyLaw):
             sides = ["_pos", "_neg"]
         named = {Parameter("alpha", _ALPHAS): self.alpha, Parameter("p", POSITIVE): self.p}
         for side, own in _places(sides).items():
-            rise = max(float(signs[own].max() / np.abs(signs[own]).max()), 0.0)
+            rise, fall = (
+                max(float(x.max() / np.abs(x).max()), 0.0) for x in (signs[own], -signs[own])
+            )
             c, beta = _intensity_and_rate(self.alpha, atoms[own], known(self.weights)[own])
             named[Parameter("c", POSITIVE, side)] = c
-            named[Parameter("beta", POSITIVE, side, rise=rise)] = beta
+            named[Parameter("beta", POSITIVE, side, rise=rise, fall=fall)] = beta
         return named | {Parameter("b", FINITE): self.b}
 
     @known_on_host

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._inputs.dates import as_duration
-from jtsou._laws.infinitely_divisible import LevyLaw
+from jtsou._laws.infinitely_divisible import LevyLaw, require_scalar
 from jtsou._laws.shifted import Shifted
 from jtsou._noise.base import FOREVER
 from jtsou._plumbing.backend import to_device
@@ -26,6 +26,7 @@ class Model(Immutable):
         """The parameters by name: lam, then the law's `params`, or sigma and b.
 
         `BNS` adds v0 and rho. With `Factors`, each name ends in the number of its factor: lam_0.
+        The values of a loading that is a `Curve` are a vector, such as loadings_0.
         """
         return {x.name: to_device(value) for x, value in self._parameters().items()}
 
@@ -56,6 +57,21 @@ class Model(Immutable):
         return (self,)
 
     @property
+    def _loadings(self) -> tuple[Any, ...] | None:
+        """What a price takes of each factor: a number or a `Curve`. None if it takes 1 of each."""
+        return None
+
+    def _log_spot(self, additive: bool) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+        """The dynamics of the first coordinates of a path, which make the spot; and their shape."""
+        dynamics = self._dynamics()
+        require_scalar(dynamics.factors[0].event, "a spot price")
+        return dynamics.factors, dynamics.event
+
+    def _weighted(self, y0: Array, what: str) -> tuple[Any, Array]:
+        """The dynamics and a start, each factor times its loading, which `what` needs constant."""
+        return self._dynamics(), y0
+
+    @property
     def _title(self) -> str:
         """The name of the family, for a summary."""
         return type(self).__name__
@@ -79,6 +95,7 @@ class Model(Immutable):
             >>> print(f"{jnp.exp(rate.integral(10.0, y0=0.04).log_mgf(-1.0)):.6f}")
             0.554666
         """
+        self._weighted(as_scalar("y0", 0), "integral")
         return Integral(self, dt, y0)
 
     def stationary(self) -> LevyLaw:
@@ -131,7 +148,8 @@ class Integral(Transition):
         return super()._draw(key, shape, "inversion")
 
     def _shifted(self) -> Shifted:
-        return self.model._dynamics().integral(self.dt, self.y0)
+        dynamics, y0 = self.model._weighted(self.y0, "integral")
+        return dynamics.integral(self.dt, y0)
 
 
 class Stationary(LevyLaw):

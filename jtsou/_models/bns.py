@@ -88,6 +88,10 @@ class BNS(Model):
                 f"variance must be a scalar TSOU or OUTS, or Factors of those, since a Gaussian "
                 f"can go negative; got {variance!r}"
             )
+        if variance._loadings:
+            raise ValueError(
+                f"variance must have no loadings; scale its laws instead. Got {variance!r}"
+            )
         v0, rho, count = as_floats("v0", v0), as_floats("rho", rho), len(dynamics.factors)
         each = f"have an entry for each of {count} factors" if dynamics.has_factor_axis else ""
         for name, value, sizes in (("v0", v0, [count]), ("rho", rho, [1, count])):

@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from jtsou._laws.shifted import Shifted
-from jtsou._noise.ages import integral_factor
 from jtsou._noise.base import FOREVER, Part
+from jtsou._noise.diffusion import Diffusion
 from jtsou._numerics.approximation.elementary import exprel
-from jtsou._plumbing.backend import float_dtype, known, known_on_host, numpy_for, xp
-from jtsou._plumbing.checks import as_floats
+from jtsou._plumbing.backend import float_dtype, is_traced, known, known_on_host, numpy_for, xp
 
 
 def decay_of(tau: Array) -> tuple[Array, Array]:
@@ -32,33 +31,34 @@ def advance(y: Array, tau: Array, shock: Array) -> Array:
 
 
 @known_on_host
-def _shift_of_step(level: Array, tau: Array, y0: Array) -> tuple[Array, Array]:
+def _shift_of_step(noise: Any, level: Array, tau: Array, y0: Array) -> tuple[Array, Array]:
     """Where y0 drifts to without jumps, and the size of the terms in that."""
-    y0, drift = xp.broadcast_arrays(y0, -xp.expm1(-tau) * level)
-    tau = xp.broadcast_to(tau, y0.shape)
+    y0, drift = xp.broadcast_arrays(y0, noise.accrued(tau) * level)
+    tau = xp.broadcast_to(noise.faded(tau), y0.shape)
     return advance(y0, tau, drift), advance(xp.abs(y0), tau, xp.abs(drift))
 
 
 @known_on_host
-def _tau(lam: Array, dt: Array) -> Array:
-    return xp.minimum(lam * dt, FOREVER)
+def _tau(lam: Array, reversion: Any, dt: Array) -> Array:
+    return xp.minimum(lam * dt, xp.where(reversion > 0, FOREVER, np.inf))
 
 
-def drift_over(tau: Array, level: Array) -> Array:
-    """(1 − exp(−τ))·level, with the axes of τ first."""
-    return xp.multiply.outer(-xp.expm1(-tau), level)
+@known_on_host
+def decay_and_drift(noise: Any, tau: Array, level: Array) -> tuple[Array, Array]:
+    """`Noise.faded` for each τ, and what it adds of the level, with the axes of τ first."""
+    return noise.faded(tau), xp.multiply.outer(noise.accrued(tau), level)
 
 
-def integral_loadings(tau: Array, dt: Array) -> tuple[Array, Array]:
+def integral_loadings(noise: Any, tau: Array, dt: Array) -> tuple[Array, Array]:
     """What ∫Y over a step takes from its start, ε = (1 − exp(−τ))/λ, and from the level, dt − ε."""
-    of_start = dt * exprel(-tau)
-    return of_start, of_start * integral_factor(tau, 1)
+    of_start = dt * exprel(-noise.faded(tau))
+    return of_start, of_start * noise.integral_factor(tau, 1)
 
 
 @known_on_host
 def _integral_of_noise(noise: Any, lam: Array, dt: Array) -> tuple[Part, Array, Array]:
     """The random part of ∫Y, which stays known beside a traced start; and `integral_loadings`."""
-    of_start, of_level = integral_loadings(lam * dt, dt)
+    of_start, of_level = integral_loadings(noise, lam * dt, dt)
     return noise.integral(lam * dt, of_start), of_start, of_level
 
 
@@ -72,7 +72,8 @@ def _shift_of_integral(y0: Array, level: Array, of_start: Array, of_level: Array
 class Dynamics(NamedTuple):
     """A step takes y to exp(−τ)·y + (1 − exp(−τ))·level + innovation, where τ = λ·dt.
 
-    The innovation is independent of y, and has the law that `noise` gives for τ.
+    The innovation is independent of y, and has the law that `noise` gives for τ. A Lévy process
+    has λ = 1 here, and its noise says that the step is y + τ·level + innovation.
     """
 
     lam: Array
@@ -92,11 +93,20 @@ class Dynamics(NamedTuple):
 
     def tau(self, dt: Array) -> Array:
         """λ·dt, which stays known if both are."""
-        return _tau(self.lam, dt)
+        return _tau(self.lam, self.noise.reversion, dt)
+
+    def scaled(self, loading: Array) -> "Dynamics":
+        """The dynamics of the process times a number."""
+        noise, level, loading = known((self.noise, self.level, loading))
+        if not is_traced(loading) and loading == 0:
+            return Dynamics(self.lam, 0 * level, Diffusion(0 * level[None]))
+        return Dynamics(self.lam, level * loading, noise.but(atoms=noise.atoms * loading))
 
     def step(self, taus: list[Array], y0: Array) -> Shifted:
         """The law of the value after y0, given a τ for each factor."""
-        return Shifted((Part(self.noise, taus[0]),), *_shift_of_step(self.level, taus[0], y0))
+        return Shifted(
+            (Part(self.noise, taus[0]),), *_shift_of_step(self.noise, self.level, taus[0], y0)
+        )
 
     def integral(self, dt: Array, y0: Array) -> Shifted:
         """The law of ∫Y over a time dt from y0."""
@@ -117,18 +127,25 @@ class Joint(NamedTuple):
 
     def step(self, taus: list[Array], y0: Array) -> Shifted:
         """The law of the vector of factors after y0, given a τ for each."""
-        axes, levels = np.eye(len(taus), dtype=float_dtype()), [x.level for x in self.factors]
+        axes, y0 = np.eye(len(taus), dtype=float_dtype()), self._of_each(y0)
         noises = (
             x.noise.but(atoms=known(x.noise.atoms)[:, None] * axis[None])
             for x, axis in zip(self.factors, axes, strict=True)
         )
-        shift = _shift_of_step(as_floats("b", levels), as_floats("tau", taus), y0)
+        each = (
+            _shift_of_step(x.noise, x.level, *own)
+            for x, *own in zip(self.factors, taus, y0, strict=True)
+        )
+        shift = (numpy_for(x).stack(x, -1) for x in zip(*each, strict=True))
         return Shifted(tuple(map(Part, noises, taus)), *shift)
+
+    def _of_each(self, y0: Array) -> list[Array]:
+        y0 = numpy_for(y0).broadcast_to(y0, (*y0.shape[:-1], len(self.factors)))
+        return [y0[..., i] for i in range(len(self.factors))]
 
     def integral(self, dt: Array, y0: Array) -> Shifted:
         """The law of the integral of the factors' sum over a time dt from y0."""
-        y0 = numpy_for(y0).broadcast_to(y0, (*y0.shape[:-1], len(self.factors)))
-        each = (factor.integral(dt, y0[..., i]) for i, factor in enumerate(self.factors))
+        each = (x.integral(dt, own) for x, own in zip(self.factors, self._of_each(y0), strict=True))
         parts, shifts, magnitudes = zip(*each, strict=True)
         return Shifted(
             sum(parts, ()), reduce(operator.add, shifts), reduce(operator.add, magnitudes)

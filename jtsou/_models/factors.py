@@ -1,27 +1,44 @@
 """Several independent models, and the law of their sum."""
 
 import operator
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, Self
 
+import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jtsou._inputs.curves.curve import Curve, as_whole_curve, has_periods
 from jtsou._laws.shifted import Shifted
 from jtsou._models.base import Model, Transition, as_model
 from jtsou._models.dynamics import Joint
-from jtsou._plumbing.backend import known
-from jtsou._plumbing.checks import Flag
-from jtsou._plumbing.parameters import Parameter
+from jtsou._plumbing.backend import known, numpy_for
+from jtsou._plumbing.checks import Flag, as_floats, as_scalar, require_finite
+from jtsou._plumbing.parameters import FINITE, Parameter
+
+
+def _as_loadings(loadings: Any, count: int) -> tuple[Array | Curve, ...]:
+    if has_periods(loadings) or not np.iterable(loadings) or len(loadings) != count:  # type: ignore[arg-type]
+        raise ValueError(
+            f"loadings must have an entry for each of {count} factors, got {loadings!r}"
+        )
+    each = (as_whole_curve("each of loadings", x) for x in loadings)
+    return tuple(x if isinstance(x, Curve) else as_scalar("each of loadings", x) for x in each)
 
 
 class Factors(Model):
     """Independent scalar models, each with its own λ, such as a slow level and fast spikes.
 
-    Paths and `y0` have a last axis of factors. `forward_drift` and the prices see their sum.
+    Paths and `y0` have a last axis of factors. Prices, `total`, `integral` and `log_likelihood`
+    see the sum Σ wᵢ(t)·Yᵢ(t), where w are the loadings. Two markets are two `Factors` of the same
+    models with different loadings, on the same paths.
 
     Args:
-        *models: at least one `TSOU`, `OUTS` or `GaussianOU`. They are kept as `models`.
+        *models: one or more scalar models, other than `BNS`. They are kept as `models`.
+        loadings: an entry for each factor: a number of any sign, or a `Curve`. All are 1 if it is
+            omitted. Only prices take a `Curve`.
 
     Example:
         >>> spikes = jtsou.OUTS(jtsou.rdts(-1.0, 1.0, 5 / 3, 4.0), lam=12.0)
@@ -32,34 +49,62 @@ class Factors(Model):
         0.1324
     """
 
-    _fields = ("models",)
+    _fields = ("models", "loadings")
     models: tuple[Model, ...]
+    loadings: tuple[Array | Curve, ...] | None = None  # which pickles before version 4 lack
 
-    def __init__(self, *models: Model) -> None:
-        if not models or not all(
-            not as_model(x, "each of models")._dynamics().event for x in models
-        ):
+    def __init__(self, *models: Model, loadings: Sequence[Any] | None = None) -> None:
+        if not models or any(as_model(x, "each of models")._dynamics().event for x in models):
             raise ValueError(f"models must be one or more scalar models, got {models!r}")
-        self._set(models)
+        self._set(models, None if loadings is None else _as_loadings(loadings, len(models)))
 
     def __repr__(self) -> str:
-        return f"Factors({', '.join(map(repr, self.models))})"
+        shown = (
+            f"Curve of {x.values}" if isinstance(x, Curve) else str(x) for x in self.loadings or ()
+        )
+        loadings = f", loadings=[{', '.join(shown)}]" if self.loadings else ""
+        return f"Factors({', '.join(map(repr, self.models))}{loadings})"
 
     def _check(self) -> Flag:
-        return reduce(operator.and_, (model._check() for model in self.models))
+        finite = (require_finite("loadings", x) for x in jax.tree.leaves(self.loadings))
+        return reduce(operator.and_, (*(model._check() for model in self.models), *finite))
+
+    @property
+    def _loadings(self) -> tuple[Any, ...] | None:
+        return self.loadings
+
+    def _weighted(self, y0: Array, what: str) -> tuple[Joint, Array]:
+        if self.loadings is None:
+            return self._dynamics(), y0
+        if self._curves():
+            raise ValueError(
+                f"loadings must be numbers for {what}, got a Curve; simulate the factors, and "
+                "weigh their paths with jtsou.prices"
+            )
+        each = zip(self._dynamics().factors, self.loadings, strict=True)
+        y0, loadings = known((y0, as_floats("loadings", self.loadings)))
+        y0, loadings = numpy_for(y0, loadings).broadcast_arrays(y0, loadings)
+        return Joint(tuple(x.scaled(w) for x, w in each)), y0 * loadings  # type: ignore[arg-type]
+
+    def _curves(self) -> dict[int, Curve]:
+        return {i: x for i, x in enumerate(self.loadings or ()) if isinstance(x, Curve)}
 
     def _dynamics(self) -> Joint:
         return Joint(tuple(model._dynamics() for model in self.models))
 
     def _parameters(self) -> dict[Parameter, Array]:
         each = enumerate(model._parameters() for model in self.models)
-        return {x._replace(factor=f"_{i}"): value for i, own in each for x, value in own.items()}
+        named = {x._replace(factor=f"_{i}"): value for i, own in each for x, value in own.items()}
+        curves = self._curves().items()
+        return named | {Parameter("loadings", FINITE, factor=f"_{i}"): x.values for i, x in curves}
 
     def _with(self, values: dict[str, Array]) -> Self:
         def own(suffix: str) -> dict[str, Array]:
             return {k.removesuffix(suffix): x for k, x in values.items() if k.endswith(suffix)}
 
-        return self._of(tuple(model._with(own(f"_{i}")) for i, model in enumerate(self.models)))
+        curves = {i: x._of(values[f"loadings_{i}"], x._edges) for i, x in self._curves().items()}
+        loadings = self.loadings and tuple((dict(enumerate(self.loadings)) | curves).values())
+        return self._of(tuple(x._with(own(f"_{i}")) for i, x in enumerate(self.models)), loadings)
 
     @property
     def _factors(self) -> tuple[Model, ...]:
@@ -70,10 +115,11 @@ class Factors(Model):
         return " + ".join(model._title for model in self.models)
 
     def total(self, dt: Any, y0: ArrayLike = 0.0) -> "Total":
-        """The scalar law of the sum of the factors, a time dt after they were at y0.
+        """The scalar law of the weighted sum of the factors, a time dt after they were at y0.
 
         `y0` is one number for each factor, or a batch with a last axis of factors.
         """
+        self._weighted(as_scalar("y0", 0), "total")
         return Total(self, dt, y0)
 
 
@@ -81,6 +127,8 @@ class Total(Transition):
     """The law of the sum of the factors."""
 
     def _shifted(self) -> Shifted:
-        joint, factors = super()._shifted(), self.model._dynamics().factors
+        dynamics, y0 = self.model._weighted(self.y0, "total")
+        factors = dynamics.factors
+        joint = dynamics.step([factor.tau(self.dt) for factor in factors], y0)
         parts = (part._replace(noise=x.noise) for part, x in zip(joint.parts, factors, strict=True))
         return Shifted(tuple(parts), *(known(x).sum(-1) for x in joint[1:]))

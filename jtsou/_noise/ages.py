@@ -29,12 +29,6 @@ def ages_within(tau: Array) -> tuple[Array, Array]:
     return xp.concatenate([nodes, pole], -1), xp.concatenate([weights, rest], -1)
 
 
-def integral_factor(tau: Array, order: int) -> Array:
-    """∫ ((1 − e⁻ʳ)/(1 − exp(−τ)))^order dr over 0 < r < τ."""
-    nodes, weights = ages_within(xp.asarray(tau))
-    return tau * xp.sum(weights * nodes**order, -1)
-
-
 def gauss_ages(tau: Array, count: int) -> tuple[Array, Array]:
     """The Gauss rule of `count` nodes for the measure of `ages_within`.
 

@@ -6,11 +6,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
+from jtsou._noise.ages import ages_within
+from jtsou._numerics.approximation.elementary import exprel
 from jtsou._plumbing.backend import known_on_host, xp
 from jtsou._plumbing.checks import Flag
 
 FOREVER = 1e4
 """A τ after which nothing of the start is left in any float: it stands for infinity."""
+
+_TINY = 1e-50  # whose fourth power is still a float
 
 
 class Noise:
@@ -27,6 +31,30 @@ class Noise:
     def but(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return replace(self, **changes)  # type: ignore[type-var]
+
+    def scaled(self, loading: Array) -> Self:
+        """The noise times a number. One that is 0 leaves atoms too small to matter, in float64."""
+        return self.but(atoms=self.atoms * xp.where(xp.abs(loading) < _TINY, _TINY, loading))
+
+    @property
+    def reversion(self) -> Any:
+        """The speed at which the process forgets, for a unit of τ: 1, or 0 for a Lévy process."""
+        raise NotImplementedError
+
+    def faded(self, tau: Array) -> Array:
+        """Minus the logarithm of what a step keeps of its start."""
+        return self.reversion * tau
+
+    def accrued(self, tau: Array) -> Array:
+        """What a step adds of the level: 1 − exp(−τ), or τ for a Lévy process."""
+        if isinstance(self.reversion, int):
+            return -xp.expm1(-tau) if self.reversion else tau
+        return tau * exprel(-self.faded(tau))
+
+    def integral_factor(self, tau: Array, order: int) -> Array:
+        """∫ (`accrued`(r)/`accrued`(τ))^order dr over 0 < r < τ."""
+        nodes, weights = ages_within(xp.asarray(self.faded(tau)))
+        return tau * xp.sum(weights * nodes**order, -1)
 
     def placeholder_unless(self, valid: Flag) -> Self:
         """This noise; or if it is traced and invalid, a valid one on which every loop ends."""
@@ -63,6 +91,10 @@ class Noise:
     def log_mgf(self, tau: Array, u: Array) -> Array:
         """log E[exp(⟨u, X⟩)], where that is finite."""
         raise NotImplementedError
+
+    def growth(self, tau: Array, u: Array) -> Array:
+        """`log_mgf` of a scalar X, where τ is an array of the shape of u."""
+        return self.log_mgf(tau, u)
 
     def exponent(self, tau: Array, u: Array, exponential: bool) -> "PricingExponent":
         """What a pricer needs of a scalar X, measured from its peak. Call it in float64."""

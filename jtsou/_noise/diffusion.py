@@ -1,12 +1,12 @@
 """Gaussian noise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jtsou._noise.ages import integral_factor
 from jtsou._noise.base import FOREVER, Noise, Part, PricingExponent, along_atoms
 from jtsou._numerics.approximation.elementary import root
 from jtsou._plumbing.backend import known_on_host, xp
@@ -17,17 +17,22 @@ from jtsou._plumbing.backend import known_on_host, xp
 class Diffusion(Noise):
     """The innovation √(1 − exp(−2τ))·N·atoms[0], for a standard normal N.
 
-    Its only atom is the stationary deviation.
+    Its only atom is the stationary deviation. A Brownian motion has √(2τ)·N·atoms[0].
     """
 
     atoms: Array
+    speed: Array | None = None  # the `reversion`, if that may be other than 1
     has_jumps = False
+
+    @property
+    def reversion(self) -> Any:
+        return 1 if self.speed is None else self.speed
 
     def combine(self, values: Array) -> Array:
         return values[0]
 
     def unit_cumulant(self, tau: Array, order: int) -> Array:
-        return -xp.expm1(-2 * tau) if order == 2 else xp.zeros_like(tau)
+        return self.accrued(2 * tau) if order == 2 else xp.zeros_like(tau)
 
     def jump_mean(self, tau: Array) -> Array:
         return xp.zeros(np.shape(tau) + self.atoms.shape[1:])
@@ -46,5 +51,5 @@ class Diffusion(Noise):
         return PricingExponent(-growth * u**2 + 0j, xp.zeros(u.shape), xp.zeros(()), growth)
 
     def integral(self, tau: Array, loading: Array) -> Part:
-        deviation = self.atoms * loading * root(2 * integral_factor(tau, 2))
+        deviation = self.atoms * loading * root(2 * self.integral_factor(tau, 2))
         return Part(Diffusion(deviation), xp.full_like(tau, FOREVER))

@@ -43,15 +43,15 @@ def last_size(levy: Levy, growth: Array, angle: Array | float = 0.0) -> Array:
     return xp.log(atom) + xp.where(matters[-1], np.nan, last)
 
 
-def _jumps(levy: Levy, tau: Array, reach: Array, count: int = _COUNT) -> tuple[Array, Array]:
-    """Sizes v, and the logarithms of their masses under v²·ν, for arguments up to `reach`."""
-    fixed, reach = stop_gradient((levy, reach))
+def _jumps(levy: Levy, tau: Array, a: Array, count: int) -> tuple[Array, Array]:
+    """Sizes v, and the logarithms of their masses under v²·ν, for the arguments a."""
+    fixed, a = stop_gradient((levy, a))
     least = xp.abs(fixed.atoms).min()
-    low = -xp.log(1 / least + xp.abs(reach)) - MARGIN
+    low = -xp.log(1 / least + xp.abs(a).max()) - MARGIN
 
     def side(sign: Array) -> tuple[Array, Array]:
         own = fixed.but(atoms=xp.maximum(sign * fixed.atoms, least / 2))
-        growth = xp.where(xp.any(sign * fixed.atoms > 0), sign * reach, 0)
+        growth = xp.where(xp.any(sign * fixed.atoms > 0), xp.max(sign * a), 0)
         spacing = (last_size(own, growth) - low - _FIRST) / (count - 1)
         t, weights = thinning_rule(low, _FIRST + spacing * np.arange(count), spacing)
         return sign * xp.exp(t), log_levy_density(levy, tau, sign, t) + 2 * t + xp.log(weights)
@@ -69,14 +69,14 @@ def _remainder(x: Array, log_mass: Array) -> Array:
     return xp.where(small, mass * horner(_SERIES, xp.where(small, x, 0)), closed)
 
 
-def log_mgf_by_rule(levy: Levy, tau: Array, a: Array) -> tuple[Array, Array]:
+def log_mgf_by_rule(levy: Levy, tau: Array, a: Array, count: int = _COUNT) -> tuple[Array, Array]:
     """log E[exp(aX)] of a scalar innovation over τ > 0, by quadrature; and its error.
 
     The error is the change when every other node is left out.
 
-    `a` holds one argument, or several that are ≥ 0. It needs float64.
+    `a` is a vector. It needs float64.
     """
-    sizes, log_masses = _jumps(levy, tau, a.max())
+    sizes, log_masses = _jumps(levy, tau, a, count)
     masses, terms = xp.exp(log_masses), _remainder(a[:, None] * sizes[None], log_masses[None])
     total = a**2 * terms.sum(1)
     coarse = xp.abs(a**2 * (terms[:, ::2] - terms[:, 1::2]).sum(1))

@@ -7,19 +7,32 @@ route              gives                         serves, because it
 `joint_transform`  the driver with its integral  takes two arguments, as BNS needs
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
 from jtsou._noise import transforms
-from jtsou._noise.base import Part, PricingExponent, along_atoms
+from jtsou._noise.base import FOREVER, Part, PricingExponent, along_atoms
 from jtsou._noise.jump_rule import log_mgf_by_rule, log_mgf_of_integral
 from jtsou._noise.measure import Levy
 from jtsou._noise.mellin import exponent_at
+from jtsou._numerics.approximation.even_grid import interpolate_evenly
 from jtsou._numerics.approximation.quadrature import gauss_legendre
-from jtsou._plumbing.backend import gammaln, is_traced, xp
+from jtsou._plumbing.backend import (
+    gammaln,
+    is_traced,
+    known,
+    known_on_host,
+    numpy_for,
+    stop_gradient,
+    xp,
+)
+from jtsou._plumbing.checks import as_scalar
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
 from jtsou._plumbing.sharding import any_sharding
@@ -27,6 +40,34 @@ from jtsou._plumbing.sharding import any_sharding
 _NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
 _KINK_POWER = 2 / 3  # the a of `kinks`, from which second derivatives of draws have no variance
 _MOST_GROWTH_ERROR = 3e-9  # of log E[exp(X)], which a price inherits as a share of the forward
+_GRID_POINTS, _NEAREST_POLE = 256, 1e-4  # the second is relative to the outermost argument
+_GRID_END = math.log1p(1 / _NEAREST_POLE)
+
+
+def _at_many(function: Callable[[Array], Array], u: Array) -> Array:
+    """A log moment generating function, which is interpolated if its arguments are many.
+
+    On each side of 0, the grid crowds towards the outermost argument, which may be near a pole.
+    """
+    if u.size <= 4 * _GRID_POINTS:
+        return known(function(u))
+    ends, nodes = _grid_for(u)
+    return _interpolated(known(function(nodes)), ends, u)
+
+
+@known_on_host
+def _grid_for(u: Array) -> tuple[Array, Array]:
+    ends = stop_gradient(xp.stack([xp.maximum(u.max(), 0), xp.minimum(u.min(), 0)]))
+    shares = 1 - _NEAREST_POLE * np.expm1(np.linspace(0, _GRID_END, _GRID_POINTS))
+    return ends, xp.outer(ends, shares.astype(u.dtype))
+
+
+@known_on_host
+def _interpolated(values: Array, ends: Array, u: Array) -> Array:
+    side = xp.where((u < 0) | (ends[0] == 0), 1, 0).astype(np.int32)
+    share = u / xp.where(ends == 0, 1, ends)[side]
+    place = xp.log1p((1 - share) / _NEAREST_POLE) * ((_GRID_POINTS - 1) / _GRID_END)
+    return interpolate_evenly(values[None], side, place, 8)[0]
 
 
 @quick_jit()
@@ -51,6 +92,14 @@ class JumpNoise(Levy):
         if self.of == "integral" and is_traced(self.alpha, self.p, tau):
             return self.combine(_compiled_integral(self, tau, along_atoms(self.atoms, u)))
         return transforms.summed(transforms.generating, self, tau, u)[..., 0]
+
+    def growth(self, tau: Array, u: Array) -> Array:
+        """One exponent K serves every τ: τ·K(u), or K(u) − K(u·e^(−τ)) for the stationary one."""
+        if not self.reversion:
+            return tau * _at_many(partial(self.log_mgf, as_scalar("tau", 1)), u)
+        numpy, stationary = numpy_for(tau, u), partial(self.log_mgf, as_scalar("tau", FOREVER))
+        now, later = _at_many(stationary, numpy.stack([u, u * numpy.exp(-tau)]))
+        return now - later
 
     def exponent(self, tau: Array, u: Array, exponential: bool) -> PricingExponent:
         if not is_traced(self, tau):

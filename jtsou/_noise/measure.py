@@ -19,7 +19,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jtsou._noise.ages import integral_factor
 from jtsou._noise.base import FOREVER, Noise
 from jtsou._plumbing.backend import dot, gammaln, known_on_host, xp
 from jtsou._plumbing.checks import Flag, replace_traced_unless
@@ -42,6 +41,10 @@ class Levy(Noise):
     of: Quantity = static(default="value")
     has_jumps = True
 
+    @property
+    def reversion(self) -> int:
+        return int(self.kind != "law")
+
     def placeholder_unless(self, valid: Flag) -> Self:
         cheap = self.but(alpha=0.5, p=1.0, atoms=1.0, weights=1e-3)
         return replace_traced_unless(valid, self, cheap)
@@ -54,7 +57,7 @@ class Levy(Noise):
         if self.kind == "law":
             return xp.ones_like(tau)
         if self.of != "value":
-            ages = tau * order**0 if self.of == "driver" else integral_factor(tau, order)
+            ages = tau * order**0 if self.of == "driver" else self.integral_factor(tau, order)
             return ages * (order if self.kind == "tsou" else 1)
         return -xp.expm1(-order * tau) / (order if self.kind == "outs" else 1)
 

@@ -58,8 +58,9 @@ def _side_by_side(parameters: Any, result: Any, jacobian: Any = None) -> Any:
     sizes = [math.prod(jnp.shape(x)) for x in jax.tree.leaves(parameters)]
 
     def joined(value: Array, columns: Any = None) -> Array:
-        if columns is None:
-            return jnp.full((*value.shape, sum(sizes)), np.inf, value.dtype)
+        if columns is None:  # which must depend on the value, to be batched as the Jacobian is
+            unknown = jnp.where(value > 0, np.inf, -np.inf).astype(value.dtype)
+            return jnp.broadcast_to(unknown[..., None], (*value.shape, sum(sizes)))
         each = (
             columns[i].reshape(*value.shape, size)
             if i in columns

@@ -36,11 +36,12 @@ NOT_NEGATIVE = Range("finite and ≥ 0", 0, includes_low=True)
 class Parameter(NamedTuple):
     """One of a model's parameters. Its name is its kind, its side and its factor: c_pos_1."""
 
-    kind: str  # lam, sigma, alpha, p, c, beta, b, v0 or rho
+    kind: str  # lam, sigma, alpha, p, c, beta, b, v0, rho or loadings
     allowed: Range
     side: str = ""  # _pos or _neg, for c and beta
     factor: str = ""  # _0, _1, ..., among `Factors`
     rise: float = 0.0  # for beta: the size of the largest upward atom at β = 1
+    fall: float = 0.0  # likewise, downward
 
     @property
     def name(self) -> str:

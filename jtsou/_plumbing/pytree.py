@@ -28,17 +28,19 @@ class Immutable:
 
     _fields: ClassVar[tuple[str, ...]] = ()
     _ranges: ClassVar[dict[str, Range]] = {}  # of the fields that are numbers
+    _static: ClassVar[tuple[str, ...]] = ()  # fields that are part of the structure
 
     def __init_subclass__(cls) -> None:
-        def flatten(self: Self) -> tuple[list[tuple[Any, Any]], None]:
-            return [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in cls._fields], None
+        def flatten(self: Self) -> tuple[list[tuple[Any, Any]], tuple]:
+            children = [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in cls._fields]
+            return children, tuple(getattr(self, name) for name in cls._static)
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, lambda _, values: cls._of(*values))
+        jax.tree_util.register_pytree_with_keys(cls, flatten, lambda rest, x: cls._of(*x, *rest))
 
     @classmethod
     def _of(cls, *values: Any) -> Self:
         self = object.__new__(cls)
-        vars(self).update(zip(cls._fields, values, strict=True))
+        vars(self).update(zip(cls._fields + cls._static, values, strict=True))
         return self
 
     def _set(self, *values: Any) -> None:

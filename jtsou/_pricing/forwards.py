@@ -1,26 +1,32 @@
 """The drift that makes a spot model match a forward curve."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jtsou._inputs.dates import as_times, dates_of, in_words
 from jtsou._inputs.grid import grid_of
 from jtsou._inputs.labels import as_curve
 from jtsou._laws.infinitely_divisible import require_scalar
-from jtsou._laws.shifted import require_mgf
+from jtsou._laws.shifted import has_mgf, require_mgf
 from jtsou._models.base import Model, dynamics_of
+from jtsou._models.dynamics import Dynamics
 from jtsou._noise.base import Part
 from jtsou._plumbing.backend import is_traced, known, known_on_host, numpy_for, to_device, xp
-from jtsou._plumbing.checks import Flag, as_flag, as_floats, nan_unless, require, require_finite
+from jtsou._plumbing.checks import (
+    Flag,
+    as_flag,
+    as_floats,
+    nan_unless,
+    replace_traced_unless,
+    require,
+    require_finite,
+)
 
 _REMEDY = "pass exponential=True to fit or calibrate, or price with additive=True"
-
-
-@known_on_host
-def _decay(lam: Array, steps: Array) -> Array:
-    return xp.exp(-lam * xp.append(0.0, xp.cumsum(steps)))
 
 
 def as_factor_starts(y0: ArrayLike, model: Model) -> tuple[Flag, Array]:
@@ -40,14 +46,104 @@ def require_forwards(name: str, forwards: Array, additive: bool) -> Flag:
     return require(name, forwards, lambda x: x > 0, "finite and > 0, unless additive=True")
 
 
-def require_exponential_mean(factors: Any, remedy: str = _REMEDY) -> Flag:
-    """Check that E[exp(Y)] is finite for each of these dynamics, in each coordinate of a vector."""
+def loadings_at(model: Model, times: Any, size: int, skip_today: bool = False) -> Array | None:
+    """The model's loadings, of shape (times, factors); None if it has none."""
+    if model._loadings is None:
+        return None
+    each = [as_curve("loadings", x, times, size, skip_today) for x in model._loadings]
+    return numpy_for(each).stack(each, 1)
+
+
+def time_in_words(times: Any) -> Callable[[int], str]:
+    """A function that names one of the times, for a message."""
+    dates = dates_of(times)
+    return lambda i: in_words(
+        np.asarray(as_times(times), float)[i] if dates is None else dates.local[i]
+    )
+
+
+def require_exponential_mean(
+    factors: Any,
+    remedy: str = _REMEDY,
+    loadings: Any = None,
+    when: Callable[[int], str] | None = None,
+) -> Flag:
+    """Check that E[exp(w·Y)] is finite for each of these dynamics, in each coordinate of a vector.
+
+    `loadings` has each factor's w, with a first axis whose entries `when` names.
+    """
     valid: Flag = True
-    for x in factors:
-        u = as_floats("u", np.eye(*x.event) if x.event else 1)
-        finite = require_mgf((Part(x.noise, as_floats("tau", 1)),), u, f". To mend it, {remedy}")[0]
+    for index, x in enumerate(factors):
+        parts = (Part(x.noise, as_floats("tau", 1)),)
+        if loadings is None:
+            u = as_floats("u", np.eye(*x.event) if x.event else 1)
+            finite = require_mgf(parts, u, f". To mend it, {remedy}")[0]
+        else:
+            finite = _require_loading(parts, index, known(loadings[index]), when)
         valid &= finite.all() if is_traced(finite) else finite
     return valid
+
+
+def _require_loading(parts: tuple[Part], index: int, w: Array, when: Any) -> Flag:
+    finite = has_mgf(parts, w)
+    if is_traced(finite) or finite.all():
+        return finite if is_traced(finite) else True
+    place, noise = tuple(np.argwhere(~finite)[0]), parts[0].noise
+    raise ValueError(
+        f"the forward is infinite{f' at {when(place[0])}' if when else ''}, where loadings[{index}] "
+        f"= {w[place]:.6g}: with p = {noise.p}, the loading times each of the atoms {noise.atoms} "
+        f"must be {'< 1' if noise.p == 1 else '≤ 0'}. Lower it, raise beta, take p > 1, or price "
+        "with additive=True"
+    )
+
+
+@known_on_host
+def mean_and_tau(factor: Dynamics, start: Array, elapsed: Array) -> tuple[Array, Array, Array]:
+    """After each of some times: where a factor drifts to, the mean of its jumps, and τ."""
+    tau, noise = factor.tau(elapsed), factor.noise
+    drifted = start * xp.exp(-noise.faded(tau)) + noise.accrued(tau) * factor.level
+    return drifted, noise.jump_mean(tau), tau
+
+
+def compensator(factor: Dynamics, start: Array, elapsed: Array, u: Array, additive: bool) -> Array:
+    """log E[exp(u·Y)], or u·E[Y] if `additive`, where Y is a factor after these times.
+
+    The first axis of u runs along the times.
+    """
+    drifted, jumps, tau = (
+        x.reshape(-1, *[1] * (u.ndim - 1)) for x in mean_and_tau(factor, start, elapsed)
+    )
+    if additive:
+        return u * (drifted + jumps)
+    return u * drifted + factor.noise.growth(numpy_for(tau).broadcast_to(tau, u.shape), u)
+
+
+@known_on_host
+def elapsed_of(steps: Array) -> Array:
+    """The times since the first."""
+    return xp.append(0.0, xp.cumsum(steps))
+
+
+def drift_of(
+    factors: Any, y0: Array, elapsed: Array, forwards: Array, loadings: Array | None, additive: bool
+) -> Array:
+    """`forward_drift`, for checked arguments."""
+    y0, forwards, loadings = known((y0, forwards, loadings))
+    drift = forwards if additive else numpy_for(forwards).log(forwards)
+    for index, factor in enumerate(factors):
+        u = as_floats("u", np.ones(len(elapsed))) if loadings is None else loadings[:, index]
+        drift = drift - compensator(factor, y0[index], elapsed, u, additive)
+    return drift
+
+
+def placeholders_unless(valid: Flag, factors: Any) -> tuple[Dynamics, ...]:
+    """The factors; or if they are traced and invalid, valid ones on which every loop ends."""
+    return tuple(
+        Dynamics(
+            replace_traced_unless(valid, x.lam, 1.0), x.level, x.noise.placeholder_unless(valid)
+        )
+        for x in factors
+    )
 
 
 def forward_drift(
@@ -59,10 +155,10 @@ def forward_drift(
     for upward jumps that takes p > 1, or p = 1 with β > 1.
 
     Args:
-        model: a scalar model, or `Factors`, of which Y is then the sum.
+        model: a scalar model, or `Factors`, of which Y is then the sum with their loadings.
         times: in increasing order.
         forwards: the forward price for each of the times, or one for all; each > 0. If the times
-            are dates, a pandas Series is matched to them by its index.
+            are dates, a pandas Series is matched to them by its index. A `Curve` is read at them.
         y0: the value of Y at `times[0]`, or of each factor.
         additive: whether the spot is h(t) + Y(t) instead. Then h is F(t) less the mean of Y(t),
             for any p and for prices of any sign.
@@ -74,16 +170,13 @@ def forward_drift(
         True
     """
     (valid, dynamics), grid = dynamics_of(model), grid_of(times)
-    (sound, starts), forwards = (
-        as_factor_starts(y0, model),
-        as_curve("forwards", forwards, times, grid.size),
-    )
+    sound, y0 = as_factor_starts(y0, model)
+    forwards = as_curve("forwards", forwards, times, grid.size)
+    loadings = loadings_at(model, times, grid.size)
     valid &= sound & grid.valid & require_forwards("forwards", forwards, additive)
-    valid &= additive or require_exponential_mean(dynamics.factors)
-    drift = forwards if additive else numpy_for(forwards).log(forwards)
-    for index, factor in enumerate(model._factors):
-        decay, law = _decay(dynamics.factors[index].lam, grid.steps), factor.stationary()
-        # A stationary Y(t) is exp(−τ) times a stationary Y(0), plus the innovation.
-        settled = known(law.mean()) * decay if additive else known(law.log_mgf(decay))
-        drift = drift - starts[index] * decay + (settled - settled[0])
+    if not additive:
+        of_each = None if loadings is None else loadings.T
+        valid &= require_exponential_mean(dynamics.factors, _REMEDY, of_each, time_in_words(times))
+    factors = placeholders_unless(valid, dynamics.factors)
+    drift = drift_of(factors, y0, elapsed_of(grid.steps)[: grid.size], forwards, loadings, additive)
     return nan_unless(valid, to_device(drift))

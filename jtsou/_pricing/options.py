@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jtsou._inputs.curves.curve import Curve
 from jtsou._inputs.dates import years_from
 from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, stop_gradient, xp
 from jtsou._plumbing.checks import common_shape, each_checked
 from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, Range
 
-_TIMES = ("expiry", "delivery[0]", "delivery[1]")
+DELIVERY = ("delivery[0]", "delivery[1]")
+"""The names of the two ends of a delivery, among the columns and in messages."""
+
+_TIMES = ("expiry", *DELIVERY)
 _IS_PUT = {"p": True, "put": True, "c": False, "call": False}
 
 
@@ -40,14 +44,21 @@ def ends_of(delivery: Any) -> dict[str, Any]:
         return {}
     if not isinstance(delivery, tuple | list | np.ndarray | Array) or len(delivery) != 2:
         raise ValueError(f"delivery must be a pair (first, last) of times, got {delivery!r}")
-    return dict(zip(_TIMES[1:], delivery, strict=True))
+    return dict(zip(DELIVERY, delivery, strict=True))
 
 
 def option_columns(today: Any, **arguments: Any) -> dict[str, Any]:
-    """The arguments, matched by their labels, with times in years and `put` as booleans."""
+    """The arguments, matched by their labels, with times in years and `put` as booleans.
+
+    A `Curve` is read at the expiry, but a forward's is averaged over any delivery.
+    """
     columns = aligned(**arguments, today=today)
     today = columns.pop("today")
     times = {name: years_from(today, name, x) for name, x in columns.items() if name in _TIMES}
+    for name, curve in [(name, x) for name, x in columns.items() if isinstance(x, Curve)]:
+        ends = [times[x] for x in DELIVERY if x in times and name == "forward"]
+        own = curve._in_years(today, ends[1] if ends else times["expiry"])
+        columns[name] = own.mean(*ends) if ends else own._at("expiry", times["expiry"])
     return columns | times | {"put": as_puts(columns["put"])}
 
 

@@ -24,10 +24,10 @@ from jtsou._plumbing.backend import (
     while_loop,
     xp,
 )
-from jtsou._plumbing.checks import Flag, as_scalar, replace_traced_unless
+from jtsou._plumbing.checks import Flag, as_scalar
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.precision import in_float64
-from jtsou._pricing.forwards import as_factor_starts, require_exponential_mean
+from jtsou._pricing.forwards import as_factor_starts, placeholders_unless, require_exponential_mean
 
 _RECENT_STEPS = 256  # of 50 kB each
 
@@ -41,71 +41,89 @@ class Spot(NamedTuple):
     factors: tuple[Dynamics, ...]
 
 
-def spot_of(model: Model, y0: ArrayLike, additive: bool) -> Spot:
-    """Check the arguments that all prices share. None depends on y0 or b, which h makes up for."""
+def spot_of(
+    model: Model, y0: ArrayLike, additive: bool, loadings: Any = None, when: Any = None
+) -> Spot:
+    """Check the arguments that all prices share. None depends on y0 or b, which h makes up for.
+
+    `loadings` and `when` are those of `require_exponential_mean`.
+    """
     valid, dynamics = dynamics_of(model)
     valid &= as_factor_starts(y0, model)[0]
-    one = as_scalar("u", 1)
-    parts = tuple(Part(factor.noise, one) for factor in dynamics.factors)
-    valid &= require_cf(parts) & (additive or require_exponential_mean(dynamics.factors))
-    factors = tuple(
-        Dynamics(
-            replace_traced_unless(valid, x.lam, 1.0),
-            as_scalar("b", 0),
-            x.noise.placeholder_unless(valid),
-        )
-        for x in dynamics.factors
-    )
-    return Spot(valid, factors)
+    valid &= require_cf(tuple(Part(x.noise, as_scalar("tau", 1)) for x in dynamics.factors))
+    valid &= additive or require_exponential_mean(dynamics.factors, loadings=loadings, when=when)
+    factors = placeholders_unless(valid, dynamics.factors)
+    return Spot(valid, tuple(x._replace(level=as_scalar("b", 0)) for x in factors))
+
+
+class Horizon(NamedTuple):
+    """What options look ahead to. Each array has a first axis of them.
+
+    A delivery is cut into pieces, on each of which the loadings are constant.
+    """
+
+    dt: Array  # to the expiry
+    edges: Array | None = None  # of the pieces, from the expiry; None without a delivery
+    loadings: tuple[Array, ...] | None = None  # of each factor: on each piece, or at the expiry
 
 
 class Period(NamedTuple):
-    """A delivery period, in units of each factor's 1/λ."""
+    """One delivery period."""
 
-    gap: Array  # from the expiry to its start
-    length: Array
+    edges: Array  # (factors, pieces + 1): minus the logarithm of what is left of a factor there
+    shares: Array  # (pieces,), of the period's length
+    loadings: Array  # (factors, pieces)
 
 
-def _arguments(factors: tuple[Dynamics, ...], step: Array) -> tuple:
-    parts = tuple(Part(x.noise, x.tau(step[0] if step.ndim else step)) for x in factors)
-    if not step.ndim:
+def _arguments(factors: tuple[Dynamics, ...], horizon: Horizon) -> tuple:
+    """The parts for one row of a horizon, and its `Period` if it has a delivery."""
+    (dt, edges, loadings), noises = horizon, [x.noise for x in factors]
+    if edges is None and loadings is not None:
+        noises = [x.scaled(w[0]) for x, w in zip(noises, loadings, strict=True)]
+    parts = tuple(Part(noise, x.tau(dt)) for noise, x in zip(noises, factors, strict=True))
+    if edges is None:
         return (parts,)
-    return parts, Period(*xp.outer(step[1:], xp.stack([x.lam for x in factors])))
+    lengths, faded = xp.diff(edges), xp.stack([x.noise.faded(x.lam * edges) for x in factors])
+    lengths = xp.where(lengths.sum() > 0, lengths, np.arange(len(lengths)) == 0)
+    weights = xp.ones_like(faded[:, 1:]) if loadings is None else xp.stack(loadings)
+    return parts, Period(faded, lengths / lengths.sum(), weights)
 
 
-def _for_distinct(function: Callable[[Array], Any], steps: Array) -> Any:
+def _for_distinct(function: Callable[[Horizon], Any], horizon: Horizon) -> Any:
     """`lax.map`, at one call for each distinct row. Equal rows must have equal tangents."""
-    rows, function = lax.stop_gradient(steps).reshape(len(steps), -1), jax.jit(function)
+    rows, function = lax.stop_gradient(xp.column_stack(jax.tree.leaves(horizon))), jax.jit(function)
 
     def add_next(state: tuple) -> tuple:
         sources, results = state
         place = first_true(sources < 0)
-        sources = xp.where((rows == rows[place]).all(1), place, sources)
-        return sources, jax.tree.map(
-            lambda x, new: x.at[place].set(new), results, function(steps[place])
-        )
+        same = (rows == rows[place]).all(1).at[place].set(True)  # even if it is NaN
+        found = function(row_of(horizon, place))
+        results = jax.tree.map(lambda x, new: x.at[place].set(new), results, found)
+        return xp.where(same, place, sources), results
 
-    blank = jax.tree.map(lambda x: xp.zeros((len(steps), *x.shape)), function.eval_shape(steps[0]))
-    start = xp.full(len(steps), -1, np.int32), blank
+    shapes = function.eval_shape(row_of(horizon, 0))
+    blank = jax.tree.map(lambda x: xp.zeros((len(rows), *x.shape)), shapes)
+    start = xp.full(len(rows), -1, np.int32), blank
     sources, results = while_loop(lambda state: (state[0] < 0).any(), add_next, start)
     return row_of(results, sources)
 
 
 @quick_jit(0, 1, 2)
 def _compiled(
-    function: OfParts, exponential: bool, may_repeat: bool, factors: tuple, steps: Array
+    function: OfParts, exponential: bool, may_repeat: bool, factors: tuple, horizon: Horizon
 ) -> Any:
-    def of_all(factors: tuple, columns: list[Array], _: None) -> Any:
-        def of_step(step: Array) -> Any:
-            parts, *period = _arguments(factors, step)
+    def of_all(factors: tuple, columns: Horizon, _: None) -> Any:
+        def of_row(row: Horizon) -> Any:
+            parts, *period = _arguments(factors, row)
             return function(parts, exponential, *period)
 
-        own = xp.stack(columns, 1).reshape(steps.shape)
-        if len(own) == 1:
-            return row_of(of_step(own[0]), None)
-        return (_for_distinct if may_repeat else lax.map)(of_step, own)
+        rows = jax.tree.map(lambda x, own: xp.stack(own, 1).reshape(x.shape), horizon, columns)
+        if len(rows.dt) == 1:
+            return row_of(of_row(row_of(rows, 0)), None)
+        return (_for_distinct if may_repeat else lax.map)(of_row, rows)
 
-    return in_float64(of_all)(factors, list(steps.reshape(len(steps), -1).T), None)
+    columns = jax.tree.map(lambda x: list(x.reshape(len(x), -1).T), horizon)
+    return in_float64(of_all)(factors, columns, None)
 
 
 @lru_cache(_RECENT_STEPS)
@@ -114,13 +132,13 @@ def _remembered(function: OfParts, exponential: bool, structure: Any, numbers: t
     return on_host(function, parts, exponential, *period, rounded=False)
 
 
-def for_steps(function: OfParts, exponential: bool, factors: tuple, steps: Any) -> Any:
-    """`function(parts, exponential)` for each length of step, stacked. NumPy's stays float64.
+def for_horizon(function: OfParts, exponential: bool, factors: tuple, horizon: Horizon) -> Any:
+    """`function(parts, exponential)` for each row of a horizon, stacked. NumPy's stays float64.
 
-    A step may also be a row: its length, then the gap to a delivery, and the length of that. The
-    function then takes the `Period` too.
+    With a delivery, the function takes the `Period` too.
     """
-    if is_traced(factors, steps):
-        return _compiled(function, exponential, is_traced(steps), factors, steps)
-    each = [_remembered(function, exponential, *as_numbers((factors, dt))) for dt in steps]
+    if is_traced(factors, horizon):
+        return _compiled(function, exponential, is_traced(horizon.dt), factors, horizon)
+    rows = (row_of(horizon, index) for index in range(len(horizon.dt)))
+    each = [_remembered(function, exponential, *as_numbers((factors, row))) for row in rows]
     return on_host(stack, each, rounded=False)

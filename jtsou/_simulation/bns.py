@@ -51,7 +51,7 @@ def simulate_bns(
         joint,
         normal_key,
         factors,
-        growth,
+        growth * grid.steps,
         nan_unless(valid, forwards),
     )
 
@@ -83,14 +83,14 @@ def _paths(
     forwards: Array,
 ) -> tuple[Array, Array]:
     """Given v and ∫v, a step of log S is Gaussian, and one of Z is Δv + λ·∫v."""
-    steps = jnp.arange(len(joint.dt), dtype=jnp.int32)[:, None]
+    steps = jnp.arange(joint.steps, dtype=jnp.int32)[:, None]
 
     def values_of(quantile: Quantile, first: Array, begin: tuple[Array, Array]) -> tuple:
         columns = first.astype(jnp.int32) + jnp.arange(len(begin[0]), dtype=jnp.int32)
         each = joint.values(quantile, first, [jnp.full(len(columns), x.v0) for x in factors])
         integral: Any = sum(increments for _, increments in each)
         moves = root(integral) * normal_quantile(*uniform_pair(key, steps, columns[None]))
-        moves = moves - integral / 2 - growth * joint.dt[:, None]
+        moves = moves - integral / 2 - growth[:, None]
         pairs = list(zip(factors, each, strict=True))
         moves = moves + sum(x.rho * x.dynamics.lam * increments for x, (_, increments) in pairs)
         logs = recur(0 * moves[0], jnp.zeros(1), moves) + sum(

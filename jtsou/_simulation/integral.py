@@ -40,9 +40,9 @@ class JointPaths(NamedTuple):
         return cls(tuple(joint_steps(valid, x, grid, subkey(key, i), paths) for i, x in each), key)
 
     @property
-    def dt(self) -> Array:
-        """The length of each step."""
-        return self.factors[0].dt
+    def steps(self) -> int:
+        """How many there are."""
+        return len(self.factors[0].drift.faded)
 
     @property
     def needs_inversion(self) -> Array:
@@ -72,7 +72,7 @@ def running_sum(increments: Array) -> Array:
 def _paths(
     quantile: Quantile, shape: tuple[int, ...], event: tuple[int, ...], joint: JointPaths, y0: Array
 ) -> tuple[Array, Array]:
-    has_factors = event != joint.factors[0].level.shape
+    has_factors = event != joint.factors[0].drift.to_value.shape[1:]
 
     def values_of(
         quantile: Quantile, first: Array, begin: tuple[Array, Array]
@@ -86,7 +86,7 @@ def _paths(
     y0 = jnp.broadcast_to(y0, shape + event).reshape(math.prod(shape), *event)
 
     def program(quantile: Quantile, tile: int) -> tuple[Array, Array]:
-        return run_paths(tile, (y0, 0 * y0), len(joint.dt), partial(values_of, quantile))
+        return run_paths(tile, (y0, 0 * y0), joint.steps, partial(values_of, quantile))
 
     both = branching_once(quantile, joint.needs_inversion, program)
     return tuple(x.reshape(shape + x.shape[1:]) for x in both)  # type: ignore[return-value]

@@ -4,6 +4,9 @@ A jump of age r, in units of 1/λ, adds e⁻ʳ of itself to Y and (1 − e⁻ʳ)
 of order n integrates a polynomial of degree n in e⁻ʳ over the ages. Gauss's rule with m nodes, each
 with an independent increment of the driver, gets it right for every n < 2m. Two nodes make a
 Gaussian exact. Jumps take three in each substep; what errs is that their ages are those nodes.
+
+Substeps are drawn in passes, as many at a time as there are steps. The first pass has the last
+substep of every step, and later ones the others of the steps that have more.
 """
 
 import math
@@ -21,15 +24,16 @@ from jtsou._engines.run import as_weight, innovations_for
 from jtsou._engines.sources import Innovations
 from jtsou._engines.work import MOST_KEPT_FFT_TABLES
 from jtsou._inputs.grid import Grid
-from jtsou._models.dynamics import Dynamics, drift_over, integral_loadings
+from jtsou._models.dynamics import Dynamics, decay_and_drift, integral_loadings
 from jtsou._noise.ages import gauss_ages
 from jtsou._noise.base import FOREVER
 from jtsou._noise.builder import refusal_message
+from jtsou._noise.diffusion import Diffusion
 from jtsou._noise.measure import Levy
-from jtsou._numerics.approximation.elementary import root
+from jtsou._numerics.approximation.elementary import exprel, root
 from jtsou._numerics.inversion.reading import Quantile
 from jtsou._numerics.variates.keys import subkey
-from jtsou._plumbing.backend import cond, is_traced, known_on_host, stop_gradient, xp
+from jtsou._plumbing.backend import cond, is_traced, known_on_host, row_of, stop_gradient, xp
 from jtsou._plumbing.blocks import read_block
 from jtsou._plumbing.checks import Flag, as_floats, confirm, nan_unless, replace_traced_unless
 from jtsou._plumbing.control import any_lane, unfused
@@ -46,158 +50,225 @@ _OLD = SUBSTEPS * _LONGEST  # the age from which on a jump is all in the integra
 _FEW_STEPS = 8  # of traced times, for which a table each is less work than finding equal ones
 
 
-class Ages(NamedTuple):
-    """The rule for the substeps, which are numbered back from a step's end.
+class Substeps(NamedTuple):
+    """The substeps of each step, which runs along the first axis. They are numbered backwards.
 
-    Number `SUBSTEPS` stands for all that is `_OLD`. Steps run along the last axis.
+    One more, after the last, stands for all that is `_OLD`.
     """
 
-    lam: Array
-    length: Array  # τ of a substep
-    decayed: Array  # 1 − e⁻ʳ at each node of the last substep
-    scale: Array  # of each node's draw
-    needed: Array  # for each number, 1 or 0
+    count: Array
+    has_old: Array  # 1 or 0
+    faded: Array  # by one substep
+    length: Array  # of one substep, in time
+    nodes: Array  # (steps, nodes): what a jump has added to ∫Y by the end of its substep
+    scales: Array  # (steps, nodes): of each node's draw
 
-    def shocks(self, draw: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """The shocks to Y and to ∫Y, each of shape (steps, ...).
+    def of_pass(self, number: Array) -> tuple[Array, Array, Array]:
+        """For each row of a pass: its step, the number of its substep, and whether it has one."""
+        steps, more = (
+            len(self.count),
+            stop_gradient(self.count + self.has_old).astype(jnp.int32) - 1,
+        )
+        rows, ends = jnp.arange(steps, dtype=jnp.int32), jnp.cumsum(more, dtype=jnp.int32)
+        place = (number - 1) * steps + rows
+        step = jnp.minimum(jnp.searchsorted(ends, place, "right"), steps - 1).astype(jnp.int32)
+        later = step, 1 + place - (ends - more)[step], place < ends[-1]
+        return tuple(map(partial(jnp.where, number == 0), (rows, 0, True), later))  # type: ignore[return-value]
 
-        `draw(number)` gives the increments of a substep, of shape (nodes, steps, ...).
+    def shocks(
+        self, passes: int, draw: Callable[[Array, Array, Array], Array]
+    ) -> tuple[Array, Array]:
+        """The shocks to Y and to ∫Y, each of shape (steps, ...), from at most so many passes.
+
+        `draw(step, substep, is_old)` gives the increments of those, of shape (nodes, rows, ...).
         """
 
-        def of_substep(number: Array) -> Any:
-            # Under `vmap`, a lane also runs the substeps that only others need.
-            draws = unfused(lambda: draw(number) * stop_gradient(self.needed)[number])
-            age = number.astype(float) * self.length[None]
-            left = jnp.exp(-age) * self.scale
-            added = (left * self.decayed - jnp.expm1(-age) * self.scale) / self.lam
-            loadings = (with_rank_of(x, draws) for x in (left * (1 - self.decayed), added))
-            return tuple(sum(map(jnp.multiply, each, draws)) for each in loadings)
+        def of_rows(step: Array, substep: Array, own: Substeps) -> Any:
+            is_old = substep.astype(float) >= stop_gradient(own.count)
+            draws = unfused(lambda: draw(step, substep, is_old))
+            age, elapsed = (substep.astype(float) * x for x in (own.faded, own.length))
+            left = jnp.exp(-age)[None] * own.scales.T
+            speed = own.faded / jnp.where(own.length > 0, own.length, 1)
+            added = left * own.nodes.T + (elapsed * exprel(-age))[None] * own.scales.T
+            loadings = left * (1 - speed[None] * own.nodes.T), added
+            return tuple(sum(map(jnp.multiply, with_rank_of(x, draws), draws)) for x in loadings)
 
-        numbers = jnp.arange(len(self.needed), dtype=jnp.int32)
-        if len(numbers) == 1:
-            return of_substep(numbers[0])
+        steps = jnp.arange(len(self.count), dtype=jnp.int32)
+        if passes == 1:
+            return of_rows(steps, 0 * steps, self)
 
         def add(number: Array, totals: Any) -> Any:
-            return jax.tree.map(jnp.add, totals, jax.checkpoint(of_substep)(number))
+            step, substep, real = self.of_pass(number)
+            own = row_of(self, step)
+            own = own._replace(scales=jnp.where(real[:, None], own.scales, 0))
+            new = jax.checkpoint(of_rows)(step, jnp.where(real, substep, 0), own)
+            in_order = partial(jax.tree.map, jnp.add)
+            scattered = partial(jax.tree.map, lambda total, x: total.at[step].add(x))
+            return cond(number == 0, in_order, scattered, totals, new)
 
         def add_if_needed(totals: Any, number: Array) -> tuple[Any, None]:
-            needed = stop_gradient(self.needed)[number] > 0
+            needed = (
+                number.astype(float) * len(steps) < stop_gradient(self.count + self.has_old).sum()
+            )
             return cond(any_lane(needed), partial(add, number), lambda x: x, totals), None
 
-        zeros = tuple(jnp.zeros(x.shape) for x in jax.eval_shape(of_substep, numbers[0]))
-        return scan(add_if_needed, zeros, numbers)[0]
+        zeros = tuple(jnp.zeros(x.shape) for x in jax.eval_shape(of_rows, steps, steps, self))
+        return scan(add_if_needed, zeros, jnp.arange(passes, dtype=jnp.int32))[0]
+
+
+class _Drift(NamedTuple):
+    """What each step, along the first axis, does without noise."""
+
+    faded: Array
+    to_value: Array  # from the level
+    of_start: Array  # what ∫Y takes of the step's start
+    to_integral: Array  # from the level
 
 
 class JointSteps(NamedTuple):
     """One factor, made ready for a grid."""
 
     noise: Innovations | tuple[Array, Array]  # the driver's increments; or the shocks, all drawn
-    ages: Ages
-    dt: Array
-    level: Array
+    substeps: Substeps
+    drift: _Drift
+    passes: Array  # only its length counts: the most that any run of steps takes
     valid: Array  # 1, or 0 for invalid traced input
 
     @property
     def needs_inversion(self) -> Any:
         """The flags for `quantile_for`."""
-        return (
-            self.noise.source.needs_inversion
-            if isinstance(self.noise, Innovations)
-            else np.zeros(0)
-        )
+        is_drawn = not isinstance(self.noise, Innovations)
+        return np.zeros(0) if is_drawn else self.noise.source.needs_inversion  # type: ignore[union-attr]
+
+    def window(self, first: Array, count: int) -> "JointSteps":
+        """So many steps from `first` on, as `Walk.window` has them. The tables must be kept."""
+        steps = jnp.minimum(first + jnp.arange(count, dtype=first.dtype), len(self.drift.faded) - 1)
+        noise: Any = self.noise
+        noise = noise._replace(lengths=noise.lengths.window(first, count))
+        return JointSteps(noise, *row_of((self.substeps, self.drift), steps), *self[3:])
 
     def _shocks(self, quantile: Quantile, key: Array, first: Array, count: int) -> Any:
         if not isinstance(self.noise, Innovations):
             return [read_block(x, first, count, 1) for x in self.noise]
-        (source, lengths, _), shape = self.noise, self.ages.decayed.shape
+        (source, lengths, _), nodes = self.noise, self.substeps.nodes.shape[1]
 
-        def draw(number: Array) -> Array:
-            own = lengths.group.reshape(-1, math.prod(shape))[number // SUBSTEPS]
-            draws = source.block(
-                quantile, subkey(key, number), lengths._replace(group=own), first, count
-            )
-            return draws.reshape(*shape, *draws.shape[1:])
+        def draw(step: Array, substep: Array, is_old: Array) -> Array:
+            """The tables run by distinct step, and then by node, with the one for old ages last."""
+            node = jnp.arange(nodes, dtype=jnp.int32)[:, None]
+            kinds = nodes + (len(self.passes) > SUBSTEPS)
+            kind = jnp.where(is_old[None], kinds - 1, node)
+            table = kinds * lengths.group[step].astype(jnp.int32)[None] + kind
+            table = jnp.minimum(table, len(lengths.tau) - 1)  # a Gaussian has one for all
+            number = step if lengths.first is None else step + lengths.first
+            stream = (number * (SUBSTEPS + 1) + substep)[None] * nodes + node
+            draws = source.rows(quantile, key, table.ravel(), stream.ravel(), first, count)  # type: ignore[union-attr]
+            return draws.reshape(*table.shape, *draws.shape[1:])
 
-        return self.ages.shocks(draw)
+        return self.substeps.shocks(len(self.passes), draw)
 
     def values(
         self, quantile: Quantile, key: Array, first: Array, begin: Array
     ) -> tuple[Array, Array]:
         """Continue the paths from `first` on: Y, and each step's ∫Y, with axes (steps, paths)."""
         to_value, to_integral = self._shocks(quantile, key, first, len(begin))
-        tau, begin = self.ages.lam * self.dt, nan_unless(self.valid > 0, begin)
-        values = recur(begin, tau, drift_over(tau[:, None], self.level) + to_value)
+        drift, begin = self.drift, nan_unless(self.valid > 0, begin)
+        values = recur(begin, drift.faded, drift.to_value[:, None] + to_value)
         before = jnp.concatenate([begin[None], values[:-1]])
-        of_start, of_level = integral_loadings(tau, self.dt)
-        from_level = jnp.multiply.outer(of_level[:, None], self.level)
-        return values, with_rank_of(of_start, before) * before + from_level + to_integral
+        from_start = with_rank_of(drift.of_start, before) * before
+        return values, from_start + drift.to_integral[:, None] + to_integral
 
 
 @known_on_host
-def _gaussian_ages(lam: Array, dt: Array) -> Ages:
-    """The driver's variance over τ is 2τ times the stationary one."""
-    tau = lam * dt
-    nodes, weights = (x.T for x in gauss_ages(tau, 2))
-    return Ages(lam, tau, -xp.expm1(-tau)[None] * nodes, root(2 * tau[None] * weights), xp.ones(1))
+def _drift(factor: Dynamics, dt: Array) -> _Drift:
+    lam, level, noise = factor
+    of_start, of_level = integral_loadings(noise, lam * dt, dt)
+    return _Drift(
+        *decay_and_drift(noise, lam * dt, level), of_start, xp.multiply.outer(of_level, level)
+    )
+
+
+def _rule(factor: Dynamics, length: Array, nodes: int) -> tuple[Array, Array, Array]:
+    """For substeps of these lengths: `Substeps.faded` and `.nodes`, and the τ of each node."""
+    faded = factor.noise.faded(factor.lam * length)
+    shares, weights = gauss_ages(faded, nodes)
+    return (
+        faded,
+        (length * exprel(-faded))[:, None] * shares,
+        (factor.lam * length)[:, None] * weights,
+    )
 
 
 @known_on_host
-def _jump_ages(lam: Array, dt: Array, span: Array) -> tuple[Ages, Array]:
-    """The rule; and the τ of each node's increment, then of a third of what is old."""
-    young = xp.minimum(lam * dt, _OLD)
-    share = xp.maximum(young.max() / _OLD, dt.max() / xp.where(span > 0, span, 1))
+def _gaussian_substeps(factor: Dynamics, dt: Array) -> Substeps:
+    """The driver's variance over τ is 2τ times that of the noise's atom."""
+    faded, nodes, tau = _rule(factor, dt, 2)
+    return Substeps(xp.ones_like(dt), xp.zeros_like(dt), faded, dt, nodes, root(2 * tau))
+
+
+@known_on_host
+def _jump_substeps(factor: Dynamics, dt: Array, span: Array) -> tuple[Substeps, Array]:
+    """The substeps; and for each step the τ of each node's increment, then of a third of the old."""
+    faded = factor.noise.faded(factor.lam * dt)
+    young = xp.where(faded > _OLD, _OLD / factor.lam, dt)
+    share = xp.maximum(xp.minimum(faded / _OLD, 1), dt / xp.where(span > 0, span, 1))
     count = xp.maximum(xp.ceil(SUBSTEPS * stop_gradient(share) - 1e-3), 1)  # less its rounding
-    length, old = young / count, xp.where(lam * dt > _OLD, lam * dt - _OLD, 0)
-    nodes, weights = (x.T for x in gauss_ages(length, 3))
-    needed = xp.append(xp.arange(SUBSTEPS, dtype=float) < count, old.max() > 0).astype(float)
-    ages = Ages(lam, length, -xp.expm1(-length)[None] * nodes, xp.ones_like(nodes), needed)
-    return ages, xp.concatenate([length[None] * weights, old[None] / 3])
+    (faded, nodes, tau), old = _rule(factor, young / count, 3), factor.lam * (dt - young)
+    substeps = Substeps(
+        count, (old > 0).astype(float), faded, young / count, nodes, xp.ones_like(nodes)
+    )
+    return substeps, xp.concatenate([tau, old[:, None] / 3], 1)
 
 
-@jax.jit(static_argnums=0)
+@jax.jit(static_argnums=(0, 1))
 @any_sharding
-def _all_shocks(paths: int, key: Array, driver: Levy, ages: Ages, tau: Array) -> Any:
+def _all_shocks(
+    paths: int, passes: int, key: Array, driver: Levy, substeps: Substeps, tau: Array
+) -> Any:
     """Draw every step's shocks at once: for tables too many to keep, or traced steps."""
 
-    def draw(number: Array) -> Array:
-        own = jnp.where(number < SUBSTEPS, tau[:-1], tau[-1:])
-        drawn: Any = innovations_for(True, driver, own.ravel(), None, subkey(key, number), paths)
+    def draw(step: Array, substep: Array, is_old: Array) -> Array:
+        own = jnp.where(is_old[None], tau[step, -1:].T, tau[step, :-1].T)
+        of_pass = subkey(subkey(key, step[0]), substep[0])  # no two passes begin alike
+        drawn: Any = innovations_for(True, driver, own.ravel(), None, of_pass, paths)
         draws = nan_unless(drawn.valid > 0, drawn.source.draws)
         return draws.reshape(*own.shape, *draws.shape[1:])
 
-    return ages.shocks(draw)
+    return substeps.shocks(passes, draw)
 
 
-def joint_steps(valid: Flag, factor: Dynamics, grid: Grid, key: Array, paths: int) -> JointSteps:
-    """Choose the rule, and build the tables of the driver. The grid must have a step."""
-    valid, (lam, level, noise), lengths = valid & grid.valid, factor, grid.lengths
-    lam, lengths = replace_traced_unless(valid, (lam, lengths), (1.0, 1.0))
+def joint_steps(
+    valid: Flag, factor: Dynamics, grid: Grid, key: Array | None = None, paths: int = 1
+) -> JointSteps:
+    """Choose the rule, and build the tables of the driver, which are kept unless there is a key.
+
+    The grid must have a step.
+    """
+    valid, noise = valid & grid.valid, factor.noise
+    lam, lengths = replace_traced_unless(valid, (factor.lam, grid.lengths), (1.0, 1.0))
     group = np.arange(len(lengths)) if grid.group is None else grid.group
-    dt = lengths[group]
-
-    def for_each_step(ages: Ages) -> Ages:
-        length, decayed, scale = (x[..., group] for x in ages[1:4])
-        return ages._replace(length=length, decayed=decayed, scale=scale)
-
+    factor, dt = factor._replace(lam=lam), lengths[group]
     if not noise.has_jumps:
-        rows = np.zeros(2 * len(group), np.int32)
-        normals = innovations_for(valid, noise, as_floats("tau", [FOREVER]), rows)
-        ages = for_each_step(_gaussian_ages(lam, lengths))
-        return JointSteps(normals, ages, dt, level, normals.valid)
-
-    ages, tau = _jump_ages(lam, lengths, dt.sum())
-    if not is_traced(ages):
-        ages = ages._replace(needed=np.trim_zeros(ages.needed))  # type: ignore[arg-type]
-    ages, driver = for_each_step(ages), noise.but(of="driver")
-    level = first_order_only(level, kink_of(driver, tau.ravel()))
-    if tau.size > MOST_KEPT_FFT_TABLES or (grid.group is None and len(group) > _FEW_STEPS):
-        placeholder = driver.placeholder_unless(valid)
-        shocks = _all_shocks(paths, key, placeholder, ages, tau[..., group])
+        normals = innovations_for(
+            valid, Diffusion(noise.atoms), as_floats("tau", [FOREVER]), 0 * group
+        )
+        substeps = row_of(_gaussian_substeps(factor, lengths), group)
+        return JointSteps(normals, substeps, _drift(factor, dt), np.zeros(1), normals.valid)
+    (substeps, tau), driver = _jump_substeps(factor, lengths, dt.sum()), noise.but(of="driver")
+    passes = SUBSTEPS + 1 if is_traced(substeps) else int(np.max(substeps.count + substeps.has_old))
+    tau = tau if passes > SUBSTEPS else tau[:, :-1]
+    level = first_order_only(factor.level, kink_of(driver, tau.ravel()))
+    rest = (
+        row_of(substeps, group),
+        _drift(factor._replace(level=level), dt),
+        as_floats("passes", np.zeros(passes)),
+    )
+    if key is not None and (
+        tau.size > MOST_KEPT_FFT_TABLES or (grid.group is None and len(group) > _FEW_STEPS)
+    ):
+        tau = tau[group][:, [0, 1, 2, -1]]
+        shocks = _all_shocks(paths, passes, key, driver.placeholder_unless(valid), rest[0], tau)
         if not is_traced(shocks):
             confirm(not jnp.isnan(shocks[0].sum()), lambda: refusal_message(noise))
-        return JointSteps(shocks, ages, dt, level, as_weight(valid))
-
-    kinds = [0, 1, 2, 3, 3, 3] if len(ages.needed) > SUBSTEPS else [0, 1, 2]
-    rows = np.add.outer(np.multiply(kinds, len(lengths)), group).ravel()
-    increments = innovations_for(valid, driver, tau[: kinds[-1] + 1].ravel(), rows)
-    return JointSteps(increments, ages, dt, level, increments.valid)
+        return JointSteps(shocks, *rest, as_weight(valid))
+    increments = innovations_for(valid, driver, tau.ravel(), group)
+    return JointSteps(increments, *rest, increments.valid)

@@ -13,7 +13,7 @@ from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import innovations_for
 from jtsou._engines.sources import Innovations
 from jtsou._inputs.grid import Grid
-from jtsou._models.dynamics import Dynamics, Joint, drift_over
+from jtsou._models.dynamics import Dynamics, Joint, decay_and_drift
 from jtsou._noise.base import FOREVER
 from jtsou._numerics.inversion.reading import Quantile
 from jtsou._numerics.variates.keys import keys_for, subkey
@@ -28,14 +28,15 @@ def joined(*flags: Array) -> Array:
 
 
 class Walk(NamedTuple):
-    """Innovations for the steps of a grid, and the level that the values drift to.
+    """Innovations for the steps of a grid, and how the values move besides.
 
     A stationary start is one more step at the end, so long that it forgets where it began. Its
     table then comes from the same copy of the builder as the others.
     """
 
     innovations: Innovations
-    level: Array
+    faded: Array  # for each distinct step, as `Noise.faded` has it
+    drift: Array  # what each distinct step adds besides its innovation
 
     @property
     def steps(self) -> int:
@@ -55,7 +56,7 @@ class Walk(NamedTuple):
     @property
     def event(self) -> tuple[int, ...]:
         """The shape of one value."""
-        return self.level.shape
+        return self.drift.shape[1:]
 
     @property
     def error(self) -> Array:
@@ -73,9 +74,14 @@ class Walk(NamedTuple):
 
     def values(self, quantile: Quantile, source: Array, first: Array, begin: Array) -> Array:
         """Continue the paths that are numbered from `first` on: axes (steps, paths, ...)."""
-        tau = self.innovations.lengths.tau_of(jnp.arange(self.steps))
+        group = self.innovations.lengths.group_of(jnp.arange(self.steps))
+        faded, drift = (
+            (self.faded, self.drift)
+            if len(self.faded) == 1
+            else (self.faded[group], self.drift[group])
+        )
         draws = self.innovations.block(quantile, source, first, len(begin))
-        return recur(begin, tau, drift_over(tau[:, None], self.level) + draws)
+        return recur(begin, faded, drift[:, None] + draws)
 
     def window(self, first: Array, count: int) -> "Walk":
         """The walk over so many steps from `first` on. It must have kept its tables."""
@@ -84,7 +90,7 @@ class Walk(NamedTuple):
 
     def settled(self, quantile: Quantile, tile: int, key: Array, size: int) -> Array:
         """Draw `size` values after the only step, which is so long that it forgets its start."""
-        return self.innovations.of_one_step(quantile, tile, key, size, self.level)
+        return self.innovations.of_one_step(quantile, tile, key, size, self.drift[-1])
 
 
 class JointWalk(NamedTuple):
@@ -170,7 +176,7 @@ def walk_of(
         innovations = innovations_for(
             valid & grid.valid, factor.noise, tau, group, key, paths, method
         )
-        return Walk(innovations, level)
+        return Walk(innovations, *decay_and_drift(factor.noise, tau, level))
 
     walks = tuple(map(of_factor, dynamics.factors, keys_for(key, len(dynamics.factors))))
     return JointWalk(walks) if dynamics.has_factor_axis else walks[0]

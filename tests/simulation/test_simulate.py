@@ -9,7 +9,8 @@ from scipy import stats
 import jtsou
 from jtsou._inputs.grid import grid_of
 from jtsou._plumbing.blocks import read_block
-from jtsou._simulation.recurrence import recur, recur_in_stretches, run_paths
+from jtsou._plumbing.platforms import CPU_TILE, shaped_for
+from jtsou._simulation.recurrence import recur, run_paths
 from tests import truth
 from tests.statistics import has_cdf, has_cumulants, has_mean
 
@@ -60,7 +61,8 @@ def test_one_long_path(key, method):
 def test_long_recurrence_matches_a_loop(lengths):
     rng = np.random.default_rng(0)
     tau, shocks, y = rng.exponential(0.3, lengths), rng.normal(size=(2001, 2)), np.array([1.0, -2])
-    ours = recur_in_stretches(jnp.asarray(y), jnp.asarray(tau), jnp.asarray(shocks))
+    with shaped_for(cpu=False):
+        ours = jax.jit(recur)(y, tau, shocks)
     steps = zip(np.resize(tau, 2001), shocks, strict=True)
     expected = [y := np.exp(-step) * y + shock for step, shock in steps]
     np.testing.assert_allclose(ours, expected, atol=1e-12)
@@ -75,7 +77,7 @@ def test_blocks_of_paths_have_the_derivatives_of_one_plain_scan():
         def values_of(first, begin):
             return recur(begin, tau, read_block(shocks, first, len(begin), 1))
 
-        paths = run_paths(start, len(tau), values_of)
+        paths = run_paths(4 * CPU_TILE, start, len(tau), values_of)
         return jnp.sin(paths[:, 1:]).sum()
 
     def plain(start, tau, shocks):

@@ -13,11 +13,11 @@ from jtsou._calibration.gradient.objective import Objective, objective_of
 from jtsou._calibration.gradient.optimum import judge
 from jtsou._calibration.gradient.search import Search, advance, start_search
 from jtsou._calibration.gradient.unconstrain import Squashing, squashing_for
-from jtsou._calibration.text import printed, show_progress, with_notes
 from jtsou._numerics.variates.keys import require_key
 from jtsou._plumbing.backend import is_traced, known, known_on_host, to_device, xp
 from jtsou._plumbing.checks import as_count, nan_unless
 from jtsou._plumbing.compiling import runs_now
+from jtsou._plumbing.text import printed, show_progress, with_notes
 
 _STEPS, _NOISY_STEPS = 2000, 500  # at most, and with a key
 _INSIDE = 4.0  # the largest θ of a start: 2% of its range from the end, where it can still move

@@ -26,9 +26,18 @@ from jtsou._plumbing.backend import float_dtype, is_traced, known, known_on_host
 from jtsou._plumbing.checks import as_flag, as_floats, as_scalar, nan_unless
 from jtsou._plumbing.parameters import Parameter
 from jtsou._plumbing.pytree import static
+from jtsou._pricing.european.schedule import loading_values
 from jtsou._pricing.forwards import require_exponential_mean
 
-_REACH = {"lam": 12.0, "sigma": 12.0, "v0": 12.0, "c": 20.0, "beta": 10.0, "b": 1e4}
+_REACH = {
+    "lam": 12.0,
+    "sigma": 12.0,
+    "v0": 12.0,
+    "c": 20.0,
+    "beta": 10.0,
+    "b": 1e4,
+    "loadings": 8.0,
+}
 """How far a coordinate can move from the start: wide of any need, and short of float32's range."""
 
 _RHO = (-50.0, 10.0)  # of ρ/β, as in a fit to options
@@ -165,8 +174,20 @@ def squashing_for(
     )
     sound &= first._check()  # which the values that are held may fail
     if exponential and not first._variance_factors()[1]:
-        sound &= require_exponential_mean(first._dynamics().factors, "hold p and beta elsewhere")
+        factors, loadings = first._dynamics().factors, loading_values(first) or None
+        sound &= require_exponential_mean(factors, "hold p and beta elsewhere", loadings)
+        _require_room_for_loadings(transform)
     return squashing, nan_unless(valid & sound, theta)
+
+
+def _require_room_for_loadings(transform: Transform) -> None:
+    """A free loading could make E[exp(Y)] infinite, unless β can follow it."""
+    free = {x.factor for x in transform.free if x.kind == "loadings"}
+    for x in transform.parameters:
+        if x.kind == "beta" and x.factor in free and x.name in transform.held:
+            raise ValueError(
+                f"with exponential=True, fixed must hold loadings{x.factor} if it holds {x.name}"
+            )
 
 
 def _is_zero_size(transform: Transform, x: Parameter, values: dict[str, Array]) -> bool:
@@ -198,6 +219,8 @@ def unconstrain(
     `constrain(theta)` is the model again. For any finite `theta` it is a valid model of the same
     family, with its jumps on the same sides, α in [−3, 1.95] and p in [0.4, 5]. If b is free, its
     law is smooth in `theta`, also across α = 1. `theta` does not depend on the model's units.
+
+    The values of a loading that is a `Curve` are free too, and keep their signs.
 
     `theta` has the names of `model.params`, but not their meanings: "c" sets the variance of a
     side's jumps, "beta" their size, and "b" the level between large jumps. A size that is 0, such

@@ -9,10 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jtsou._calibration.options import notes as option_notes
+from jtsou._calibration.options.coordinates import Coordinates
 from jtsou._calibration.options.quotes import OptionChain, Quotes, option_chain_of
 from jtsou._calibration.options.result import OptionFit
 from jtsou._calibration.options.smile import Smile
 from jtsou._calibration.options.starts import starts_for, transform_for
+from jtsou._inputs.containers import as_column
 from jtsou._models.base import Model, as_model
 from jtsou._plumbing.backend import (
     cast_floats,
@@ -23,7 +25,7 @@ from jtsou._plumbing.backend import (
     to_device,
 )
 from jtsou._plumbing.checks import as_choice, as_flag
-from jtsou._pricing.european.pricers import TOLERANCE, pricer_of
+from jtsou._pricing.european.pricers import TOLERANCE
 
 _FLAT_SPOT = 0.5, 0.2  # shares of the squared error and of the weight, on quotes out of reach
 
@@ -44,25 +46,27 @@ class _Fit(NamedTuple):
         return self.smile.measure(self.values, "volatility")[0]
 
 
-def _fit(start: Any, fixed: Any, loss: str, additive: bool, quotes: Quotes) -> _Fit:
+def _fit(start: Any, fixed: Any, today: Any, loss: str, additive: bool, quotes: Quotes) -> _Fit:
     transform, params = transform_for(start, fixed, additive, quotes)
-    count, size = np.count_nonzero(quotes.weights), len(transform.free)
-    if count < max(size, 1):
+    weighed = quotes.weights > 0
+    schedule = quotes.schedule(start, today, weighed if weighed.any() else ~weighed)
+    coordinates = Coordinates(transform, params, schedule)
+    if weighed.sum() < max(len(coordinates.steps), 1):
         raise ValueError(
-            f"there must be at least as many quotes as free parameters, got {count} with a weight "
-            f"for {', '.join(x.name for x in transform.free)}; hold some with fixed"
+            f"there must be at least as many quotes as free parameters, got {weighed.sum()} with a "
+            f"weight for {', '.join(x.name for x in transform.free)}; hold some with fixed"
         )
-    smile = Smile(transform, quotes, loss, additive)
-    pricer_of(transform.template._with(params), 0.0, additive, smile.delivered)  # checks `fixed`
-    if not size:
+    smile = Smile(coordinates, quotes, today, loss, additive)
+    smile.pricer(transform.template._with(params))  # checks `fixed`
+    if not len(coordinates.steps):
         return _Fit(smile, params, {}, True, *smile.exact(params))
-    found = smile.solve(on_host(starts_for, transform, params, quotes))
+    found = smile.solve(
+        coordinates.from_scalars(on_host(starts_for, coordinates.scalars, params, quotes))
+    )
     if found is None:
         raise ValueError(f"no price can be computed at or near start = {start!r}; try another")
-    errors = option_notes.standard_errors(smile, found)
-    return _Fit(
-        smile, smile.values_at(found.z), errors, found.converged, *smile.exact_at(tuple(found.z))
-    )
+    errors, params = option_notes.standard_errors(smile, found), coordinates.values_at(found.z)
+    return _Fit(smile, params, errors, found.converged, *smile.exact_at(tuple(found.z)))
 
 
 def _fit_with_outliers(
@@ -99,7 +103,8 @@ def _verdict(fit: _Fit, chain: OptionChain, errors: np.ndarray) -> tuple[bool, l
             + " They hold most of the error, so this is a flat spot and no optimum. Try another "
             "start, or a model with jumps to that side." * flat
         )
-    notes += option_notes.about_parameters(smile.transform.free, fit.params, fit.stderr)
+    notes += option_notes.about_parameters(smile.coordinates.scalars.free, fit.params, fit.stderr)
+    notes += option_notes.about_loadings(smile.coordinates)
     notes += [] if flat else option_notes.about_expiries(smile, fit.volatilities)
     if not fit.sound.all():
         notes.append(
@@ -142,7 +147,8 @@ def fit_options(
 
     Args:
         start: any model that `european` takes. A law that is not from `rdts` or `bilateral_rdts`
-            keeps the proportions of its atoms and weights, which beta and c then scale.
+            keeps the proportions of its atoms and weights, which beta and c then scale. The values
+            of a loading that is a `Curve` are fitted too, and keep their signs and geometric mean.
         expiry: the time to expiry in years, or durations; or dates, with `today`.
         strike: > 0, unless `additive`.
         forward: the forward price for the expiry or the delivery, > 0 unless `additive`.
@@ -153,6 +159,7 @@ def fit_options(
         weights: of the squared residuals, ≥ 0.
         fixed: parameters to hold: a dict of values, or names to hold at their values in `start`.
             With `Factors`, `"lam_0"` is the first one's, and `"lam"` every one's. b is always held.
+            `"loadings"` holds every curve, and `"loadings_0"` the first factor's.
         rate: the interest rate, compounded continuously.
         delivery: times (first, last), as for `european`.
         additive: whether the spot is h + Y. The volatilities are then Bachelier's.
@@ -175,13 +182,12 @@ def fit_options(
         got = "neither" if price is None else "both"
         raise ValueError(f"give either volatility or price for the quotes, got {got}")
     drop = as_choice("outliers", outliers, ("keep", "drop")) == "drop"
-    pricer_of(start, 0.0, additive, delivery is not None)
     columns = {"expiry": expiry, "strike": strike, "forward": forward}
     columns |= {"volatility": volatility} if price is None else {"price": price}
     columns |= {"put": put, "weights": 1.0 if weights is None else weights, "rate": rate}
     with off_host(), jax.enable_x64(True):
         chain, notes = option_chain_of(today, delivery, additive, **columns)
-        fit_to = partial(_fit, start, fixed, loss, additive)
+        fit_to = partial(_fit, start, fixed, as_column(today), loss, additive)
         fit, chain, on_outliers = _fit_with_outliers(fit_to, chain, drop)
         errors = fit.smile.measure(fit.values, loss)[0] - fit.smile.target
         converged, on_the_fit = _verdict(fit, chain, errors)
@@ -190,7 +196,9 @@ def fit_options(
         fields = {
             "model": fit.smile.transform.template._with(fit.params),
             "params": fit.params,
-            "stderr": {name: np.float64(fit.stderr.get(name, 0)) for name in fit.params},
+            "stderr": {
+                name: np.float64(fit.stderr.get(name, 0 * x)) for name, x in fit.params.items()
+            },
             "residuals": residuals,
             "rmse": np.linalg.norm(fit.smile.weights * errors),
             "converged": np.asarray(converged),

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jtsou._calibration.options.coordinates import Coordinates
 from jtsou._calibration.options.quotes import OptionChain, Quotes
 from jtsou._calibration.options.smile import DIGITS, SearchResult, Smile
+from jtsou._inputs.containers import listed
 from jtsou._plumbing.parameters import Parameter
 
 _WRONG_UNIT = 20.0  # times the median volatility, or a share so small: percent is 100 times
@@ -20,7 +22,6 @@ _MATERIAL = 0.01  # the error, as a share of the volatilities, under which no pa
 _VAGUE = 0.5  # a standard error, in a logarithm or in α, from which a parameter is undetermined
 _SMALL_RHO = 0.1  # under it, the error of ρ is measured against this
 _AT_LIMIT = 1e-3  # in a coordinate
-_NUDGE = 1e-6  # of a coordinate, for the slopes of the parameters
 
 
 def in_wrong_unit(quotes: Quotes) -> np.ndarray:
@@ -71,13 +72,13 @@ def about_expiries(smile: Smile, fitted: np.ndarray) -> list[str]:
     return [
         f"The residuals follow the expiry, which explains {between / total:.0%} of their squares "
         f"near the money: the model's volatility is off by {means.min():+.3g} at {low:.3g} years, "
-        f"and by {means.max():+.3g} at {high:.3g}. The market may be seasonal, and the model is "
-        "the same all year; fit one season at a time, or add a factor."
+        f"and by {means.max():+.3g} at {high:.3g}. The market may be seasonal: give Factors a "
+        "loading for each month, with Curve.monthly; or add a factor."
     ]
 
 
 def _within_limits(smile: Smile, found: SearchResult) -> np.ndarray:
-    return (np.abs(found.z - smile.bounds) > _AT_LIMIT).all(0)
+    return (np.abs(found.z - smile.coordinates.bounds) > _AT_LIMIT).all(0)
 
 
 def standard_errors(smile: Smile, found: SearchResult) -> dict[str, float]:
@@ -85,24 +86,26 @@ def standard_errors(smile: Smile, found: SearchResult) -> dict[str, float]:
 
     One that lies at a limit has NaN, and the others take it as given.
     """
-    transform, count, inside = (
-        smile.transform,
-        np.count_nonzero(smile.weights),
-        _within_limits(smile, found),
-    )
-
-    def free_at(z: np.ndarray) -> np.ndarray:
-        values = smile.values_at(z)
-        return np.array([values[x.name] for x in transform.free])
-
-    moved = np.array([free_at(found.z + move) for move in _NUDGE * np.eye(len(found.z))])
-    slopes = (moved - free_at(found.z))[inside] / _NUDGE
+    count, inside = np.count_nonzero(smile.weights), _within_limits(smile, found)
     _, singular, directions = np.linalg.svd(found.jacobian[:, inside], full_matrices=False)
     noise = np.sqrt(max(2 * found.loss / max(count - inside.sum(), 1), DIGITS**2 / count))
-    spread = np.linalg.norm(directions @ slopes / np.maximum(singular, 1e-12)[:, None], axis=0)
-    return dict(
-        zip((x.name for x in transform.free), np.where(inside, noise * spread, np.nan), strict=True)
-    )
+    spreads = noise * directions / np.maximum(singular, 1e-12)[:, None]
+    slopes = smile.coordinates.slopes_at(found.z).items()
+    errors = {name: np.linalg.norm(spreads @ x[inside], axis=0) for name, x in slopes}
+    scalars = zip(smile.coordinates.scalars.free, inside, strict=False)
+    return errors | {x.name: np.nan for x, is_inside in scalars if not is_inside}
+
+
+def about_loadings(coordinates: Coordinates) -> list[str]:
+    """Name the steps of each free curve that no quote depends on."""
+    notes = []
+    for name, touched in coordinates.touched.items():
+        curve = coordinates.transform.template._loadings[int(name.rpartition("_")[2])]  # type: ignore[index]
+        if steps := [curve._table()[1](i)[0] for i in np.flatnonzero(~touched)]:
+            notes.append(
+                f"No quote touches {name} at {listed(steps, 12)}; they stay as they started."
+            )
+    return notes
 
 
 def about_parameters(
@@ -121,7 +124,7 @@ def about_parameters(
             f"The quotes leave {vague} undetermined: quite different values fit about as well. "
             "Hold some with fixed, or add expiries and strikes."
         )
-    if limited := ", ".join(name for name, x in errors.items() if np.isnan(x)):
+    if limited := ", ".join(name for name, x in errors.items() if np.isnan(x).all()):
         notes.append(
             f"The quotes push {limited} to a limit of the range that is searched, where the "
             "forward is finite and prices are accurate. Hold that with fixed, or try another model."

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtsou._inputs.containers import as_column, is_labelled, listed, missing_as_nan
+from jtsou._models.base import Model
 from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import common_shape
 from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, POSITIVE
 from jtsou._pricing.black import implied_volatility
+from jtsou._pricing.european.schedule import Schedule, schedule_of
 from jtsou._pricing.options import ends_of, expiry_and_steps, option_columns, unless_additive
 
 # From the first of each pair on there is a note, and from the second an error.
@@ -33,6 +35,11 @@ class Quotes(NamedTuple):
     def expiry(self) -> Any:
         """The time to each expiry, in years."""
         return self.steps[:, 0] if self.steps.ndim > 1 else self.steps
+
+    def schedule(self, model: Model, today: Any, rows: Any) -> Schedule:
+        """The model's schedule for some of the quotes."""
+        steps = self.steps[rows]
+        return schedule_of(model, today, steps, steps.cumsum(1)[:, 1:] if steps.ndim > 1 else None)
 
     def groups(self) -> list[np.ndarray]:
         """The places of the quotes of each expiry and delivery, by rising strike."""

@@ -1,6 +1,7 @@
 """What a fit to option quotes returns."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jtsou._calibration.options.quotes import Quotes
-from jtsou._calibration.text import printed, pyplot, with_notes
+from jtsou._inputs.curves.curve import Curve
 from jtsou._models.base import Model
 from jtsou._plumbing.pytree import static
+from jtsou._plumbing.text import printed, pyplot, with_notes
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +24,8 @@ class OptionFit:
     Attributes:
         model: the fitted model.
         params: its parameters by name, as in `FitResult`; `BNS` adds v0 and rho. With `Factors`
-            each name ends in the number of its factor, from `_0` on.
+            each name ends in the number of its factor, from `_0` on. The values of a loading
+            that is a `Curve` are a vector, such as loadings_0.
         stderr: their standard errors, if the residuals are independent and of one size. A fixed
             parameter has 0, and one at a limit NaN.
         residuals: the model less each quote, in the order and shape given; NaN where one was
@@ -52,6 +55,20 @@ class OptionFit:
         unknown = {name: x * (np.nan if name in free else 0) for name, x in params.items()}
         vars(self).update({"stderr": unknown} | fields)
 
+    def _curves(self) -> dict[str, Curve]:
+        each = enumerate(self.model._loadings or ())
+        return {f"loadings_{i}": x for i, x in each if isinstance(x, Curve)}
+
+    def _rows(self) -> Iterator[tuple[str, str, Any, Any]]:
+        """For each number: the name of its parameter, its label, its value and its error."""
+        params, errors = jax.device_get((self.params, self.stderr))
+        for name in (x.name for x in self.model._parameters()):
+            if (curve := self._curves().get(name)) is None:
+                yield name, name, params[name], errors[name]
+                continue
+            for step, both in enumerate(zip(params[name], errors[name], strict=True)):
+                yield name, f"w{name.removeprefix('loadings')} {curve._table()[1](step)[0]}", *both
+
     def __repr__(self) -> str:
         quotes = self._quotes
         state = "converged" if self.converged else "not converged"
@@ -62,10 +79,11 @@ class OptionFit:
             f"{'':12}{'estimate':>12}{'std. error':>12}",
         ]
 
-        for name in (x.name for x in self.model._parameters()):
-            error = "none" if np.isnan(self.stderr[name]) else f"{self.stderr[name]:.3g}"
-            error = error if name in self._free else "fixed"
-            lines.append(f"{name:12}{self.params[name]:12.5g}{error:>12}")
+        for name, label, value, error in self._rows():
+            shown = (
+                "fixed" if name not in self._free else "none" if np.isnan(error) else f"{error:.3g}"
+            )
+            lines.append(f"{label:12}{value:12.5g}{shown:>12}")
         worst = np.nanmax(np.abs(np.asarray(self.residuals)))
         lines += [
             "",
@@ -78,14 +96,15 @@ class OptionFit:
         return printed(repr(self))
 
     def plot(self) -> Any:
-        """The smiles, quoted and fitted, with a panel for each expiry and delivery.
+        """The smiles, quoted and fitted, with a panel for each expiry, and one for any loadings.
 
         Returns a matplotlib figure.
         """
         quotes, fitted = jax.device_get((self._quotes, self._fitted))
         groups = quotes.groups()
-        columns = math.ceil(math.sqrt(len(groups)))
-        rows = math.ceil(len(groups) / columns)
+        panels = len(groups) + bool(self._curves())
+        columns = math.ceil(math.sqrt(panels))
+        rows = math.ceil(panels / columns)
         figure = pyplot().figure(
             figsize=(1 + 3.2 * columns, 0.6 + 2.5 * rows), layout="constrained"
         )
@@ -103,6 +122,12 @@ class OptionFit:
             period = ", delivery {:.3g} to {:.3g}".format(*delivery) if delivery else ""
             axis.set_title(f"Expiry {expiry:.3g}{period}", loc="left", fontsize="medium")
         figure.axes[0].legend(frameon=False)
+        if curves := self._curves():
+            axis = figure.add_subplot(rows, columns, panels)
+            for name, curve in curves.items():
+                curve._draw(axis, name)
+            axis.set_title("Loadings", loc="left", fontsize="medium")
+            axis.legend(frameon=False)
         figure.supxlabel("strike")
         figure.supylabel("implied volatility")
         return figure

@@ -6,22 +6,24 @@ solution, and solves again, so that the result is that of `european`'s own price
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jtsou._calibration.options.coordinates import Coordinates
 from jtsou._calibration.options.quotes import Quotes
-from jtsou._calibration.options.starts import steps_of
-from jtsou._calibration.text import show_progress
-from jtsou._calibration.transform import Transform
-from jtsou._plumbing.backend import on_host
+from jtsou._models.base import Model
+from jtsou._plumbing.backend import on_host, row_of
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.compiling import quick_jit
+from jtsou._plumbing.padding import with_rows
+from jtsou._plumbing.text import show_progress
+from jtsou._plumbing.threads import one_blas_thread
 from jtsou._pricing.black import Moneyness
-from jtsou._pricing.european.pricers import TOLERANCE, is_sound, pricer_of
+from jtsou._pricing.european.pricers import TOLERANCE, Pricer, is_sound, keeps_its_signs, pricer_of
 
 DIGITS = 1e-4
 """No quote is taken as more exact than this share of their size."""
@@ -29,38 +31,56 @@ DIGITS = 1e-4
 _LARGEST_ERROR = 1e-2  # the error, as a share of the forward, at which a search turns back
 _INSIDE = 1e-3  # how far inside its bounds a search starts
 _TRIAL, _FINAL = 1e-4, 1e-9  # the relative fall of the loss at which a search ends
-_TRIAL_EVALUATIONS, _FINAL_EVALUATIONS = 5, 30  # for each free parameter
-_CORRECTIONS = 4
+_TRIAL_EVALUATIONS, _FINAL_EVALUATIONS = 5, 30  # for each free parameter, loadings aside
+_FEWEST_COUNTED = 3
+_CORRECTIONS = 5
+_UNSEEN = 1e-3  # of the misfit: a smaller change of the defect ends the corrections
+_FEW_BLOCKS = 2  # of quotes, on all of which the starts are tried
+_SMILES_AT_ONCE = 8
 _FLAT = 10.0  # times the prices' tolerance: a smaller time value has no slope that can be trusted
 _TIE = 1e-3  # relative: a later start must gain so much, so that like factors keep their order
 
 
-@quick_jit()
-def _approximate_prices(transform: Transform, z: Array, steps: Array, options: tuple) -> tuple:
-    """E min(S, K), its error, and its Jacobian."""
+@quick_jit(0, 1)
+def _approximate_prices(
+    additive: bool, monotone: bool, template: Model, held: dict, free: tuple, block: tuple
+) -> tuple:
+    """E min(S, K), its error, and its Jacobian in the free numbers and in each free loading."""
+    horizon, options = block
 
-    def capped(z: Array) -> tuple[Array, tuple]:
-        model = transform.template._with(transform.values_at(z))
-        pricer = pricer_of(model, 0.0, not transform.growth, steps.ndim > 1, approximate=True)
-        values, errors = pricer.capped(pricer.prepare(steps), *options)
-        values = nan_unless(pricer.valid, values)
-        return values, (values, errors)
+    def capped(values: dict, changes: dict) -> tuple[Array, tuple]:
+        loadings = [
+            w + changes[i][None] if i in changes else w
+            for i, w in enumerate(horizon.loadings or ())
+        ]
+        model, moved = (
+            template._with(held | values),
+            horizon._replace(loadings=tuple(loadings) or None),
+        )
+        pricer = pricer_of(model, 0.0, additive, moved, approximate=True, monotone=monotone)
+        prices, errors = pricer.capped(pricer.prepared(), *options)
+        prices = nan_unless(pricer.valid, prices)
+        return prices, (prices, errors)
 
-    jacobian, (values, errors) = jax.jacfwd(capped, has_aux=True)(z)
-    return values, errors, jacobian
+    jacobians, (prices, errors) = jax.jacfwd(capped, (0, 1), has_aux=True)(*free)
+    return prices, errors, jacobians
 
 
-def _blocks(quotes: Quotes, most_steps: int, size: int) -> Iterator[tuple[np.ndarray, tuple]]:
-    """The places of some quotes, and the padded arguments of `_approximate_prices` for them."""
-    groups = quotes.groups()
-    for first in range(0, len(groups), most_steps):
-        own = groups[first : first + most_steps]
-        steps = quotes.steps[np.resize([group[0] for group in own], most_steps)]
-        places, rows = np.concatenate(own), np.repeat(range(len(own)), [*map(len, own)])
-        for begin in range(0, len(places), size):
-            some, row = (np.resize(x[begin : begin + size], size) for x in (places, rows))
-            options = row.astype(np.int32), quotes.strike[some], quotes.forward[some]
-            yield places[begin : begin + size], (steps, options)
+def _blocks(
+    groups: list[np.ndarray], size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The places of some quotes; their smiles, padded; and each quote's place among those."""
+    places, smiles = np.concatenate(groups), np.repeat(range(len(groups)), [*map(len, groups)])
+    while len(places):
+        count = min(size, smiles.searchsorted(smiles[0] + _SMILES_AT_ONCE))
+        own = np.minimum(smiles[0] + np.arange(_SMILES_AT_ONCE), smiles[count - 1])
+        yield places[:count], own, np.resize(smiles[:count] - smiles[0], size).astype(np.int32)
+        places, smiles = places[count:], smiles[count:]
+
+
+def _spread_over(size: int, most: int) -> np.ndarray:
+    """At most so many places, each in the middle of an equal share."""
+    return ((np.arange(min(size, most)) + 0.5) * size / min(size, most)).astype(int)
 
 
 class SearchResult(NamedTuple):
@@ -75,11 +95,22 @@ class SearchResult(NamedTuple):
 class Smile:
     """The residuals of quotes under the models of a transform. It needs float64."""
 
-    def __init__(self, transform: Transform, quotes: Quotes, loss: str, additive: bool) -> None:
-        self.transform, self.quotes, self.loss, self.additive = transform, quotes, loss, additive
-        self.delivered, self.bounds = quotes.steps.ndim > 1, on_host(lambda: transform.bounds)
-        batch = pricer_of(transform.template, 0.0, additive, self.delivered).batch
-        self.blocks = list(_blocks(quotes, *batch))
+    def __init__(
+        self, coordinates: Coordinates, quotes: Quotes, today: Any, loss: str, additive: bool
+    ) -> None:
+        self.coordinates, self.quotes, self.loss, self.additive = (
+            coordinates,
+            quotes,
+            loss,
+            additive,
+        )
+        self.transform, self.today, groups = coordinates.transform, today, quotes.groups()
+        self.schedule = quotes.schedule(self.transform.template, today, [x[0] for x in groups])
+        self.rows = np.empty(len(quotes.strike), np.int32)
+        self.rows[np.concatenate(groups)] = np.repeat(range(len(groups)), [*map(len, groups)])
+        self.monotone = keeps_its_signs(self.schedule.horizon(self.transform.template))
+        self.block_size = self.pricer(self.transform.template).options_at_once
+        self.blocks = list(_blocks(groups, self.block_size))
         self.moneyness = on_host(Moneyness.of, quotes.strike, quotes.forward, additive)
         self.root_time = np.sqrt(quotes.expiry)
         deviation = quotes.volatility * self.root_time
@@ -89,11 +120,12 @@ class Smile:
         self.target, self.defect = self.measure(self.quoted, loss)[0], np.zeros(len(deviation))
         self.size = float(np.linalg.norm(self.weights * self.target))
         self._evaluated = lru_cache(1)(self._evaluate)
-        self.exact_at = lru_cache(1)(lambda z: self.exact(self.values_at(np.array(z))))
+        self.exact_at = lru_cache(1)(lambda z: self.exact(coordinates.values_at(np.array(z))))
 
-    def values_at(self, z: np.ndarray) -> dict[str, Any]:
-        """The parameters at these coordinates, by name."""
-        return on_host(self.transform.values_at, z)
+    def pricer(self, model: Model) -> Pricer:
+        """`european`'s pricer for these smiles, which checks the model."""
+        horizon, when = self.schedule.horizon(model), self.schedule.in_words(self.today)
+        return pricer_of(model, 0.0, self.additive, horizon, when=when)
 
     def measure(self, values: np.ndarray, loss: str) -> tuple[np.ndarray, np.ndarray]:
         """Time values as prices or as volatilities, and the slopes of those.
@@ -122,24 +154,43 @@ class Smile:
 
     def exact(self, parameters: dict[str, Any]) -> tuple[np.ndarray, Any]:
         """The time values as `european` has them, and whether they meet its tolerance."""
-        model = self.transform.template._with(parameters)
-        _, prepare, capped_by, _ = pricer_of(model, 0.0, self.additive, self.delivered)
-        steps, rows = np.unique(self.quotes.steps, axis=0, return_inverse=True)
-        options: tuple = rows.ravel().astype(np.int32), self.quotes.strike, self.quotes.forward
-        capped, errors = on_host(capped_by, prepare(steps), *options)
+        pricer = self.pricer(self.transform.template._with(parameters))
+        options = self.rows, self.quotes.strike, self.quotes.forward
+        capped, errors = on_host(pricer.capped, pricer.prepared(), *options)
         values = self._time_values(capped)
-        return values, is_sound(errors, values / self.unit, capped_by)
+        return values, on_host(is_sound, errors, values / self.unit, pricer.of_the_price)
 
     def _evaluate(self, z: tuple) -> tuple[np.ndarray, np.ndarray]:
         """Approximate time values and their Jacobian; NaN where they cannot be computed."""
-        capped, jacobian = np.empty(len(self.unit)), np.empty((len(self.unit), len(z)))
-        results = [
-            _approximate_prices(self.transform, np.array(z), *block) for _, block in self.blocks
-        ]
-        for (places, _), result in zip(self.blocks, results, strict=True):
-            values, errors, jacobian[places] = (np.asarray(x)[: len(places)] for x in result)
-            capped[places] = np.where(errors < _LARGEST_ERROR, values, np.nan)
-        return self._time_values(capped) + 0 * jacobian.sum(), -jacobian
+        values, slopes = (
+            self.coordinates.values_at(np.array(z)),
+            self.coordinates.slopes_at(np.array(z)),
+        )
+        template, quotes = self.transform.template, self.quotes
+        horizon = self.schedule.horizon(on_host(template._with, values))
+        curves = {int(name.rpartition("_")[2]): name for name in self.coordinates.touched}
+        free = {x.name: values[x.name] for x in self.coordinates.scalars.free}
+        changes = {i: np.zeros(horizon.loadings[i].shape[1]) for i in curves}  # type: ignore[index]
+        run = partial(
+            _approximate_prices, self.additive, self.monotone, template, values, (free, changes)
+        )
+        results = []
+        for places, smiles, rows in self.blocks:
+            some = np.resize(places, self.block_size)
+            results.append(
+                run((row_of(horizon, smiles), (rows, quotes.strike[some], quotes.forward[some])))
+            )
+        each = [with_rows(x, len(block[0])) for x, block in zip(results, self.blocks, strict=True)]
+        order = np.argsort(np.concatenate([block[0] for block in self.blocks]))
+        capped, errors, (of_free, of_curves) = jax.tree.map(
+            lambda *x: np.concatenate(x)[order], *each
+        )
+        jacobian = sum(np.outer(x, slopes[name]) for name, x in of_free.items())
+        for i, name in curves.items():
+            places = self.schedule.places[i][self.rows]  # type: ignore[index]
+            jacobian = jacobian + np.einsum("qp,zqp->qz", of_curves[i], slopes[name][:, places])
+        capped = np.where(errors < _LARGEST_ERROR, capped, np.nan)
+        return self._time_values(capped) + 0 * np.sum(jacobian), -jacobian
 
     def _linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted residuals, relative to the size of the quotes, and their Jacobian."""
@@ -154,13 +205,13 @@ class Smile:
         """The least-squares search that starts at z; None if no price can be computed there."""
         from scipy.optimize import least_squares  # which takes half a second to import
 
-        (low, high), steps = self.bounds, steps_of(self.transform)
+        (low, high), steps = self.coordinates.bounds, self.coordinates.steps
         # SciPy's first trust radius is the length of the start, so that is put at a fixed place.
         origin = z - steps / 2
         at = lru_cache(1)(lambda x: self._linearised(np.clip(origin + np.array(x), low, high)))
         if not np.isfinite(at(tuple(steps / 2))[0]).all():
             return None
-        found = least_squares(
+        found = one_blas_thread()(least_squares)(
             lambda x: at(tuple(x))[0],
             np.clip(steps / 2, low - origin, high - origin),
             lambda x: at(tuple(x))[1],
@@ -169,32 +220,51 @@ class Smile:
             ftol=tolerance,
             xtol=tolerance,
             gtol=1e-15,
-            max_nfev=evaluations * len(z),
+            max_nfev=evaluations * max(len(self.coordinates.scalars.free), _FEWEST_COUNTED),
         )
         return SearchResult(
             np.clip(origin + found.x, low, high), found.cost, found.jac, found.status > 0
         )
 
+    def _thinned(self) -> "Smile":
+        """Quotes enough to tell good starts from bad: a few of each smile, with its whole weight."""
+        if len(self.blocks) <= _FEW_BLOCKS:
+            return self
+        quotes, count = self.quotes, self.block_size // _SMILES_AT_ONCE
+        groups = [x[quotes.weights[x] > 0] for x in quotes.groups() if quotes.weights[x].any()]
+        kept = [x[_spread_over(len(x), count)] for x in groups]
+        weights = (
+            quotes.weights[x] * quotes.weights[whole].sum() / quotes.weights[x].sum()
+            for x, whole in zip(kept, groups, strict=True)
+        )
+        quotes = row_of(quotes, np.concatenate(kept))._replace(
+            weights=np.concatenate(list(weights))
+        )
+        return Smile(self.coordinates, quotes, self.today, self.loss, self.additive)
+
     def solve(self, starts: np.ndarray) -> SearchResult | None:
         """Try each start, unless one fits to more `DIGITS` than quotes have; then refine."""
-        (low, high), best = self.bounds, None
+        (low, high), best, fewer = self.coordinates.bounds, None, self._thinned()
         for count, z in enumerate(np.clip(starts, low + _INSIDE, high - _INSIDE), 1):
             show_progress(f"fit_options: start {count} of {len(starts)}")
-            trial = self.search(z, _TRIAL, _TRIAL_EVALUATIONS)
+            trial = fewer.search(z, _TRIAL, _TRIAL_EVALUATIONS)
             if trial and (best is None or trial.loss < (1 - _TIE) * best.loss):
                 best = trial
             if best and np.sqrt(2 * best.loss) < DIGITS / 10:
                 break
         show_progress("fit_options: refining")
+        best = best and self.search(best.z, _TRIAL / 100, _FINAL_EVALUATIONS)
         best = best and self._refined(best)
         show_progress("")
         return best
 
     def _refined(self, best: SearchResult) -> SearchResult:
-        for _ in range(_CORRECTIONS):
-            best = self.search(best.z, _FINAL, _FINAL_EVALUATIONS) or best
+        for count in range(_CORRECTIONS):
             defect = self.exact_at(tuple(best.z))[0] - self._evaluated(tuple(best.z))[0]
-            if not np.max(np.abs(defect - self.defect) / self.unit) > TOLERANCE / 100:
+            misfit = np.std((self._evaluated(tuple(best.z))[0] + defect - self.quoted) / self.unit)
+            change = np.max(np.abs(defect - self.defect) / self.unit)
+            if count and not change > max(TOLERANCE / 100, _UNSEEN * misfit):
                 break
-            self.defect = defect
+            self.defect = np.nan_to_num(defect)
+            best = self.search(best.z, _FINAL, _FINAL_EVALUATIONS) or best
         return best

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jtsou._calibration.options.coordinates import steps_of
 from jtsou._calibration.options.quotes import Quotes
 from jtsou._calibration.transform import BOX, Transform, Units, by_any_name, held_values
 from jtsou._models.base import Model
@@ -16,10 +17,10 @@ _LIMITS = BOX | {
     "beta": (-10, 4),
     "v0": (-16, 3),
     "rho": (-50, 10),
+    "loadings": (-np.inf, np.inf),
 }
 """The limits of the coordinates. They are wide of any market, and stop only an endless drift."""
 
-_STEPS = {"alpha": 0.3, "p": 0.5, "rho": 0.2}  # as long as a step of 1 in the others
 _SPEEDS_APART = 8.0  # of successive factors, in the start that the quotes suggest
 
 
@@ -37,11 +38,6 @@ def transform_for(
     return Transform(
         start, held, units, _LIMITS, tuple(declared), float(not additive)
     ), values | held
-
-
-def steps_of(transform: Transform) -> np.ndarray:
-    """How far each coordinate moves for a like change of the prices."""
-    return np.array([_STEPS.get(x.kind, 1.0) for x in transform.free])
 
 
 def _like_bns(quotes: Quotes, factors: list[str]) -> dict[str, Any]:

@@ -54,7 +54,11 @@ class Family(NamedTuple):
         """One model of the family, with NumPy's arrays."""
         one, signs = np.ones(()), np.array(self.sides)
         jumps = MODELS[self.kind]._of(TemperedStable._of(one, one, signs, signs**2, one), one)
-        return Factors._of((GaussianOU._of(one, one, 0 * one), jumps)) if self.gaussian else jumps
+        return (
+            Factors._of((GaussianOU._of(one, one, 0 * one), jumps), None)
+            if self.gaussian
+            else jumps
+        )
 
     @cache  # noqa: B019
     def parameters(self) -> dict[str, Parameter]:

@@ -28,7 +28,6 @@ from jtsou._calibration.series.likelihood.scale import usual_move
 from jtsou._calibration.series.result.omitted import without_idle_shapes
 from jtsou._calibration.series.result.report import report, with_checks
 from jtsou._calibration.series.result.result import FitResult
-from jtsou._calibration.text import show_progress
 from jtsou._calibration.transform import largest_growth
 from jtsou._models.base import Model
 from jtsou._plumbing.backend import (
@@ -49,6 +48,7 @@ from jtsou._plumbing.checks import (
     confirm,
     replace_unless,
 )
+from jtsou._plumbing.text import show_progress
 from jtsou._pricing.forwards import require_exponential_mean
 
 _METHODS = ("auto", "cumulants", "cf", "likelihood")

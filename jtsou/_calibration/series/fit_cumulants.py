@@ -17,7 +17,6 @@ from jtsou._calibration.series.estimators.optimise import SolverOptions
 from jtsou._calibration.series.family import Family, family_of
 from jtsou._calibration.series.result.notes import Remarks
 from jtsou._calibration.series.result.result import FitResult, by_name
-from jtsou._calibration.text import show_progress
 from jtsou._calibration.transform import Units
 from jtsou._inputs.dates import as_duration
 from jtsou._models.base import Model, as_model
@@ -25,6 +24,7 @@ from jtsou._noise.mellin import moment_of
 from jtsou._numerics.approximation.lookup import first_true
 from jtsou._plumbing.backend import is_traced, map_rows, on_host, row_of, to_device, xp
 from jtsou._plumbing.checks import as_count, as_floats, nan_unless, require, require_positive
+from jtsou._plumbing.text import show_progress
 
 # Shifts of log λ, α and log p: the start itself, then the corners of a box around it.
 _RESTARTS = np.array([(0, 0, 0), *itertools.product((-1, 1), (-0.5, 0.4), (-0.5, 0.5))])

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._models.base import Model
+from jtsou._models.base import Model, as_model
 from jtsou._plumbing.backend import (
     cast_floats,
     float_dtype,
     is_traced,
+    numpy_for,
     on_host,
     stop_gradient,
     to_device,
@@ -26,7 +27,9 @@ from jtsou._plumbing.checks import (
 from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, POSITIVE
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._pricing.european.pricers import TOLERANCE, is_sound, pricer_of
+from jtsou._pricing.european.schedule import Schedule, schedule_of
 from jtsou._pricing.options import (
+    DELIVERY,
     checked_columns,
     ends_of,
     expiry_and_steps,
@@ -35,16 +38,34 @@ from jtsou._pricing.options import (
 )
 
 
-def _prices(capped_by: Callable, prepared: Any, rows: Array, market: tuple) -> tuple:
+def _prices(
+    capped_by: Callable, of_the_price: float, prepared: Any, rows: Array, market: tuple
+) -> tuple:
     put, rate, expiry, strike, forward = (x.ravel() for x in xp.broadcast_arrays(*market))
     capped, errors = capped_by(prepared, rows, strike, forward)
     price = xp.where(put, strike, forward) - capped
     price = price - stop_gradient(xp.minimum(price, 0))  # rounding may leave it just under 0
-    sound = is_sound(errors, price / xp.where(forward == 0, 1, forward), capped_by)
+    sound = is_sound(errors, price / xp.where(forward == 0, 1, forward), of_the_price)
     return xp.exp(-rate * expiry) * price * xp.where(sound, 1, np.nan).astype(price.dtype), errors
 
 
-_compiled_prices = jax.jit(any_sharding(_prices), static_argnums=0)
+_compiled_prices = jax.jit(any_sharding(_prices), static_argnums=(0, 1))
+
+
+def _distinct_horizons(model: Model, today: Any, columns: dict) -> tuple[Array, Schedule, Any]:
+    """The expiries; the schedule of the distinct ones, or all if traced; and each one's row."""
+    expiry, steps = expiry_and_steps(columns)
+    steps = steps.reshape(expiry.size, *steps.shape[expiry.ndim :])
+    chosen = places = np.arange(expiry.size)
+    if not is_traced(steps):
+        steps, chosen, places = np.unique(steps, True, True, axis=0)
+    ends = [columns[name] for name in DELIVERY if name in columns]
+    ends = [numpy_for(x).broadcast_to(x, expiry.shape).ravel()[chosen] for x in ends]
+    return (
+        expiry,
+        schedule_of(model, today, steps, numpy_for(ends).stack(ends, 1) if ends else None),
+        places,
+    )
 
 
 def european(
@@ -67,10 +88,12 @@ def european(
     broadcast. Labelled ones are matched by label to the first of them, as in `black`.
 
     Args:
-        model: a scalar model; `Factors`, of which Y is then the sum; or `BNS`, with its own spot.
+        model: a scalar model; `Factors`, of which Y is then the sum with their loadings; or `BNS`,
+            with its own spot. A loading that is a `Curve` of dates needs `today`.
         expiry: the time to expiry, ≥ 0: numbers or durations; or dates, with `today`.
         strike: ≥ 0, unless `additive`.
-        forward: the forward price for the expiry, > 0 unless `additive`.
+        forward: the forward price for the expiry, > 0 unless `additive`. A `Curve` is read at the
+            expiry, or averaged over the delivery.
         put: whether they are puts, and not calls. The words "put" and "call" will do.
         y0: where the model starts. Given the forward, no price depends on it.
         rate: the interest rate, compounded continuously.
@@ -78,8 +101,9 @@ def european(
             to the spot's standard deviation, whichever is larger.
         delivery: times (first, last), with expiry ≤ first ≤ last, which broadcast too. The option
             is then on the forward for the mean spot between them. `forward` is that contract's
-            price today, and the curve is flat within it. Unless `additive`, this takes one factor
-            or two, and the error may also be up to 1e-4 of the price.
+            price today, and the curve is flat within it. Unless `additive`, this takes two
+            factors, or any number of Gaussian ones and one that jumps; and the error may also be
+            up to 1e-4 of the price.
         today: the date from which dates count, in years of 365.25 days.
 
     Example:
@@ -87,11 +111,8 @@ def european(
         >>> print(f"{jtsou.european(model, expiry=1.0, strike=1.0, forward=1.0):.6f}")
         0.181473
     """
-    additive, given = (
-        as_flag("additive", additive),
-        {"expiry": expiry, "strike": strike, "forward": forward},
-    )
-    valid, prepare, capped, _ = pricer_of(model, y0, additive, delivery is not None)
+    model, additive = as_model(model), as_flag("additive", additive)
+    given = {"expiry": expiry, "strike": strike, "forward": forward}
     columns = checked_columns(
         option_columns(today, **given, **ends_of(delivery), put=put, rate=rate),
         strike=unless_additive(additive, NOT_NEGATIVE),
@@ -101,20 +122,21 @@ def european(
     shape, strike, forward = common_shape(**columns), columns["strike"], columns["forward"]
     if 0 in shape:
         return xp.zeros(shape)
-
-    expiry, each = expiry_and_steps(columns)
-    steps: Any = each.reshape(expiry.size, *each.shape[expiry.ndim :])
-    if is_traced(steps):
-        steps, places = xp.nan_to_num(steps), np.arange(expiry.size)
-    else:
-        steps, places = np.unique(steps, axis=0, return_inverse=True)
+    expiry, schedule, places = _distinct_horizons(model, today, columns)
     rows = np.broadcast_to(places.reshape(expiry.shape), shape).ravel().astype(np.int32)
-    prepared, market = prepare(steps), (columns["put"], columns["rate"], expiry, strike, forward)
+    horizon = schedule.horizon(model)
+    if is_traced(horizon.dt):  # which is NaN where a time is invalid
+        expiry = expiry + 0 * horizon.dt.reshape(expiry.shape)
+        horizon = jax.tree.map(lambda x: xp.nan_to_num(x) if is_traced(x) else x, horizon)
+    valid, prepare, *method, _ = pricer_of(
+        model, y0, additive, horizon, when=schedule.in_words(today)
+    )
+    prepared, market = prepare(), (columns["put"], columns["rate"], expiry, strike, forward)
     if is_traced(prepared, market):
         prepared = prepared if is_traced(prepared) else cast_floats(prepared, float_dtype())
-        prices = _compiled_prices(capped, prepared, rows, market)[0]
+        prices = _compiled_prices(*method, prepared, rows, market)[0]
         return nan_unless(valid, prices.reshape(shape))
-    prices, errors = on_host(_prices, capped, prepared, rows, market)
+    prices, errors = on_host(_prices, *method, prepared, rows, market)
     if np.isnan(prices).any():
         worst = np.argmax(np.isnan(prices))
         at = (np.broadcast_to(x, shape).flat[worst] for x in (expiry, strike, forward))

@@ -4,6 +4,7 @@ On each panel f is a polynomial, once its own linear phase is taken out, and a p
 wave has an exact integral.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,16 +86,33 @@ def _by_nodes(terms: Array, u: Array, k: Array, fast: Array) -> Array:
     return _wave_sums(terms, xp.where(fast[..., None], 0, k[:, None, None] * u[None]))
 
 
+def _series_by_horner(ends: Array, inverse: Array) -> tuple[Array, Array]:
+    real, imaginary = ends[:, -1, 0], ends[:, -1, 1]
+    for order in reversed(range(len(NODES) - 1)):
+        term = ends[:, order]
+        real, imaginary = term[:, 0] - inverse * imaginary, term[:, 1] + inverse * real
+    return real, imaginary
+
+
+@host_version(_series_by_horner)
+def _series(ends: Array, inverse: Array) -> tuple[Array, Array]:
+    """Σ P⁽ᵐ⁾·(i/θ)ᵐ. In reverse mode, Horner's rule would compile kernels for each term."""
+    orders = np.arange(len(NODES))[None, :, None, None]
+    powers = math.prod(
+        xp.where(orders & bit > 0, inverse[:, None] ** bit, 1) for bit in (1, 2, 4, 8)
+    )
+    cosine, sine = (x(1j**orders).round().astype(ends.dtype) for x in (np.real, np.imag))
+    real, imaginary = powers * ends[:, :, 0], powers * ends[:, :, 1]
+    return xp.sum(cosine * real - sine * imaginary, 1), xp.sum(sine * real + cosine * imaginary, 1)
+
+
 def _by_parts(ends: Array, phase: Array, turn: Array) -> Array:
     """∫ P·exp(iθx) dx = [exp(iθx)·Σ P⁽ᵐ⁾·(i/θ)ᵐ/(iθ)] on each panel, where θ is its `turn`.
 
     Neighbours share the wave's phase at their common edge, so its rounding cancels.
     """
     inverse = 1 / turn[:, None]
-    real, imaginary = ends[:, -1, 0], ends[:, -1, 1]
-    for order in reversed(range(len(NODES) - 1)):
-        term = ends[:, order]
-        real, imaginary = term[:, 0] - inverse * imaginary, term[:, 1] + inverse * real
+    real, imaginary = _series(ends, inverse)
     cosine, sine = (xp.stack([x[:, :-1], x[:, 1:]], 1) for x in (xp.cos(phase), xp.sin(phase)))
     at_ends = inverse * (imaginary * cosine - real * sine)
     return at_ends[:, 1] - at_ends[:, 0]

@@ -55,8 +55,8 @@ def _edges(last: Array, count: int) -> Array:
 def _least_variance(factors: tuple[VarianceFactor, ...], dt: Array) -> Array:
     """∫v if nothing jumps."""
     total = xp.zeros_like(dt)
-    for (lam, b, _), v0, _ in factors:
-        of_start, of_level = integral_loadings(lam * dt, dt)
+    for (lam, b, noise), v0, _ in factors:
+        of_start, of_level = integral_loadings(noise, lam * dt, dt)
         total = total + of_start * v0 + of_level * b
     return total
 

@@ -1,7 +1,7 @@
 """For each kind of model and option, the way to E min(S, K), from which calls and puts follow."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +11,19 @@ from jax.typing import ArrayLike
 from jtsou._models.base import Model, as_model
 from jtsou._plumbing.backend import is_traced, xp
 from jtsou._plumbing.checks import Flag
-from jtsou._pricing.european.delivery import (
-    MOST_FACTORS,
+from jtsou._pricing.european.delivered_forward import (
+    APPROXIMATE,
+    EXACT,
+    EXACT_ACROSS_JUMPS,
     Forward,
-    delivered_shares,
+    Rules,
     forward_of,
     spectrum_of_mean,
 )
+from jtsou._pricing.european.delivery import delivered_shares
 from jtsou._pricing.european.lewis import Integrand, capped_shares, integrand_of
 from jtsou._pricing.european.spectrum import Spectrum, expectations, spectrum_of
-from jtsou._pricing.spot import for_steps, spot_of
+from jtsou._pricing.spot import Horizon, for_horizon, spot_of
 
 TOLERANCE = 1e-8
 """Of a price, relative to the forward."""
@@ -63,9 +66,23 @@ def _additive(spectra: Spectrum, rows: Array, strike: Array, forward: Array) -> 
     return forward - calls, errors / unit
 
 
-def _on_delivery(law: Forward, *options: Array, approximate: bool = False) -> tuple:
-    return _multiplicative(
-        partial(delivered_shares, approximate, law), len(law.log_weights), *options
+@cache
+def _on_delivery(rules: Rules) -> tuple[Callable, Callable]:
+    """The two functions of a `Pricer`. They are kept, so that JAX finds their compilations."""
+
+    def capped(law: Forward, *options: Array) -> tuple:
+        return _multiplicative(
+            partial(delivered_shares, rules, law), len(law.log_weights), *options
+        )
+
+    return partial(forward_of, rules), capped
+
+
+def keeps_its_signs(horizon: Horizon) -> bool:
+    """Whether it is known that no loading changes its sign within a delivery."""
+    return all(
+        w.shape[1] == 1 or (not is_traced(w) and bool(np.all(w.min(1) * w.max(1) >= 0)))
+        for w in horizon.loadings or ()
     )
 
 
@@ -73,41 +90,62 @@ class Pricer(NamedTuple):
     """The way that a model's options are priced."""
 
     valid: Flag
-    prepare: Callable[[Any], Any]  # for distinct steps, as `for_steps` takes them
+    prepared: Callable[[], Any]  # for the rows of the horizon
     capped: Callable[..., tuple]  # E min(S, K) and its error, from that, rows, strikes and forwards
-    batch: tuple[int, int]  # the expiries and the options that a fit should price at once
+    of_the_price: float = 0.0  # the tolerance as a share of the price, where that is more
+    options_at_once: int = 64  # in a fit
+
+
+def _under_variance(
+    model: Model, y0: Any, additive: bool, horizon: Horizon, approximate: bool
+) -> Pricer:
+    if horizon.edges is not None:
+        raise ValueError("delivery needs a spot that reverts to a mean, so not BNS; omit it")
+    if additive or is_traced(y0) or np.any(y0):
+        raise ValueError(
+            f"BNS starts at its v0 and has a positive spot, so y0 must be 0 and additive "
+            f"False; got y0 = {y0} and additive = {additive}"
+        )
+    valid, variances = model._variance_factors()
+    return Pricer(
+        valid, partial(integrand_of, variances, horizon.dt, approximate), _under_bns, 0, 256
+    )
 
 
 def pricer_of(
-    model: Model, y0: ArrayLike, additive: bool, delivered: bool, approximate: bool = False
+    model: Model,
+    y0: ArrayLike,
+    additive: bool,
+    horizon: Horizon,
+    *,
+    when: Any = None,
+    approximate: bool = False,
+    monotone: bool = False,
 ) -> Pricer:
-    """Check a model. An `approximate` pricer saves time where a search can bear a larger error."""
-    valid, variances = as_model(model)._variance_factors()
-    if variances:
-        if delivered:
-            raise ValueError("delivery needs a spot that reverts to a mean, so not BNS; omit it")
-        if additive or is_traced(y0) or np.any(y0):
-            raise ValueError(
-                f"BNS starts at its v0 and has a positive spot, so y0 must be 0 and additive "
-                f"False; got y0 = {y0} and additive = {additive}"
-            )
-        return Pricer(
-            valid, partial(integrand_of, variances, approximate=approximate), _under_bns, (8, 256)
-        )
-    valid, factors = spot_of(model, y0, additive)
-    if additive or not delivered:
-        spectrum: Callable = spectrum_of_mean if delivered else spectrum_of
-        prepare = partial(for_steps, spectrum, not additive, factors)
-        return Pricer(valid, prepare, _additive if additive else _exponential, (1, 64))
-    if len(factors) > MOST_FACTORS:
+    """Check a model. An `approximate` pricer saves time where a search can bear a larger error.
+
+    `when` names a row of the horizon. `monotone` vouches that it `keeps_its_signs`.
+    """
+    if as_model(model)._variance_factors()[1]:
+        return _under_variance(model, y0, additive, horizon, approximate)
+    valid, factors = spot_of(model, y0, additive, horizon.loadings, when)
+    if additive or horizon.edges is None:
+        spectrum: Callable = spectrum_of if horizon.edges is None else spectrum_of_mean
+        prepared = partial(for_horizon, spectrum, not additive, factors, horizon)
+        return Pricer(valid, prepared, _additive if additive else _exponential)
+    jumps = sum(x.noise.has_jumps for x in factors)
+    if jumps > 1 and len(factors) > 2:
         raise ValueError(
-            f"with delivery, model must have at most {MOST_FACTORS} factors unless additive=True, "
-            f"got {len(factors)}"
+            "with delivery, model must have at most 2 factors, or at most one that jumps, unless "
+            f"additive=True; got {len(factors)}, of which {jumps} jump. Use jtsou.prices on paths"
         )
-    capped = partial(_on_delivery, approximate=True) if approximate else _on_delivery
-    return Pricer(valid, partial(for_steps, forward_of, True, factors), capped, (1, 12))
+    rules = (
+        APPROXIMATE if approximate else EXACT_ACROSS_JUMPS if horizon.edges.shape[1] > 2 else EXACT
+    )
+    law, capped = _on_delivery(rules._replace(monotone=monotone or keeps_its_signs(horizon)))
+    return Pricer(valid, partial(for_horizon, law, True, factors, horizon), capped, _OF_THE_PRICE)
 
 
-def is_sound(errors: Array, shares: Any, capped: Callable) -> Array:
+def is_sound(errors: Array, shares: Any, of_the_price: float) -> Array:
     """Whether prices meet their tolerance. Both they and their errors are shares of the forward."""
-    return (errors <= TOLERANCE) | (capped is _on_delivery) & (errors <= _OF_THE_PRICE * shares)
+    return errors <= xp.maximum(TOLERANCE, of_the_price * shares)

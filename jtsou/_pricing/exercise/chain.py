@@ -1,23 +1,21 @@
 """A factor on a grid: interpolation between its points, and the matrices of its steps."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._models.base import Model
 from jtsou._numerics.approximation.elementary import lagrange_weights
 from jtsou._numerics.approximation.lookup import bisect, locate
-from jtsou._plumbing.backend import dot, known_on_host, row_of, xp
+from jtsou._plumbing.backend import dot, row_of
 from jtsou._plumbing.compiling import quick_jit
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
 from jtsou._pricing.european.spectrum import geometric_ceiling
-from jtsou._pricing.exercise.lattice import Lattice
-from jtsou._pricing.forwards import forward_drift
+from jtsou._pricing.exercise.lattice import MOST_LOG_SPOT, Lattice
 
 _WIDTH = 4  # points of a cubic
 _LEAST_SPAN = 1e-4  # of a grid's core, so that a factor without noise still has distinct points
@@ -33,7 +31,7 @@ class Chain(NamedTuple):
 
     grid: Array  # one of whose points is 0
     matrices: Array  # for each distinct step, from each point to each
-    lead: Array  # the factor's mean, less the centre, is this times 1 − exp(−λt)
+    lead: Array  # the factor's mean, less the centre, is this times `Noise.accrued`
     cut_off: Array  # the share of the last spot's mean that lies past the grid
 
 
@@ -69,14 +67,22 @@ def interpolation(grid: Array, y: Array, exponential: bool) -> tuple[Array, Arra
     return places, weights + jnp.stack([-below, below, -above, above])
 
 
-def _grid(horizon: Lattice, core: Array, count: int, exponential: bool) -> Array:
+def _inverse_spots(horizon: Lattice, falling: Array) -> Array:
+    """The spot's shape on the lattice, under a loading of −`falling`."""
+    return jnp.exp(jnp.minimum(-falling * horizon.nodes, MOST_LOG_SPOT))
+
+
+def _grid(
+    horizon: Lattice, core: Array, count: int, exponential: bool, falling: Array | None
+) -> Array:
     """Even in asinh(y/deviation) + a share of asinh(y/core), as far as mass or spot lies."""
     nodes, masses = horizon.nodes, horizon.masses[0]
     scale = geometric_ceiling(jnp.maximum(horizon.deviation, _LEAST_SPAN))
     core = geometric_ceiling(jnp.clip(core, _FINEST * scale, scale))
     weighted = masses * (jnp.exp(nodes) if exponential else 1 + jnp.abs(nodes) / scale)
     weighted /= weighted.sum()
-    below = jnp.cumsum(masses if exponential else weighted) > _LEFT_OUT
+    lower = masses if falling is None else masses * _inverse_spots(horizon, falling)
+    below = jnp.cumsum(lower / lower.sum() if exponential else weighted) > _LEFT_OUT
     above = jnp.cumsum(weighted[::-1])[::-1] > _LEFT_OUT
     ends = jnp.stack([-jnp.min(jnp.where(below, nodes, 0)), jnp.max(jnp.where(above, nodes, 0))])
 
@@ -99,23 +105,33 @@ def _half_width(step: Lattice) -> Array:
     return jnp.min(jnp.where(within > 2 / 3, sizes, np.inf))
 
 
-@quick_jit(2, 3, 4)
-def chain_of(lattices: Lattice, tau: Array, count: int, coarse: bool, exponential: bool) -> Chain:
+@quick_jit(0, 1, 2)
+def chain_of(
+    count: int,
+    coarse: bool,
+    exponential: bool,
+    lattices: Lattice,
+    kept: Array,
+    accrued: Array,
+    least: Array | None,
+) -> Chain:
     """The Markov chain that stands for one factor on a grid of `count` points.
 
     `lattices` has one for each distinct step, shortest first, and last that of the whole horizon.
 
     A spike or an atom is the centre, so that it stays on a point; unless the mean runs far from it.
+    `least` is the factor's least loading, which if it is negative makes the lower tail count too.
     """
     follows = jnp.abs(lattices.mean[-1]) < _MOST_LEAD * lattices.deviation[-1]
     leads = jnp.where(follows, lattices.mean, 0)
     lattices = lattices._replace(nodes=lattices.nodes + leads[:, None])
     shortest, horizon = (lax.stop_gradient(row_of(lattices, index)) for index in (0, -1))
-    grid = _grid(horizon, _half_width(shortest), count, exponential)
+    falling = None if least is None else jnp.maximum(-lax.stop_gradient(least), 0)
+    grid = _grid(horizon, _half_width(shortest), count, exponential, falling)
 
     @jax.checkpoint
     def matrix(step: tuple[Lattice, Array]) -> Array:
-        (nodes, masses, beyond, *_), starts = step[0], jnp.exp(-step[1]) * grid
+        (nodes, masses, beyond, *_), starts = step[0], step[1] * grid
         nodes, masses = (nodes[::2], masses[1, ::2]) if coarse else (nodes, masses[0])
         places, weights = interpolation(grid, starts[:, None] + nodes[None], exponential)
         rows = jnp.arange(count, dtype=places.dtype)[None, :, None]
@@ -131,26 +147,23 @@ def chain_of(lattices: Lattice, tau: Array, count: int, coarse: bool, exponentia
         )
         over = dot(horizon.masses[0], jnp.maximum(spots - jnp.exp(grid[-1]), 0))
         cut_off = jnp.abs(over + beyond) / (dot(horizon.masses[0], spots) + beyond)
-    matrices = lax.map(matrix, (row_of(lattices, slice(-1)), tau[:-1]))
-    return Chain(grid, matrices, leads[-1] / -jnp.expm1(-jnp.maximum(tau[-1], 1e-30)), cut_off)
+        if falling is not None:
+            spots = _inverse_spots(horizon, falling)
+            under = jnp.maximum(spots - jnp.exp(-falling * grid[0]), 0)
+            cut_off += jnp.abs(dot(horizon.masses[0], under)) / dot(horizon.masses[0], spots)
+    matrices = lax.map(matrix, (row_of(lattices, slice(-1)), kept[:-1]))
+    return Chain(grid, matrices, leads[-1] / jnp.maximum(accrued[-1], 1e-30), cut_off)
 
 
-def mean_spot_shapes(chain: Chain, group: Array, exponential: bool) -> Array:
+def mean_spot_shapes(
+    chain: Chain, group: Array, loadings: Array | None, exponential: bool
+) -> Array:
     """The mean of `spot_shape` after each step, as the grid itself has it."""
 
-    def advance(masses: Array, index: Array) -> tuple[Array, Array]:
+    def advance(masses: Array, date: tuple) -> tuple[Array, Array]:
+        index, loading = date
         masses = dot(masses, chain.matrices[index.astype(jnp.int32)])
-        return masses, dot(masses, spot_shape(chain.grid, exponential))
+        y = chain.grid if loading is None else loading * chain.grid
+        return masses, dot(masses, spot_shape(y, exponential))
 
-    return scan(advance, jnp.where(chain.grid == 0, 1.0, 0.0).astype(float), group)[1]
-
-
-@known_on_host
-def _centres(drift: Array, lead: Array, lam: Array, times: Array) -> Array:
-    return (lead * xp.expm1(-lam * times) - drift)[1:]
-
-
-def centres_of(factor: Model, times: Array, y0: Any, chain: Chain) -> Array:
-    """What the factor is at the grid's 0, on each date after today."""
-    drift = forward_drift(factor, times, 0, y0, additive=True)
-    return _centres(drift, chain.lead, factor._dynamics().lam, times)
+    return scan(advance, jnp.where(chain.grid == 0, 1.0, 0.0).astype(float), (group, loadings))[1]

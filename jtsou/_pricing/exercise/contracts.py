@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jtsou._inputs.grid import Grid
 from jtsou._inputs.labels import as_curve
-from jtsou._models.base import Model
+from jtsou._models.base import Model, as_model
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, as_count, as_flag, as_scalar, require, require_finite
 from jtsou._pricing.exercise.induction import Terms
@@ -16,7 +16,7 @@ from jtsou._pricing.exercise.limits import Limits, storage_limits, swing_limits
 from jtsou._pricing.exercise.problem import Contract
 from jtsou._pricing.exercise.solve import solve
 from jtsou._pricing.exercise.valuation import Valuation
-from jtsou._pricing.forwards import as_factor_starts, require_forwards
+from jtsou._pricing.forwards import as_factor_starts, loadings_at, require_forwards, time_in_words
 from jtsou._pricing.spot import spot_of
 from jtsou._simulation.sampler import known_grid
 
@@ -55,15 +55,18 @@ def _contract(
 ) -> tuple[Flag, Contract]:
     """`prices` holds the fields of `Terms`. Losses make buying dearer only at a positive spot."""
     additive, grid = as_flag("additive", market.additive), market.grid()
-    forwards = as_curve("forwards", market.forwards, market.times, grid.size)
-    rate = as_curve("rate", market.rate, market.times, grid.size)
-    spot = spot_of(market.model, market.y0, additive)
+    forwards = as_curve("forwards", market.forwards, market.times, grid.size, True)
+    rate = as_curve("rate", market.rate, market.times, grid.size, True)
+    loadings = loadings_at(as_model(market.model), market.times, grid.size, True)
+    name = time_in_words(market.times)
+    later = None if loadings is None else loadings[1:].T
+    spot = spot_of(market.model, market.y0, additive, later, lambda i: name(i + 1))
     valid &= spot.valid & require_forwards("forwards", forwards, additive)
     valid &= require_finite("rate", rate)
     y0, terms = as_factor_starts(market.y0, market.model)[1], _discounted(*prices, rate, grid.steps)
     concave = limits.steady and (lossless or not additive)
     return valid, Contract(
-        market.model, y0, grid.steps, forwards, terms, limits, not additive, concave
+        market.model, y0, grid.steps, forwards, terms, limits, not additive, concave, loadings
     )
 
 
@@ -88,7 +91,8 @@ def swing(
     """Value the right to take a volume at the strike on each of `times[1:]`.
 
     The spot is that of `european`. The value comes from backward induction on the exact laws of
-    the steps. Where the times are dates, a pandas Series is matched to them by its index.
+    the steps. Where the times are dates, a pandas Series is matched to them by its index, and a
+    `Curve` is read at them.
 
     Args:
         model: a scalar model, or `Factors` of one or two.
@@ -114,7 +118,7 @@ def swing(
     market = _MarketArguments(model, times, forwards, y0, rate, additive, points)
     size, sign = market.grid().size, 1.0 if as_flag("put", put) else -1.0
     limits = swing_limits(rights, volume, times, size)
-    strike = as_curve("strike", strike, times, size)
+    strike = as_curve("strike", strike, times, size, True)
     valid, price = require_finite("strike", strike), (sign, -sign * strike)
     contract = _contract(valid, market, limits, (price, price, 0.0), True)
     return solve(*contract, _size("points", points, _FEWEST_POINTS), None)
@@ -174,9 +178,9 @@ def storage(
     size, residual = market.grid().size, as_scalar("residual", residual)
     limits = storage_limits((minimum, capacity), (withdraw, inject), (start, end), times, size)
     withdraw_cost = cost if withdraw_cost is None else withdraw_cost
-    cost = as_curve("cost", cost, times, size)
-    efficiency = as_curve("efficiency", efficiency, times, size)
-    withdraw_cost = as_curve("withdraw_cost", withdraw_cost, times, size)
+    cost = as_curve("cost", cost, times, size, True)
+    efficiency = as_curve("efficiency", efficiency, times, size, True)
+    withdraw_cost = as_curve("withdraw_cost", withdraw_cost, times, size, True)
     valid = require("cost", cost, lambda x: x >= 0, "finite and ≥ 0")
     valid &= require("withdraw_cost", withdraw_cost, lambda x: x >= 0, "finite and ≥ 0")
     valid &= require("efficiency", efficiency, lambda x: (x > 0) & (x <= 1), "in (0, 1]")

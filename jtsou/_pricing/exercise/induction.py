@@ -156,6 +156,7 @@ class Market(NamedTuple):
     terms: Terms
     forwards: Array
     log_means: Array | None  # log E[exp(Y)] about the grids' centres, if they cut any of it off
+    loadings: Array | None  # (dates, factors), of the factors on the grids; None if all are 1
 
 
 class Problem(NamedTuple):
@@ -188,20 +189,25 @@ def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, A
     What lies `beyond` the grid is taken for a spot so high and so rare that it decides its date's
     move and no other.
     """
-    chains, (is_real, group, terms, *_), volumes, spots = problem
-    total = reduce(jnp.add.outer, [chain.grid for chain in chains], jnp.zeros(()))
-    shape = spot_shape(total, exponential)
+    chains, (is_real, group, terms, *_, loadings), volumes, spots = problem
+
+    def shape_for(loadings: Array | None) -> Array:
+        grids = [x.grid if loadings is None else loadings[i] * x.grid for i, x in enumerate(chains)]
+        return spot_shape(reduce(jnp.add.outer, grids, jnp.zeros(())), exponential)
+
+    shape = shape_for(None)
 
     def back(later: Array, row: tuple) -> tuple[Array, Array]:
-        date, index, terms, (scale, offset, beyond) = row
-        values = _best(volumes, date, terms, scale * shape + offset, later, concave)
+        date, index, terms, (scale, offset, beyond), own = row
+        spot = scale * (shape if own is None else shape_for(own)) + offset
+        values = _best(volumes, date, terms, spot, later, concave)
         moved = volumes.targets[date] - volumes.levels[date][None]
         at_a_spike = jnp.max(-moved * jnp.where(moved > 0, terms.buying[0], terms.selling[0]), 0)
         values += with_rank_of(beyond * at_a_spike, values)
         return _expected(values, chains, index.astype(jnp.int32)), later.astype(jnp.float32)
 
     last = jnp.multiply.outer(terms.residual[-1] * volumes.levels[-1], jnp.ones_like(shape))
-    rows = is_real, (jnp.arange(len(group)), group, terms, spots)
+    rows = is_real, (jnp.arange(len(group)), group, terms, spots, loadings)
     values, kept = scan(jax.checkpoint(unless_padded(back)), last, rows, reverse=True)
     distance = reduce(jnp.add.outer, [jnp.abs(chain.grid) for chain in chains], jnp.zeros(()))
     return jnp.sum(jnp.where(distance == 0, values[0], 0)), kept

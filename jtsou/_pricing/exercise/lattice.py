@@ -19,7 +19,7 @@ _NODES = 641  # 1 more than a multiple of 4, for two halvings
 _CORE = 3e-3  # in deviations: nodes crowd towards a spike down to this distance
 _BULK_WEIGHT = 2.0  # of the nodes that follow the bulk, against those that follow the spike
 _REACH = 60.0  # in sizes of the bulk or of a jump, past which no price notices the law
-_MOST_LOG_SPOT = 16.0  # beyond it the calls' rounding would show; the rest is kept as a mean
+MOST_LOG_SPOT = 16.0  # beyond it the calls' rounding would show; the rest is kept as a mean
 _LEAST_DEVIATION = 1e-7
 
 
@@ -45,7 +45,7 @@ def _nodes(spectrum: Spectrum, reach: Array, exponential: bool) -> Array:
 
     low, high = mean - reach, mean + reach
     if exponential:
-        high = xp.minimum(high, xp.round(stop_gradient(spectrum.growth)) + _MOST_LOG_SPOT)
+        high = xp.minimum(high, xp.round(stop_gradient(spectrum.growth)) + MOST_LOG_SPOT)
     step = (stretch(high) - stretch(low)) / (_NODES - 5)
     first = 4 * xp.floor((stretch(low) - stretch(xp.zeros(()))) / step / 4)
     counts = first + np.arange(_NODES)

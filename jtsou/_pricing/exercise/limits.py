@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jtsou._inputs.curves.curve import Curve
 from jtsou._inputs.dates import dates_of, in_words
 from jtsou._inputs.labels import for_times
 from jtsou._plumbing.backend import is_traced, on_host, xp
@@ -118,7 +119,9 @@ def _pair(name: str, value: Any, meaning: str) -> Any:
 def swing_limits(rights: Any, volume: Any, times: Any, size: int) -> Limits:
     """What is held is what has been taken."""
     low, high = (
-        _known("each of volume", for_times("volume", x, times), np.isfinite, "finite", size)[1:]
+        _known("each of volume", for_times("volume", x, times, True), np.isfinite, "finite", size)[
+            1:
+        ]
         for x in _pair("volume", volume, "(low, high)")
     )
     require("volume's low", low, lambda low, high: low <= high, "at most its high", high)
@@ -145,8 +148,10 @@ def swing_limits(rights: Any, volume: Any, times: Any, size: int) -> Limits:
 
 def _rate(name: str, rate: Any, times: Any, size: int, capacity: float) -> tuple[Any, Any]:
     """A rate of injection or withdrawal, split into a part by date and a part by inventory."""
-    if not callable(rate):
-        dated = _known(name, for_times(name, rate, times), lambda x: x >= 0, "finite and ≥ 0", size)
+    if isinstance(rate, Curve) or not callable(rate):
+        dated = _known(
+            name, for_times(name, rate, times, True), lambda x: x >= 0, "finite and ≥ 0", size
+        )
         return np.minimum(dated[1:], capacity), np.zeros(_PROBES)
     with jax.ensure_compile_time_eval():
         rates = np.array([rate(x) for x in np.linspace(0, capacity, _PROBES).tolist()], float)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtsou._plumbing.backend import is_traced, known, known_on_host, numpy_for, row_of, xp
+from jtsou._plumbing.backend import is_traced, known, known_on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, confirm
 from jtsou._plumbing.compiling import recent_jit
 from jtsou._plumbing.loops import scan
 from jtsou._plumbing.padding import with_rows
-from jtsou._pricing.exercise.chain import centres_of, spot_shape
+from jtsou._pricing.exercise.chain import spot_shape
 from jtsou._pricing.exercise.induction import Problem, best_targets, induct, unless_padded
-from jtsou._pricing.exercise.problem import Contract
-from jtsou._pricing.forwards import forward_drift
+from jtsou._pricing.exercise.problem import Contract, centres_of, drifts_of
+from jtsou._pricing.forwards import mean_and_tau
 
 _NEAR = 1e-6  # of the largest volume: what is held may pass a limit by so much, as float32 rounds
 _FAR = 10.0  # times a factor's reach; by Chebyshev's inequality, under 1 value in 100 is so far out
@@ -29,6 +29,8 @@ class _Decisions(NamedTuple):
     later: Array  # U, the value of what follows, by level and grid point
     drift: Array  # h
     centres: Array  # of each factor's grid
+    loadings: Array  # of each factor in the spot
+    scales: Array  # of each factor on its grid
 
 
 @recent_jit(1, 2)
@@ -37,24 +39,23 @@ def _continuation(problem: Problem, exponential: bool, concave: bool) -> Array:
 
 
 def _dates(contract: Contract, problem: Problem) -> _Decisions:
-    model, times, additive = contract.model, contract.times, not contract.exponential
-    drift = forward_drift(model, times, contract.forwards, contract.y0, additive=additive)
-    each = zip(model._factors, contract.y0, problem.chains, strict=True)
-    centres = [centres_of(factor, times, start, chain) for factor, start, chain in each]
-    later = _continuation(problem, contract.exponential, contract.concave)
-    return _Decisions(
-        np.arange(len(later)),
-        later,
-        *with_rows((known(drift)[1:], numpy_for(centres).stack(centres, 1)), len(later)),
-    )  # type: ignore[arg-type]
+    centres, later = (
+        centres_of(contract, problem.chains),
+        _continuation(problem, contract.exponential, contract.concave),
+    )
+    loadings = scales = np.ones(centres.shape, centres.dtype)
+    if contract.loadings is not None:
+        loadings, scales = known(contract.loadings)[1:], scales * contract.scales[None]  # type: ignore[index]
+    by_date = drifts_of(contract, contract.forwards), centres, loadings, scales
+    return _Decisions(np.arange(len(later)), later, *with_rows(by_date, len(later)))  # type: ignore[arg-type]
 
 
 def _choose(
     problem: Problem, exponential: bool, date: _Decisions, y: Array, held: Array
 ) -> tuple[Array, Array]:
     """The volume after one date and the spot on it, for factors y of shape (paths, factors)."""
-    spot = spot_shape(date.drift + y.sum(1), exponential)
-    state = held, spot, y - date.centres[None]
+    spot = spot_shape(date.drift + jnp.sum(date.loadings[None] * y, 1), exponential)
+    state = held, spot, date.scales[None] * y - date.centres[None]
     return best_targets(problem, date.number, date.later, state, exponential), spot
 
 
@@ -102,12 +103,10 @@ def decide(contract: Contract, problem: Problem, i: Array, y: Array, held: Array
 def _means_and_reach(contract: Contract) -> tuple[Array, Array]:
     """Each factor's mean, as (times, factors); and its last deviation plus the size of a jump."""
     means, reach, times = [], [], xp.append(0, xp.cumsum(contract.steps))
-    for (lam, level, noise), start in zip(
-        contract.model._dynamics().factors, contract.y0, strict=True
-    ):
-        tau = lam * times
-        means.append(start - (start - level) * -xp.expm1(-tau) + noise.jump_mean(tau))
-        second, fourth = (noise.cumulant(tau[-1], order) for order in (2, 4))
+    for factor, start in zip(contract.model._dynamics().factors, contract.y0, strict=True):
+        drifted, jumps, tau = mean_and_tau(factor, start, times)
+        means.append(drifted + jumps)
+        second, fourth = (factor.noise.cumulant(tau[-1], order) for order in (2, 4))
         reach.append(xp.sqrt(second) + xp.sqrt(fourth / xp.where(second > 0, second, 1)))
     return xp.stack(means, 1), xp.stack(reach)
 

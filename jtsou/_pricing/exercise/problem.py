@@ -15,24 +15,28 @@ from jax import Array
 
 from jtsou._inputs.grid import grid_of_steps
 from jtsou._models.base import Model
+from jtsou._models.dynamics import Dynamics
 from jtsou._plumbing.backend import (
     cast_floats,
     float_dtype,
     is_traced,
     known,
+    known_on_host,
     numpy_for,
+    stop_gradient,
+    xp,
 )
 from jtsou._plumbing.checks import Flag, as_floats, confirm
 from jtsou._plumbing.compiling import inside_jit, recent_jit
 from jtsou._plumbing.padding import power_of_two, round_up, with_rows
 from jtsou._plumbing.pytree import static
-from jtsou._pricing.exercise.chain import Chain, centres_of, chain_of, mean_spot_shapes
+from jtsou._pricing.exercise.chain import Chain, chain_of, mean_spot_shapes
 from jtsou._pricing.exercise.induction import Market, Problem, Spots, Terms
 from jtsou._pricing.exercise.lattice import Lattice, lattice_of
 from jtsou._pricing.exercise.limits import Limits
 from jtsou._pricing.exercise.volumes import Levels, Volumes
-from jtsou._pricing.forwards import forward_drift
-from jtsou._pricing.spot import for_steps, spot_of
+from jtsou._pricing.forwards import drift_of, mean_and_tau, placeholders_unless
+from jtsou._pricing.spot import Horizon, for_horizon, spot_of
 
 MOST_CALL_ERROR = 1e-7
 """The tolerance of the call prices that a step's law is made of, which all grids share."""
@@ -42,7 +46,14 @@ NEGLIGIBLE_TAIL = 1e-7
 
 _MOST_SPREAD = 100.0  # of the share that is cut off, to the later dates whose spot it would raise
 _FEWEST_DATES, _DATES_AT_ONCE = 32, 128  # padded dates double up to the second, then grow by it
+_LEAST_SCALE = 1e-6  # of a factor whose loadings are all 0
 _QUICK = 40_000_000  # dates × levels × grid points that run in far less time than they compile
+
+
+@known_on_host
+def _largest(loadings: Array) -> Array:
+    low, high = stop_gradient((loadings[1:].min(0), loadings[1:].max(0)))
+    return xp.where(high < -low, low, xp.maximum(high, _LEAST_SCALE))
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +69,25 @@ class Contract:
     limits: Limits
     exponential: bool = static()
     concave: bool = static()  # whether the value is sure to be concave in the volume
+    loadings: Array | None = None  # (dates + 1, factors)
+
+    @property
+    def scales(self) -> Array | None:
+        """Each factor's largest loading, with its sign. The grids are of the factors times these."""
+        return None if self.loadings is None else _largest(self.loadings)
+
+    @property
+    def relative_loadings(self) -> Array | None:
+        """The loadings over the `scales` on each date after today, which are in [−1, 1]."""
+        return None if self.loadings is None else known(self.loadings)[1:] / self.scales[None]  # type: ignore[index]
+
+    @property
+    def scaled_factors(self) -> tuple[Dynamics, ...]:
+        """The dynamics of the factors on the grids."""
+        factors = self.model._dynamics().factors
+        return (
+            factors if self.loadings is None else tuple(map(Dynamics.scaled, factors, self.scales))
+        )  # type: ignore[arg-type]
 
     @property
     def times(self) -> Array:
@@ -70,23 +100,32 @@ class StepLattices(NamedTuple):
     """One factor's laws over each distinct step, shortest first, and last over the horizon."""
 
     lattices: Lattice
-    tau: Array
+    kept: Array  # of a step's start
+    accrued: Array  # of the stationary mean
+
+
+@known_on_host
+def _decay_and_accrual(factor: Dynamics, steps: Array) -> tuple[Array, Array]:
+    tau = factor.tau(steps)
+    return xp.exp(-factor.noise.faded(tau)), factor.noise.accrued(tau)
 
 
 def step_lattices_of(contract: Contract) -> tuple[Flag, list[StepLattices]]:
     """Whether the steps can be priced, and their laws for each factor."""
-    spot, laws = spot_of(contract.model, contract.y0, not contract.exponential), []
-    valid, lengths = spot.valid, grid_of_steps(contract.steps).lengths
+    loadings = None if contract.loadings is None else known(contract.loadings)[1:].T
+    valid, laws = spot_of(contract.model, contract.y0, not contract.exponential, loadings).valid, []
+    lengths = grid_of_steps(contract.steps).lengths
     lengths = lengths if inside_jit() else with_rows(lengths, power_of_two(len(lengths)))
     steps = np.append(lengths, contract.times[-1])
-    for factor in spot.factors:
-        lattices = for_steps(lattice_of, contract.exponential, (factor,), steps)
+    for factor in placeholders_unless(valid, contract.scaled_factors):
+        factor = factor._replace(level=as_floats("b", 0))
+        lattices = for_horizon(lattice_of, contract.exponential, (factor,), Horizon(steps))
         valid &= confirm(
             (lattices.error <= MOST_CALL_ERROR).all(),
             lambda: f"the steps of {contract.model!r} cannot be priced to {MOST_CALL_ERROR}",
         )
         lattices = lattices if is_traced(lattices) else cast_floats(lattices, float_dtype())
-        laws.append(StepLattices(lattices, factor.tau(steps)))  # type: ignore[arg-type]
+        laws.append(StepLattices(lattices, *_decay_and_accrual(factor, steps)))
     return valid, laws
 
 
@@ -94,7 +133,32 @@ def chains_of(
     contract: Contract, laws: list[StepLattices], points: int, coarse: bool = False
 ) -> tuple[Chain, ...]:
     """Each factor's grid and transition matrices. `coarse` ones use half of the lattice."""
-    return tuple(chain_of(*law, points, coarse, contract.exponential) for law in laws)
+    relative = contract.relative_loadings
+    least = [None] * len(laws) if relative is None else relative.min(0)
+    each = zip(laws, least, strict=True)
+    return tuple(chain_of(points, coarse, contract.exponential, *law, own) for law, own in each)
+
+
+@known_on_host
+def _centres(factors: tuple, leads: list[Array], y0: Array, times: Array) -> Array:
+    def of_factor(factor: Dynamics, lead: Array, start: Array) -> Array:
+        drifted, jumps, tau = mean_and_tau(factor, start, times[1:])
+        return drifted + jumps - lead * factor.noise.accrued(tau)
+
+    return xp.stack(list(map(of_factor, factors, leads, y0)), 1)
+
+
+def centres_of(contract: Contract, chains: tuple[Chain, ...]) -> Array:
+    """What each scaled factor is at its grid's 0, of shape (dates after today, factors)."""
+    y0 = contract.y0 if contract.loadings is None else known(contract.y0) * contract.scales
+    return _centres(contract.scaled_factors, [x.lead for x in chains], y0, contract.times)
+
+
+def drifts_of(contract: Contract, forwards: Array) -> Array:
+    """The h of `forward_drift` on each date after today."""
+    factors, loadings = contract.model._dynamics().factors, known(contract.loadings)
+    later = contract.times[1:], known(forwards)[1:], None if loadings is None else loadings[1:]
+    return drift_of(factors, contract.y0, *later, not contract.exponential)
 
 
 def _padded_dates(dates: int) -> int:
@@ -118,16 +182,22 @@ def _log_means(contract: Contract, chains: tuple[Chain, ...]) -> Array | None:
     whole = not is_traced(chains) and all(np.asarray(x.cut_off) < NEGLIGIBLE_TAIL for x in chains)
     if whole or not contract.exponential:
         return None
-    times, each = contract.times, zip(contract.model._factors, chains, strict=True)
-    centres = [centres_of(factor, times, 0.0, chain) for factor, chain in each]
-    return -known(forward_drift(contract.model, times, 1.0))[1:] - sum(centres)
+    centres, relative = centres_of(contract, chains), contract.relative_loadings
+    centres = centres if relative is None else centres * relative
+    return -drifts_of(contract, as_floats("forwards", np.ones(len(centres) + 1))) - centres.sum(1)
 
 
 def market_of(contract: Contract, chains: tuple[Chain, ...]) -> Market:
     """What the induction needs for each date after today, padded."""
     group: Any = grid_of_steps(contract.steps).group
     forwards = known(contract.forwards)
-    by_date = as_floats("group", group), contract.terms, forwards[1:], _log_means(contract, chains)
+    by_date = (
+        as_floats("group", group),
+        contract.terms,
+        forwards[1:],
+        _log_means(contract, chains),
+        contract.relative_loadings,
+    )
     size = _padded_dates(len(group))
     is_real = None if inside_jit() else as_floats("dates", 1.0 * (np.arange(size) < len(group)))
     return Market(is_real, *with_rows(by_date, size))  # type: ignore[call-arg]
@@ -138,7 +208,9 @@ def spots_of(chains: tuple[Chain, ...], market: Market, exponential: bool) -> Sp
 
     The part of the mean that lies past the last grid point is returned as `beyond`.
     """
-    means = [mean_spot_shapes(x, market.group, exponential) for x in chains]
+    loadings = [None] * len(chains) if market.loadings is None else market.loadings.T
+    each = zip(chains, loadings, strict=True)
+    means = [mean_spot_shapes(x, market.group, own, exponential) for x, own in each]
     forwards, zeros = market.forwards, jnp.zeros_like(market.forwards)
     if not exponential:
         return Spots(zeros + 1, forwards - sum(means), zeros)

@@ -92,7 +92,7 @@ def _intrinsic(market: Market, volumes: Volumes, steady: bool, concave: bool) ->
 @recent_jit()
 def _error(value: Array, coarser: list[Array], problem: Problem) -> tuple[Array, Array]:
     """The error of a value, from those on the coarser grids; and whether it is tolerable."""
-    volumes, (is_real, _, terms, forwards, _) = problem.volumes, problem.market
+    volumes, (is_real, _, terms, forwards, *_) = problem.volumes, problem.market
     is_real = jnp.ones_like(forwards) if is_real is None else is_real
     prices = jnp.abs(jnp.stack(terms.prices(0 * forwards))).max(0)
     moved = is_real * jnp.abs(volumes.targets - volumes.levels[:-1, None]).max((1, 2))

@@ -9,6 +9,7 @@ import jtsou
 from jtsou._numerics.approximation.quadrature import gauss_legendre
 from jtsou._plumbing.backend import on_host
 from jtsou._pricing.european.pricers import pricer_of
+from jtsou._pricing.spot import Horizon
 from tests.statistics import has_mean
 
 SLOW, SPIKES = jtsou.GaussianOU(3, 0.8), jtsou.OUTS(jtsou.rdts(-1, 1, 5 / 3, 4), 12)
@@ -46,9 +47,10 @@ def test_the_error_estimate_of_the_approximate_rule_over_the_box(seed):
     )
     law = jtsou.bilateral_rdts(alpha, p, np.exp(c + beta), np.exp(beta), np.exp(c), 2)
     model = jtsou.Factors(jtsou.OUTS(law, np.exp(lam)), jtsou.GaussianOU(2, np.exp(sigma)))
-    _, prepare, capped, _ = pricer_of(model, 0.0, False, True, approximate=True)
+    horizon = Horizon(np.exp([expiry]), np.zeros((1, 2)))
+    _, prepare, capped, *_ = pricer_of(model, 0.0, False, horizon, approximate=True)
     options = np.zeros(5, np.int32), STRIKES[1:6], np.ones(5)
-    found, errors = on_host(capped, prepare(np.array([[np.exp(expiry), 0, 0]])), *options)
+    found, errors = on_host(capped, prepare(), *options)
     exact = 1 - np.asarray(jtsou.european(model, np.exp(expiry), STRIKES[1:6], 1))
     assert np.abs(found - exact).max() < errors.max() + 1e-10 < 1e-3
 

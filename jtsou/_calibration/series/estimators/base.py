@@ -17,8 +17,8 @@ from jtsou._calibration.series.estimators.optimise import (
 )
 from jtsou._calibration.series.family import SCALE, SeriesTransform
 from jtsou._calibration.series.likelihood.scale import Recursion, follow_scale
-from jtsou._calibration.text import show_progress
 from jtsou._plumbing.backend import eigh, inverse_root, is_traced, xp
+from jtsou._plumbing.text import show_progress
 
 NUDGE = 1e-6
 """Of a coordinate, for a derivative. It moves an optimum by half of itself; less adds noise."""

@@ -107,7 +107,8 @@ def log_likelihood(
         >>> bool(jnp.isclose(total, model.transition(0.1, y0=0.0).logpdf(0.4)))
         True
     """
-    (valid, dynamics), method = dynamics_of(model), as_choice("method", method, METHODS)
+    valid, method = dynamics_of(model)[0], as_choice("method", method, METHODS)
+    dynamics = model._weighted(as_floats("y0", 0), "log_likelihood")[0]
     batch = batch_of(values)
     if batch is not None and is_traced(batch, times, resolution):
         each = partial(log_likelihood, model, times=times, resolution=resolution, method=method)

@@ -9,9 +9,9 @@ from jtsou._calibration.series.data.clock import Instants
 from jtsou._calibration.series.likelihood.gaussian import gaussian_log_likelihood
 from jtsou._calibration.series.result.diagnostics import LAGS, Residuals, residuals_of, speeds_of
 from jtsou._calibration.series.result.forecast import ForecastState
-from jtsou._calibration.text import pyplot, with_notes
 from jtsou._inputs.dates import DAYS_A_YEAR
 from jtsou._plumbing.checks import as_floats
+from jtsou._plumbing.text import pyplot, with_notes
 
 _ORDER = ["lam_gaussian", "sigma", "lam_jumps", "lam", "alpha", "p", "c", "beta"]
 _ORDER += ["c_pos", "beta_pos", "c_neg", "beta_neg", "b"]

@@ -23,13 +23,13 @@ from jtsou._calibration.series.result.display import describe, plot_fit
 from jtsou._calibration.series.result.forecast import ForecastState
 from jtsou._calibration.series.result.notes import Remarks, notes_of
 from jtsou._calibration.series.result.scaled_forecast import ScaledState
-from jtsou._calibration.text import printed
 from jtsou._inputs.containers import as_column, is_labelled
 from jtsou._laws.base import as_probabilities
 from jtsou._models.base import Model, dynamics_of
 from jtsou._plumbing.backend import dot, is_traced, known_on_host, to_device, xp
 from jtsou._plumbing.checks import as_floats, as_scalar, as_shape, confirm, nan_unless, require
 from jtsou._plumbing.pytree import static
+from jtsou._plumbing.text import printed
 
 _POSITIVE = ("lam", "p", "c", "beta", "sigma", "kappa")
 

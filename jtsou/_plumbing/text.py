@@ -1,4 +1,4 @@
-"""What the results of all fits share: their summaries, their figures, and a line of progress."""
+"""What all results share: their summaries, their figures, and a line of progress."""
 
 import sys
 import textwrap

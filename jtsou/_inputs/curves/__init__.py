@@ -1,0 +1,1 @@
+"""Step functions of time, and forward curves from quoted products."""

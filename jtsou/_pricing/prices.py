@@ -1,0 +1,211 @@
+"""Spots and forward prices along paths.
+
+On the date t, the forward for delivery at s ≥ t is today's times exp(Σ a·X − log E exp(a·X)). Here X
+is a factor less what is left of its start, and a = w(s)·exp(−λ·(s − t)) for its loading w. A period's
+forward is the mean of that over s. What has been delivered keeps its price of the last date before.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jtsou._inputs.curves.curve import Curve, as_whole_curve
+from jtsou._inputs.grid import grid_of
+from jtsou._inputs.labels import as_curve
+from jtsou._models.base import Model, as_model
+from jtsou._plumbing.backend import is_traced, known, known_on_host, xp
+from jtsou._plumbing.blocks import fill_blocks, read_block
+from jtsou._plumbing.checks import Flag, as_flag, as_floats, finite_or_nan, nan_unless
+from jtsou._plumbing.compiling import platform_jit
+from jtsou._plumbing.loops import scan
+from jtsou._plumbing.platforms import ACCELERATOR_TILE, CPU_TILE, on_accelerator
+from jtsou._plumbing.sharding import any_sharding
+from jtsou._pricing.delivery_rules import NODES, DeliveryRule, delivery_rules
+from jtsou._pricing.forwards import (
+    compensator,
+    elapsed_of,
+    loadings_at,
+    placeholders_unless,
+    require_exponential_mean,
+    require_forwards,
+    time_in_words,
+)
+
+
+class _Terms(NamedTuple):
+    """Prices as sums of weights·exp(offsets + Σ slopes·X), or of offsets + Σ slopes·X if additive.
+
+    Each array has a first axis of terms.
+    """
+
+    weights: Array
+    offsets: Array
+    slopes: tuple[Array, ...]  # for each factor
+
+
+class _Market(NamedTuple):
+    """The checked model of `prices`, on its times."""
+
+    factors: tuple[Any, ...]
+    elapsed: Array
+    additive: bool
+
+    def left(self) -> Array:
+        """What is left of each factor's start, of shape (times, factors)."""
+        return _left(self.factors, self.elapsed[:, None], as_floats("loadings", 1))
+
+    def terms(self, dates: np.ndarray, weights: Array, shares: Any, slopes: list[Array]) -> _Terms:
+        """The terms with these slopes on these dates, which have the means `weights`."""
+        means: Any = 0
+        for factor, own in zip(self.factors, slopes, strict=True):
+            by_date, elapsed = own.reshape(len(own), -1).T, self.elapsed[dates.ravel()]
+            mean = compensator(factor, as_floats("y0", 0), elapsed, by_date, self.additive)
+            means = means + mean.T.reshape(own.shape)
+        if self.additive:
+            return _Terms(weights, weights - shares * means, tuple(shares * x for x in slopes))
+        return _Terms(weights, -means, tuple(slopes))
+
+
+@known_on_host
+def _left(factors: Any, dt: Array, loadings: Array) -> Array:
+    return loadings * xp.concatenate([xp.exp(-x.noise.faded(x.lam * dt)) for x in factors], -1)
+
+
+def _sum_of(additive: bool, terms: _Terms, innovations: list[Array]) -> Array:
+    def linear(offsets: Array, slopes: Any) -> Array:
+        return offsets[None] + sum(a[None] * x for a, x in zip(slopes, innovations, strict=True))
+
+    def add(total: Array, term: _Terms) -> tuple[Array, None]:
+        return total + term.weights[None] * jnp.exp(linear(*term[1:])), None
+
+    if additive:
+        return linear(*jax.tree.map(lambda x: x.sum(0), terms[1:]))
+    zeros = jnp.zeros((len(innovations[0]), *terms.weights.shape[1:]))
+    return scan(add, zeros, terms, unroll=NODES)[0]
+
+
+def _innovations(paths: Array, left: Array) -> list[Array]:
+    return list(jnp.moveaxis(paths - left[None] * paths[:, :1], 2, 0))
+
+
+@partial(jax.jit, static_argnums=0)
+@any_sharding
+def _spots(additive: bool, terms: _Terms, left: Array, paths: Array) -> Array:
+    return _sum_of(additive, terms, _innovations(paths, left))
+
+
+@platform_jit(1)
+@any_sharding
+def _forwards(additive: bool, terms: tuple, places: tuple, left: Array, paths: Array) -> Array:
+    """The forwards (paths, times, periods), from paths of shape (paths, times, factors)."""
+    (to_come, past), (dates, counted) = terms, places
+
+    def block(first: Array, count: int) -> Array:
+        innovations = _innovations(read_block(paths, first, count, 0), left)
+        sums = jnp.cumsum(_sum_of(additive, past, [x[:, dates] for x in innovations]), 1)
+        sums = jnp.pad(sums, ((0, 0), (1, 0), (0, 0)))[:, counted, np.arange(dates.shape[1])[None]]
+        return _sum_of(additive, to_come, [x[..., None] for x in innovations]) + sums
+
+    tile = ACCELERATOR_TILE if on_accelerator() else 4 * CPU_TILE
+    return fill_blocks(block, jnp.zeros((len(paths), *counted.shape)), tile // counted.size)
+
+
+def _at_the_spot(model: Model, market: _Market, times: Any, forwards: Any, paths: Array) -> tuple:
+    size, count = paths.shape[1:]
+    forwards, loadings = (
+        as_curve("forwards", forwards, times, size),
+        loadings_at(model, times, size),
+    )
+    valid = require_forwards("forwards", forwards, market.additive)
+    if not market.additive:
+        own = None if loadings is None else loadings.T
+        valid &= require_exponential_mean(market.factors, loadings=own, when=time_in_words(times))
+    market = market._replace(factors=placeholders_unless(valid, market.factors))
+    loadings = as_floats("loadings", np.ones((size, count))) if loadings is None else loadings
+    terms = market.terms(np.arange(size), known(forwards)[None], 1, list(loadings.T[:, None]))
+    return valid, _spots(market.additive, terms, market.left(), paths)
+
+
+def _for_delivery(
+    model: Model, market: _Market, times: Any, forwards: Any, paths: Array, delivery: Any
+) -> tuple[Flag, Array]:
+    curve, speeds = as_whole_curve("forwards", forwards), [x.lam for x in market.factors]
+    if not isinstance(curve, Curve):
+        raise ValueError(f"with delivery, forwards must be a Curve, got {forwards!r}")
+    loadings = model._loadings or [as_floats("loadings", 1)] * len(speeds)
+    rules = delivery_rules(
+        times, delivery, curve, loadings, None if is_traced(speeds) else max(known(speeds))
+    )
+    valid = require_forwards("forwards", curve.values, market.additive)
+    if not market.additive:
+        own = model._loadings and [x[:, 0].T for x in rules.to_come.loadings]
+        valid &= require_exponential_mean(market.factors, loadings=own, when=rules.period_in_words)
+    market = market._replace(factors=placeholders_unless(valid, market.factors))
+
+    def terms_of(rule: DeliveryRule) -> _Terms:
+        each = zip(market.factors, rule.loadings, strict=True)
+        slopes = [_left([factor], rule.ahead, w) for factor, w in each]
+        return market.terms(rule.dates, rule.weights, rule.shares, slopes)
+
+    terms, places = (
+        (terms_of(rules.to_come), terms_of(rules.past)),
+        (rules.past.dates, rules.counted),
+    )
+    result = _forwards(market.additive, terms, places, market.left(), paths)
+    return valid, result.reshape(*result.shape[:2], *rules.shape)
+
+
+def prices(
+    model: Model,
+    times: Any,
+    forwards: Any,
+    paths: ArrayLike,
+    *,
+    delivery: tuple[Any, Any] | None = None,
+    additive: bool = False,
+) -> Array:
+    """The spot along paths, or the forward prices of periods of delivery.
+
+    The spot is exp(h(t) + Σ wᵢ(t)·Yᵢ(t)), where w are the loadings and h makes its mean the forward.
+    Each path is taken given its own start, so that all begin at today's curve.
+
+    Args:
+        model: a scalar model, `Factors` or `BNS`.
+        times: those of the paths. With `delivery` they must be concrete.
+        forwards: today's forward price for each of the times, one for all, or a `Curve`. With
+            `delivery` it must be a `Curve`.
+        paths: as `simulate(key, model, times, y0, shape)` gives them.
+        delivery: a pair (first, last) of times or of vectors, none before `times[0]`. Once a period
+            has begun, its price includes the part that is delivered, at the forward prices of the
+            last date before each moment. So every price is a martingale throughout.
+        additive: whether the spot is h + Σ wᵢ·Yᵢ instead.
+
+    Returns:
+        An array of shape `shape + (len(times),)`; with vectors of periods, one more last axis.
+
+    Example:
+        >>> model, times = jtsou.GaussianOU(3.0, 0.8), np.array([0.0, 0.5, 1.0])
+        >>> paths = jtsou.simulate(jax.random.key(0), model, times, shape=100)
+        >>> curve, periods = jtsou.Curve([0, 1, 2], [30.0, 40.0]), ([1.0, 0.5], [1.5, 1.5])
+        >>> print(*(f"{x:.1f}" for x in jtsou.prices(model, times, curve, paths, delivery=periods)[0, 0]))
+        40.0 35.0
+    """
+    additive, grid = as_flag("additive", additive), grid_of(times)
+    valid, factors, event = as_model(model)._check(), *model._log_spot(additive)
+    paths, axes = as_floats("paths", paths), (grid.size, *event)
+    if paths.shape[paths.ndim - len(axes) :] != axes or not grid.size:
+        raise ValueError(
+            f"paths must have the last axes {axes}, as simulate gives them; got shape {paths.shape}"
+        )
+    batch = paths.shape[: paths.ndim - len(axes)]
+    paths = finite_or_nan("paths", paths).reshape(-1, grid.size, *event or [1])[..., : len(factors)]
+    arguments = model, _Market(factors, elapsed_of(grid.steps), additive), times, forwards, paths
+    sound, result = (
+        _at_the_spot(*arguments) if delivery is None else _for_delivery(*arguments, delivery)
+    )
+    return nan_unless(valid & sound & grid.valid, result).reshape(*batch, *result.shape[1:])
