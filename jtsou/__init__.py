@@ -1,5 +1,6 @@
 """Simulate, differentiate and calibrate p-tempered α-stable Ornstein-Uhlenbeck processes."""
 
+from jtsou import _serialisers as _serialisers
 from jtsou import pickles as pickles
 from jtsou._calibration.gradient.calibrate import Calibration, calibrate
 from jtsou._calibration.gradient.unconstrain import unconstrain
@@ -21,9 +22,12 @@ from jtsou._laws.tempered_stable import TemperedStable, bilateral_rdts, rdts
 from jtsou._models.base import Model
 from jtsou._models.bns import BNS
 from jtsou._models.factors import Factors
+from jtsou._models.levy import LevyProcess
 from jtsou._models.ou import OUTS, TSOU, GaussianOU
 from jtsou._pricing.black import black, implied_volatility
+from jtsou._pricing.bond import bond
 from jtsou._pricing.european.european import european
+from jtsou._pricing.exercise.by_regression.scenarios import Scenarios
 from jtsou._pricing.exercise.contracts import storage, swing
 from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._pricing.forwards import forward_drift
@@ -49,14 +53,17 @@ __all__ = [
     "GGa",
     "GaussianOU",
     "IGa",
+    "LevyProcess",
     "Model",
     "OptionFit",
     "PathSampler",
     "QuantileTable",
+    "Scenarios",
     "TemperedStable",
     "Valuation",
     "bilateral_rdts",
     "black",
+    "bond",
     "calibrate",
     "discretise",
     "european",

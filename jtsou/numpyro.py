@@ -1,9 +1,11 @@
 """NumPyro distributions for jtsou's laws and transitions. Needs the `numpyro` extra."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +24,7 @@ from jtsou._laws.stacks import by_distinct_law, for_each_law, stack_shape
 from jtsou._models.base import Model, dynamics_of
 from jtsou._numerics.variates.keys import as_threefry
 from jtsou._numerics.variates.uniforms import uniforms
-from jtsou._plumbing.backend import is_traced
+from jtsou._plumbing.backend import is_traced, known
 from jtsou._plumbing.checks import Flag, as_choice, as_floats, as_scalar, finite_or_nan
 from jtsou._plumbing.derivatives import with_rank_of
 
@@ -120,6 +122,8 @@ class Law(Distribution):
     """
 
     pytree_data_fields = ("law", "_offset")
+    pytree_aux_fields: tuple[str, ...] = ("_shapes",)
+    _shapes: Any = None  # of the law's leaves; pickles before version 4 lack them
 
     def __init__(self, law: LevyLaw | GammaMixture, *, validate_args: bool | None = None) -> None:
         shifted = law._shifted() if isinstance(law, LevyLaw) else None
@@ -127,23 +131,32 @@ class Law(Distribution):
             raise ValueError(f"law must be a scalar jtsou law, got {law!r}")
         none = as_floats("offset", np.zeros(shifted.batch if shifted else ()))
         self.law, self._offset = law, vars(self).get("_offset", none)
+        self._shapes = tuple(map(np.shape, jax.tree.leaves(law)))
         super().__init__(batch_shape=self._offset.shape, validate_args=validate_args)
 
+    @property
+    def _law(self) -> Any:
+        """The law, less the leading axes of size 1 that a censored distribution gives its leaves."""
+        leaves, structure = jax.tree.flatten(known(self.law))
+        if self._shapes is None or math.prod(stack_shape(self.law)) != 1:
+            return self.law
+        return structure.unflatten(x.reshape(y) for x, y in zip(leaves, self._shapes, strict=True))
+
     def _read(self, method: Callable[..., Array], x: ArrayLike) -> Array:
-        if stack_shape(self.law):
-            return by_distinct_law(method, self.law, self._offset, as_floats("x", x))
-        return method(self.law, self._offset, x)
+        if stack_shape(self._law):
+            return by_distinct_law(method, self._law, self._offset, as_floats("x", x))
+        return method(self._law, self._offset, x)
 
     def _of_each(self, function: Callable[[Any], Any]) -> Array:
-        return with_rank_of(for_each_law(function, self.law), self._offset)
+        return with_rank_of(for_each_law(function, self._law), self._offset)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> Any:
-        if isinstance(self.law, GammaMixture):
+        if isinstance(self._law, GammaMixture):
             return constraints.positive
         edge = as_floats("offset", self._offset) + self._of_each(lambda law: law._shifted().shift)
-        sides = for_each_law(lambda law: reaches(law._shifted().parts), self.law)
-        if is_traced(sides) or stack_shape(self.law):
+        sides = for_each_law(lambda law: reaches(law._shifted().parts), self._law)
+        if is_traced(sides) or stack_shape(self._law):
             below, above = (with_rank_of(sides[..., side], edge) for side in range(2))
             return _Between(jnp.where(below, -jnp.inf, edge), jnp.where(above, jnp.inf, edge))
         if sides.all():
@@ -155,9 +168,9 @@ class Law(Distribution):
         return True
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        if stack_shape(self.law):
+        if stack_shape(self._law):
             return self.icdf(uniforms(as_threefry(key), (*sample_shape, *self._offset.shape)))
-        return _moved(self.law, self._offset).sample(key, sample_shape)
+        return _moved(self._law, self._offset).sample(key, sample_shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
@@ -200,6 +213,7 @@ class Transition(Law):
     """
 
     pytree_aux_fields = ("method",)
+    method = "table"  # which pickles before version 4 lack
 
     def __init__(
         self,

@@ -31,12 +31,18 @@ from jtsou._laws.tempered_stable import TemperedStable
 from jtsou._models.base import Integral, Stationary, Transition
 from jtsou._models.bns import BNS
 from jtsou._models.factors import Factors, Total
+from jtsou._models.levy import LevyProcess
 from jtsou._models.ou import OUTS, TSOU, GaussianOU
 from jtsou._plumbing.backend import cast_floats, float_dtype, is_traced, to_device
+from jtsou._pricing.exercise.by_regression.basis import Basis
+from jtsou._pricing.exercise.by_regression.policy import Regression, SpotRule
+from jtsou._pricing.exercise.by_regression.regression import DateRule
+from jtsou._pricing.exercise.by_regression.scenarios import Matching, Scenarios
 from jtsou._pricing.exercise.induction import Terms
 from jtsou._pricing.exercise.limits import Limits, Moves
 from jtsou._pricing.exercise.problem import Contract
 from jtsou._pricing.exercise.valuation import Valuation
+from jtsou._pricing.exercise.volumes import Volumes
 from jtsou._simulation.monte_carlo import Estimate
 
 __all__ = ["restore"]
@@ -45,11 +51,13 @@ _VERSION = 4
 
 _CLASSES: dict[str, Any] = {
     "BNS": BNS,
+    "Basis": Basis,
     "Calibration": Calibration,
     "Clock": Clock,
     "Contract": Contract,
     "Curve": Curve,
     "DGGa": DGGa,
+    "DateRule": DateRule,
     "Discretised": Discretised,
     "Edges": Edges,
     "Estimate": Estimate,
@@ -61,13 +69,18 @@ _CLASSES: dict[str, Any] = {
     "IBGM": IBGM,
     "IGa": IGa,
     "Integral": Integral,
+    "LevyProcess": LevyProcess,
     "Limits": Limits,
+    "Matching": Matching,
     "Moves": Moves,
     "OUTS": OUTS,
     "OptionFit": OptionFit,
     "Quotes": Quotes,
+    "Regression": Regression,
     "Remarks": Remarks,
+    "Scenarios": Scenarios,
     "Seasons": Seasons,
+    "SpotRule": SpotRule,
     "Static": _Static,
     "Stationary": Stationary,
     "Steps": Steps,
@@ -77,6 +90,7 @@ _CLASSES: dict[str, Any] = {
     "Total": Total,
     "Transition": Transition,
     "Valuation": Valuation,
+    "Volumes": Volumes,
 }
 """By the names that pickles use, which must never change."""
 

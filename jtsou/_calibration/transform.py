@@ -47,6 +47,7 @@ class Units(NamedTuple):
     duration: Any  # T, of a typical step
     span: Any  # of the whole series
     seasonal: Any = ()  # the unit of each seasonal coefficient
+    rate: Any = 1.0  # 1/T for a Lévy process, whose variance and level are per unit of time
 
 
 def log_gammas(alpha: Array, p: Array) -> tuple[Array, Array]:
@@ -197,7 +198,9 @@ class Transform:
             factors = own._dynamics().factors
             small = factors[int(factor[1:] or 0)].noise.mean_of_small_jumps(units.core)
             # As the slowest λ falls under 1/span, the data show only λ times the level: a drift.
-            return units.centre - small, units.scale * (1 + 1 / units.span / factors[0].lam)
+            return units.centre - small, units.scale * (
+                units.rate + 1 / units.span / factors[0].lam
+            )
         if kind not in ("c", "beta"):
             return 0, {"lam": 1 / units.duration, "sigma": units.scale / units.duration**0.5}.get(
                 kind, 1
@@ -207,7 +210,7 @@ class Transform:
         if kind == "beta":
             return self._least_beta(parameter, p, values), xp.exp(log_size) / units.scale
         beta = values[f"beta{side}{factor}"]
-        return 0, (units.scale * beta) ** 2 * xp.exp(-log_variance)  # of the weight c·β^α
+        return 0, units.rate * (units.scale * beta) ** 2 * xp.exp(-log_variance)  # of c·β^α
 
     def _value_at(self, parameter: Parameter, x: Array, values: dict[str, Array]) -> Array:
         origin, unit = self._origin_and_unit(parameter, values)

@@ -1,7 +1,7 @@
 """The paper's three theorems: an innovation as tempered stable parts and a compound Poisson sum.
 
 With γ = 1 + ⌊α/p⌋, part n < γ is tempered stable with index α − n·p. The jumps are IGa for TSOU,
-IBGM for OUTS, and DGGa for OUTS with α < 0; a tempered stable law is the case of one part or,
+IBGM for OUTS, and DGGa for OUTS with α < 0; a Lévy process is the case of one part or,
 with α < 0, of GGa jumps alone. Everything here is for one atom at 1, with b = α/p and H = p·τ.
 """
 
@@ -71,7 +71,7 @@ def part(levy: Levy, n: Array, tau: Array) -> tuple[Array, Array]:
     """What part n multiplies the weights by, and the factor that it is then scaled by."""
     alpha, span, one = xp.maximum(levy.alpha, 0), levy.p * tau, xp.ones_like(tau)
     if levy.kind == "law":
-        weight, scale = one, one
+        weight, scale = tau, one
     elif levy.kind == "tsou":
         later = (-xp.expm1(-span)) ** n / xp.exp(gammaln(n + 1))
         weight = xp.where(n == 0, -xp.expm1(-alpha * tau), later)
@@ -100,7 +100,7 @@ def _jump_rate(levy: Levy, tau: Array) -> Array:
     gamma, span = order(levy), levy.p * tau
     unit = gamma_candidates(jump_shape(levy), levy.p)
     if levy.kind == "law":
-        return xp.where(levy.alpha < 0, unit, 0) * xp.ones_like(tau)
+        return xp.where(levy.alpha < 0, unit, 0) * tau
     bound = unit * (-xp.expm1(-span)) ** (gamma - 1) / xp.exp(gammaln(gamma)) * span
     if levy.kind == "tsou":
         return bound * exprel(-levy.alpha * tau)

@@ -143,6 +143,13 @@ class TemperedStable(LevyLaw):
         return Shifted((part,), self.b, abs(known(self.b)))
 
 
+def as_tempered_stable(law: Any) -> TemperedStable:
+    """Check the argument `law` of a model."""
+    if not isinstance(law, TemperedStable):
+        raise ValueError(f"law must be a TemperedStable, such as rdts(...), got {law!r}")
+    return law
+
+
 def _places(sides: list[str]) -> dict[str, slice]:
     """The atoms of each side."""
     return {sides[0]: slice(None)} if len(sides) == 1 else {"_pos": slice(1), "_neg": slice(1, 2)}

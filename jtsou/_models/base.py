@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jtsou._inputs.dates import as_duration
 from jtsou._laws.infinitely_divisible import LevyLaw, require_scalar
 from jtsou._laws.shifted import Shifted
+from jtsou._models.dynamics import require_reversion
 from jtsou._noise.base import FOREVER
 from jtsou._plumbing.backend import to_device
 from jtsou._plumbing.checks import Flag, as_floats, as_scalar, finite_or_nan, require
@@ -16,14 +17,14 @@ from jtsou._plumbing.pytree import Immutable
 
 
 class Model(Immutable):
-    """The base class of `TSOU`, `OUTS`, `GaussianOU`, `Factors` and `BNS`.
+    """The base class of `TSOU`, `OUTS`, `GaussianOU`, `LevyProcess`, `Factors` and `BNS`.
 
     Use it in annotations and with `isinstance`. It is not meant to be subclassed outside jtsou.
     """
 
     @property
     def params(self) -> dict[str, Array]:
-        """The parameters by name: lam, then the law's `params`, or sigma and b.
+        """The parameters by name: any lam, then the law's `params`, or sigma and b.
 
         `BNS` adds v0 and rho. With `Factors`, each name ends in the number of its factor: lam_0.
         The values of a loading that is a `Curve` are a vector, such as loadings_0.
@@ -33,9 +34,23 @@ class Model(Immutable):
     def _dynamics(self) -> Any:
         """The `Dynamics` of the model, or the `Joint` of its factors'."""
         raise ValueError(
-            f"model must be a TSOU, an OUTS, a GaussianOU or Factors, got {type(self).__name__}, "
-            "whose spot does not revert to a mean; use european, or its own simulate"
+            f"model must be a TSOU, an OUTS, a GaussianOU, a LevyProcess or Factors, got "
+            f"{type(self).__name__}, whose steps depend on its variance. Use simulate, monte_carlo, "
+            "prices, european or fit_options; or give its variance model here"
         )
+
+    @property
+    def _event(self) -> tuple[int, ...]:
+        """The shape of the state at one time."""
+        return self._dynamics().event
+
+    def _as_states(self, name: str, y: Any) -> Array:
+        """Check an argument that holds states. Their axes are the caller's to check."""
+        return finite_or_nan(name, as_floats(name, y))
+
+    def _require_stationary(self, what: str) -> Flag:
+        """Check that the model has the stationary law that `what` needs."""
+        return require_reversion(self._dynamics().factors, what)
 
     def _variance_factors(self) -> tuple[Flag, tuple]:
         """Whether the model is valid, and the terms of its stochastic variance, if it has one."""
@@ -61,11 +76,11 @@ class Model(Immutable):
         """What a price takes of each factor: a number or a `Curve`. None if it takes 1 of each."""
         return None
 
-    def _log_spot(self, additive: bool) -> tuple[tuple[Any, ...], tuple[int, ...]]:
-        """The dynamics of the first coordinates of a path, which make the spot; and their shape."""
-        dynamics = self._dynamics()
-        require_scalar(dynamics.factors[0].event, "a spot price")
-        return dynamics.factors, dynamics.event
+    def _log_spot(self, additive: bool) -> tuple[Any, ...]:
+        """The dynamics of the first coordinates of the state, which make the spot."""
+        factors = self._dynamics().factors
+        require_scalar(factors[0].event, "a spot price")
+        return factors
 
     def _weighted(self, y0: Array, what: str) -> tuple[Any, Array]:
         """The dynamics and a start, each factor times its loading, which `what` needs constant."""
@@ -87,8 +102,8 @@ class Model(Immutable):
     def integral(self, dt: Any, y0: ArrayLike = 0.0) -> "Integral":
         """The law of ∫Y over a time dt ≥ 0, from Y = y0. For `Factors` it is that of their sum.
 
-        It has the methods of `transition`, and is drawn by inversion. A bond under the short rate
-        Y is worth `exp(integral.log_mgf(-1))`.
+        It has the methods of `transition`, and is drawn by inversion. `bond` is
+        `exp(integral.log_mgf(-1))` for a whole curve.
 
         Example:
             >>> rate = jtsou.TSOU(jtsou.rdts(0.5, 1.0, 0.1, 8.0), lam=1.5)
@@ -100,6 +115,7 @@ class Model(Immutable):
 
     def stationary(self) -> LevyLaw:
         """The law that the process settles to."""
+        self._require_stationary("stationary()")
         return Stationary._of(self)
 
 
@@ -107,13 +123,14 @@ def as_model(model: Any, name: str = "model") -> Model:
     """Check an argument that should be a model."""
     if not isinstance(model, Model):
         raise ValueError(
-            f"{name} must be a TSOU, an OUTS, a GaussianOU, Factors or BNS, got {model!r}"
+            f"{name} must be a TSOU, an OUTS, a GaussianOU, a LevyProcess, Factors or BNS, got "
+            f"{model!r}"
         )
     return model
 
 
 def dynamics_of(model: Model) -> tuple[Flag, Any]:
-    """Check a model that should revert to a mean: whether it is valid, and its dynamics."""
+    """Check a model that should be linear in its state: whether it is valid, and its dynamics."""
     return as_model(model)._check(), model._dynamics()
 
 
@@ -159,7 +176,7 @@ class Stationary(LevyLaw):
     model: Model
 
     def _check(self) -> Flag:
-        return self.model._check()
+        return self.model._check() & self.model._require_stationary("stationary()")
 
     def _shifted(self) -> Shifted:
         dynamics, forever = self.model._dynamics(), as_scalar("tau", FOREVER)

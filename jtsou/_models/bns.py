@@ -8,12 +8,14 @@ from jax import Array
 
 from jtsou._models.base import Model, as_model
 from jtsou._models.dynamics import Dynamics
+from jtsou._noise.diffusion import Diffusion
 from jtsou._noise.jump_rule import log_mgf_by_rule
 from jtsou._noise.measure import Levy
 from jtsou._plumbing.backend import is_traced, known_on_host, numpy_for, xp
 from jtsou._plumbing.checks import (
     Flag,
     as_floats,
+    each_checked,
     replace_traced_unless,
     require,
 )
@@ -59,8 +61,10 @@ class BNS(Model):
 
         dv = −λ·v dt + dZ,    d log S = drift + √v dW + ρ dZ,
 
-    where the drift makes the mean of S the forward. `european` prices its options. The usual
-    Gamma-OU(a, b) variance is `TSOU(rdts(0, 1, a, b), lam)`.
+    where the drift makes the mean of S the forward. The usual Gamma-OU(a, b) variance is
+    `TSOU(rdts(0, 1, a, b), lam)`. In `simulate`, `tabulate`, `monte_carlo` and `prices`, its state
+    has a last axis: log(S/F), and then each variance factor. A `y0` that is one number is log(S/F),
+    beside `v0`.
 
     Args:
         variance: a `TSOU` or `OUTS` that cannot go negative: upward jumps, α < 1 and b ≥ 0. Or
@@ -83,10 +87,12 @@ class BNS(Model):
 
     def __init__(self, variance: Model, v0: Any, rho: Any = 0.0) -> None:
         dynamics = as_model(variance, "variance")._dynamics()
-        if not all(x.noise.has_jumps and not x.event for x in dynamics.factors):
+        if not all(
+            x.noise.has_jumps and x.noise.reversion and not x.event for x in dynamics.factors
+        ):
             raise ValueError(
-                f"variance must be a scalar TSOU or OUTS, or Factors of those, since a Gaussian "
-                f"can go negative; got {variance!r}"
+                f"variance must be a scalar TSOU or OUTS, or Factors of those, since it must "
+                f"revert to a mean and never go negative; got {variance!r}"
             )
         if variance._loadings:
             raise ValueError(
@@ -126,6 +132,35 @@ class BNS(Model):
             for (lam, b, levy), v0, rho in self._terms()
         )
 
+    @property
+    def _event(self) -> tuple[int, ...]:
+        return (1 + len(self.variance._factors),)
+
+    def _as_states(self, name: str, y: Any) -> Array:
+        y, numpy = super()._as_states(name, y), numpy_for(y, self.v0)
+        if not y.ndim:
+            return numpy.append(y, self.v0)
+        if y.shape[-1:] != self._event:
+            raise ValueError(
+                f"{name} must have a last axis of size {self._event[0]}, for log(S/F) and each "
+                f"variance factor; got shape {y.shape}"
+            )
+        is_log = np.broadcast_to(np.arange(y.shape[-1]) == 0, y.shape)
+        return each_checked(name, y, lambda y: (y >= 0) | is_log, "≥ 0 for each variance")
+
+    def _require_stationary(self, what: str) -> Flag:
+        raise ValueError(
+            f"{what} needs a stationary law, and the spot of BNS has none; for that of its "
+            "variance, use model.variance.stationary()"
+        )
+
+    def _log_spot(self, additive: bool) -> tuple[Dynamics, ...]:
+        """The first coordinate is log(S/F) already, so it needs no drift."""
+        if additive:
+            raise ValueError("BNS has a positive spot, so additive must be False; got True")
+        one, zero = as_floats("lam", 1), as_floats("b", 0)
+        return (Dynamics(one, zero, Diffusion(zero[None], zero)),)
+
     def _suffixes(self) -> list[str]:
         dynamics = self.variance._dynamics()
         return [f"_{i}" * dynamics.has_factor_axis for i in range(len(dynamics.factors))]
@@ -154,6 +189,8 @@ class BNS(Model):
         self, key: Array, times: Any, forwards: Any, shape: Any = ()
     ) -> tuple[Array, Array]:
         """Draw spots and variances. The grid adds no bias, since ∫v is drawn jointly with v.
+
+        The spots are `prices` on the paths of `jtsou.simulate`, for the same key.
 
         Args:
             key: a JAX key of any kind. The draws for a key may change between releases.

@@ -12,6 +12,7 @@ from jtsou._noise.base import FOREVER, Part
 from jtsou._noise.diffusion import Diffusion
 from jtsou._numerics.approximation.elementary import exprel
 from jtsou._plumbing.backend import float_dtype, is_traced, known, known_on_host, numpy_for, xp
+from jtsou._plumbing.checks import Flag, confirm
 
 
 def decay_of(tau: Array) -> tuple[Array, Array]:
@@ -150,3 +151,17 @@ class Joint(NamedTuple):
         return Shifted(
             sum(parts, ()), reduce(operator.add, shifts), reduce(operator.add, magnitudes)
         )
+
+
+def require_reversion(factors: Any, what: str) -> Flag:
+    """Check that each of these dynamics reverts to a mean, as `what` needs."""
+    valid: Flag = True
+    for factor in factors:
+        valid &= confirm(
+            known(factor.noise.reversion) > 0,
+            lambda: (
+                f"{what} needs a stationary law, and a LevyProcess or a GaussianOU with lam = 0 has "
+                "none; start from a number, or use an OUTS or a GaussianOU with lam > 0"
+            ),
+        )
+    return valid

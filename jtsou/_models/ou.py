@@ -6,12 +6,12 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jtsou._laws.tempered_stable import TemperedStable
+from jtsou._laws.tempered_stable import TemperedStable, as_tempered_stable
 from jtsou._models.base import Model
 from jtsou._models.dynamics import Dynamics
 from jtsou._noise.diffusion import Diffusion
 from jtsou._noise.measure import Kind
-from jtsou._plumbing.backend import known
+from jtsou._plumbing.backend import is_traced, known, numpy_for
 from jtsou._plumbing.checks import Flag, as_scalar, nan_unless
 from jtsou._plumbing.parameters import FINITE, NOT_NEGATIVE, POSITIVE, Parameter, Range, narrowed
 from jtsou._plumbing.pytree import require_ranges
@@ -28,9 +28,7 @@ class JumpModel(Model):
     lam: Array
 
     def __init__(self, law: TemperedStable, lam: ArrayLike) -> None:
-        if not isinstance(law, TemperedStable):
-            raise ValueError(f"law must be a TemperedStable, such as rdts(...), got {law!r}")
-        self._set(law, as_scalar("lam", lam))
+        self._set(as_tempered_stable(law), as_scalar("lam", lam))
 
     def _check(self) -> Flag:
         return self.law._check() & super()._check() & require_ranges(self.law, self._law_ranges)
@@ -97,10 +95,11 @@ class OUTS(JumpModel):
 class GaussianOU(Model):
     """The classical OU process, dY = λ·(b − Y) dt + σ dW.
 
-    A step of length t has the variance σ²·(1 − exp(−2λt))/(2λ).
+    A step of length t has the variance σ²·(1 − exp(−2λt))/(2λ). With λ = 0 it is the Brownian motion
+    σ·W, such as the long-term factor of Schwartz and Smith, which has no stationary law.
 
     Args:
-        lam: the speed of mean reversion, λ > 0.
+        lam: the speed of mean reversion, λ ≥ 0.
         sigma: the volatility, σ ≥ 0.
         b: the level that it reverts to.
 
@@ -110,7 +109,7 @@ class GaussianOU(Model):
     """
 
     _fields = ("lam", "sigma", "b")
-    _ranges: ClassVar = {"lam": POSITIVE, "sigma": NOT_NEGATIVE, "b": FINITE}
+    _ranges: ClassVar = {"lam": NOT_NEGATIVE, "sigma": NOT_NEGATIVE, "b": FINITE}
     lam: Array
     sigma: Array
     b: Array
@@ -119,5 +118,9 @@ class GaussianOU(Model):
         self._set(*map(as_scalar, self._fields, (lam, sigma, b)))
 
     def _dynamics(self) -> Dynamics:
-        lam, sigma = known((self.lam, self.sigma))
-        return Dynamics(self.lam, self.b, Diffusion((sigma / (2 * lam) ** 0.5)[..., None]))
+        """Where λ may be 0, τ is the time itself, and the noise holds λ as its `speed`."""
+        lam, sigma, b = known((self.lam, self.sigma, self.b))
+        if not is_traced(lam) and (lam > 0).all():
+            return Dynamics(self.lam, self.b, Diffusion((sigma / (2 * lam) ** 0.5)[..., None]))
+        clock, speed = (numpy_for(lam).where(lam > 0, *x) for x in ((lam, 1), (1, lam)))
+        return Dynamics(clock, speed * b, Diffusion((sigma / (2 * clock) ** 0.5)[..., None], speed))

@@ -60,7 +60,7 @@ def _outs(alpha: Array, p: Array, tau: Array, t: Array) -> Array:
 
 def _driver_over_law(levy: Levy, t: Array) -> Array:
     """log(μ/n)."""
-    if levy.kind == "outs":
+    if levy.kind != "tsou":
         return xp.zeros_like(t)
     return xp.logaddexp(xp.log(levy.alpha + _NO_MASS), levy.p * t + xp.log(levy.p))
 
@@ -103,11 +103,13 @@ def _integral(levy: Levy, tau: Array, t: Array) -> Array:
 
 
 def _unit_density(levy: Levy, tau: Array, t: Array) -> Array:
-    if levy.of == "value":
-        return {"law": _law, "tsou": _tsou, "outs": _outs}[levy.kind](levy.alpha, levy.p, tau, t)
-    if levy.of == "driver":
+    if levy.of == "integral" and levy.kind == "law":  # each jump times a uniform share
+        return xp.log(tau) + t + _outs(levy.alpha + 1, levy.p, xp.asarray(np.inf), t)
+    if levy.of == "integral":
+        return _integral(levy, tau, t)
+    if levy.of == "driver" or levy.kind == "law":
         return xp.log(tau) + _driver(levy, tau, t)
-    return _integral(levy, tau, t)
+    return (_tsou if levy.kind == "tsou" else _outs)(levy.alpha, levy.p, tau, t)
 
 
 def log_levy_density(levy: Levy, tau: Array, sign: Array, t: Array) -> Array:

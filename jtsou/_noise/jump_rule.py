@@ -91,12 +91,13 @@ def log_mgf_of_integral(unit: Levy, tau: Array, z: Array) -> Array:
 
     With k the driver's exponent for a unit of τ, and S = 1 − exp(−τ), it is
 
-        ∫ k(z·(1 − e⁻ʳ)/S) dr over 0 < r < τ  =  τ·k(z) + ∫ (k(zx) − k(z))·S/(1 − Sx) dx over (0, 1).
+        ∫ k(z·(1 − e⁻ʳ)/S) dr over (0, τ) = τ·k(z) + ∫ (k(zx) − k(z))·S/(1 − Sx) dx over (0, 1).
 
-    It is NaN where the rules may err by 1e-9 of it. It needs float64.
+    A Lévy process has τ in place of S/(1 − Sx). It is NaN where the rules may err by 1e-9 of it. It needs float64.
     """
-    driver, one, reach = unit.but(of="driver"), xp.ones(()), -xp.expm1(-tau)
-    x, rules = np.append(_AGES[0], 1), _AGES[1:] * reach / (xp.exp(-tau) + reach * _AGES[0, ::-1])
+    driver, one, reach = unit.but(of="driver"), xp.ones(()), unit.accrued(tau)
+    slopes = reach / (xp.exp(-unit.faded(tau)) + unit.faded(reach) * _AGES[0, ::-1])
+    x, rules = np.append(_AGES[0], 1), _AGES[1:] * slopes
     ages, coarse_ages = xp.concatenate(
         [rules, (xp.stack([tau, 0 * tau]) - rules.sum(1))[:, None]], 1
     )

@@ -29,6 +29,7 @@ from jtsou._plumbing.backend import (
     known,
     known_on_host,
     numpy_for,
+    on_host,
     stop_gradient,
     xp,
 )
@@ -41,6 +42,7 @@ _NODES, _WEIGHTS = gauss_legendre(16, np.linspace(0, 1, 7))
 _KINK_POWER = 2 / 3  # the a of `kinks`, from which second derivatives of draws have no variance
 _MOST_GROWTH_ERROR = 3e-9  # of log E[exp(X)], which a price inherits as a share of the forward
 _GRID_POINTS, _NEAREST_POLE = 256, 1e-4  # the second is relative to the outermost argument
+_FEW_ARGUMENTS = 16  # for which a rule each is quicker than one table
 _GRID_END = math.log1p(1 / _NEAREST_POLE)
 
 
@@ -70,12 +72,15 @@ def _interpolated(values: Array, ends: Array, u: Array) -> Array:
     return interpolate_evenly(values[None], side, place, 8)[0]
 
 
+def _of_unit_integral(levy: Levy, tau: Array, z: Array) -> Array:
+    return log_mgf_of_integral(levy.but(atoms=xp.ones(1), weights=xp.ones(1)), tau, z)
+
+
 @quick_jit()
 @any_sharding
 def _compiled_integral(levy: Levy, tau: Array, z: Array) -> Array:
     def compute(shape: tuple[Array, ...], z: Array, _: None) -> Array:
-        unit = levy.but(alpha=shape[0], p=shape[1], atoms=xp.ones(1), weights=xp.ones(1))
-        return log_mgf_of_integral(unit, shape[2], z)
+        return _of_unit_integral(levy.but(alpha=shape[0], p=shape[1]), shape[2], z)
 
     return in_float64(compute, side_by_side=True)((levy.alpha, levy.p, tau), z, None)
 
@@ -91,6 +96,10 @@ class JumpNoise(Levy):
     def log_mgf(self, tau: Array, u: Array) -> Array:
         if self.of == "integral" and is_traced(self.alpha, self.p, tau):
             return self.combine(_compiled_integral(self, tau, along_atoms(self.atoms, u)))
+        if self.of == "integral" and not is_traced(self, u) and u.size <= _FEW_ARGUMENTS:
+            by_rule = on_host(_of_unit_integral, self, tau, along_atoms(self.atoms, u))
+            if not np.isnan(by_rule).any():
+                return self.combine(by_rule)
         return transforms.summed(transforms.generating, self, tau, u)[..., 0]
 
     def growth(self, tau: Array, u: Array) -> Array:

@@ -2,13 +2,14 @@
 
 An atom at 1 of weight 1 has, with τ = λ·dt and n(v) = v^(−1−α)·exp(−vᵖ), the Lévy density
 
-    n(v)                         for the tempered stable law itself,
+    τ·n(v)                       for a step of a Lévy process; τ = 1 gives the law itself,
     n(v) − e^τ·n(e^τ·v)          for a TSOU step,
     (1/v)·∫ n from v to e^τ·v    for an OUTS step.
 
 The driver Z of dY = −λ·Y dt + dZ has the density τ·μ(v) over that step, where μ is n for OUTS, and
 (α + p·vᵖ)·n for TSOU. The integral of Y takes each of those jumps times (1 − e⁻ʳ)/λ, at an age r
-that is uniform on (0, τ). Its atoms are scaled so that the largest such factor is 1.
+that is uniform on (0, τ). Its atoms are scaled so that the largest such factor is 1. A Lévy
+process is its own driver, and its integral takes each jump times its age.
 """
 
 import math
@@ -54,16 +55,14 @@ class Levy(Noise):
 
         The order may be complex, but for the integral.
         """
-        if self.kind == "law":
-            return xp.ones_like(tau)
-        if self.of != "value":
-            ages = tau * order**0 if self.of == "driver" else self.integral_factor(tau, order)
+        if self.of != "value" or self.kind == "law":
+            ages = self.integral_factor(tau, order) if self.of == "integral" else tau * order**0
             return ages * (order if self.kind == "tsou" else 1)
         return -xp.expm1(-order * tau) / (order if self.kind == "outs" else 1)
 
     def time_factor_slope(self, tau: Array, order: Array) -> Array:
         """The derivative of `time_factor` in τ, for the value."""
-        return xp.exp(-order * tau) * {"law": 0, "tsou": order, "outs": 1}[self.kind]
+        return xp.exp(-order * self.faded(tau)) * (order if self.kind == "tsou" else 1)
 
     def log_unit_moment(self, order: Array | float) -> Array:
         """log ∫ v^order·n(v) dv, for order > α."""
@@ -89,8 +88,6 @@ class Levy(Noise):
         negative = self.alpha < 0
         unit = xp.exp(self.but(alpha=xp.where(negative, self.alpha, -1)).log_unit_moment(0))
         count = self.weights.sum() * xp.where(negative, unit, 1)
-        if self.kind == "law":
-            return xp.where(negative, -count, -np.inf)
         finite = self.alpha == 0 if self.kind == "tsou" else negative
-        ends = (tau < FOREVER) | (self.of != "value")
+        ends = (tau < FOREVER) | (self.of != "value") | (self.kind == "law")
         return xp.where(finite & ends, -count * tau, -np.inf)

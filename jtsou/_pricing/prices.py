@@ -134,7 +134,10 @@ def _at_the_spot(model: Model, market: _Market, times: Any, forwards: Any, paths
 def _for_delivery(
     model: Model, market: _Market, times: Any, forwards: Any, paths: Array, delivery: Any
 ) -> tuple[Flag, Array]:
-    curve, speeds = as_whole_curve("forwards", forwards), [x.lam for x in market.factors]
+    curve, speeds = (
+        as_whole_curve("forwards", forwards),
+        [x.noise.faded(known(x.lam)) for x in market.factors],
+    )
     if not isinstance(curve, Curve):
         raise ValueError(f"with delivery, forwards must be a Curve, got {forwards!r}")
     loadings = model._loadings or [as_floats("loadings", 1)] * len(speeds)
@@ -196,7 +199,7 @@ def prices(
         40.0 35.0
     """
     additive, grid = as_flag("additive", additive), grid_of(times)
-    valid, factors, event = as_model(model)._check(), *model._log_spot(additive)
+    valid, factors, event = as_model(model)._check(), model._log_spot(additive), model._event
     paths, axes = as_floats("paths", paths), (grid.size, *event)
     if paths.shape[paths.ndim - len(axes) :] != axes or not grid.size:
         raise ValueError(

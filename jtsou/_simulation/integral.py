@@ -104,7 +104,7 @@ def simulate_with_integral(
 
     Args:
         key: a JAX key of any kind. The draws for a key may change between releases.
-        model: a `TSOU`, an `OUTS`, a `GaussianOU` or `Factors`.
+        model: any model but `BNS`.
         times: in increasing order, as for `simulate`.
         y0: the value at `times[0]`, which broadcasts against `shape`; or `"stationary"` to draw it.
         shape: how many paths to draw.
@@ -121,7 +121,7 @@ def simulate_with_integral(
     """
     (valid, dynamics), grid = dynamics_of(model), grid_of(times)
     start_key, steps_key = split(as_threefry(require_key(key)))
-    start = start_of(y0, as_shape(shape), dynamics.event)
+    start = start_of(model, y0, as_shape(shape))
     if math.prod(start.shape) == 0 or grid.size < 2:
         paths = simulate(start_key, model, times, y0, shape)
         return paths, 0 * paths

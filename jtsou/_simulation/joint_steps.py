@@ -254,7 +254,11 @@ def joint_steps(
         substeps = row_of(_gaussian_substeps(factor, lengths), group)
         return JointSteps(normals, substeps, _drift(factor, dt), np.zeros(1), normals.valid)
     (substeps, tau), driver = _jump_substeps(factor, lengths, dt.sum()), noise.but(of="driver")
-    passes = SUBSTEPS + 1 if is_traced(substeps) else int(np.max(substeps.count + substeps.has_old))
+    passes = (
+        SUBSTEPS + 1
+        if is_traced(substeps.count)
+        else int(np.max(substeps.count + substeps.has_old))
+    )
     tau = tau if passes > SUBSTEPS else tau[:, :-1]
     level = first_order_only(factor.level, kink_of(driver, tau.ravel()))
     rest = (

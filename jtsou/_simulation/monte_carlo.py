@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jtsou._models.base import Model, dynamics_of
+from jtsou._models.base import Model, as_model
 from jtsou._numerics.inversion.reading import Quantile, branching_once, quantile_for
 from jtsou._numerics.variates.keys import require_key
 from jtsou._plumbing.checks import as_count, nan_unless
@@ -17,11 +17,11 @@ from jtsou._plumbing.compiling import platform_jit
 from jtsou._plumbing.control import even_split
 from jtsou._plumbing.loops import scan
 from jtsou._plumbing.platforms import on_accelerator
+from jtsou._simulation.any_walk import walk_of
 from jtsou._simulation.devices import as_mesh, device_number, on_each_device, run_on
-from jtsou._simulation.paths import walk_keys
 from jtsou._simulation.sampler import known_grid
 from jtsou._simulation.starts import start_of
-from jtsou._simulation.walk import AnyWalk, walk_of
+from jtsou._simulation.walk import walk_keys
 
 _MOST_PATHS = 2**31 - 2**24
 # An accelerator draws so many steps at once, and then folds so many of them in one kernel.
@@ -40,7 +40,7 @@ class _FoldInputs(NamedTuple):
     """The arrays of a Monte Carlo estimate, which may be traced."""
 
     key: Array
-    walk: AnyWalk
+    walk: Any  # an `AnyWalk`
     start: Array | None  # None for a stationary one
     initial: Any  # the fold's state before the first step
 
@@ -170,7 +170,8 @@ def monte_carlo(
 
     Args:
         key: a JAX key of any kind.
-        model: any model. For `Factors`, y has an entry for each.
+        model: any model. For `Factors`, y has an entry for each; for `BNS`, log(S/F) and then each
+            variance factor.
         times: concrete times in increasing order, as for `simulate`.
         fold: `fold(state, i, y)` gives one path's new state from its value y at `times[i]`, for
             i = 1, 2, ...
@@ -195,11 +196,10 @@ def monte_carlo(
         raise ValueError(f"paths must be at most {_MOST_PATHS}, got {paths}; use several keys")
     chunk = None if chunk is None else as_count("chunk", chunk, 1)
     job = _Job(fold, payoff, paths, chunk, as_mesh(mesh))
-    (valid, dynamics), grid = dynamics_of(model), known_grid(times)
-    start = start_of(y0, (), dynamics.event)
+    grid, start = known_grid(times), start_of(as_model(model), y0, ())
     if start.shape:
         raise ValueError(f"y0 must be one starting value, got a batch of shape {start.shape}")
-    walk = walk_of(valid, dynamics, grid, start.values is None)
+    walk = walk_of(model, grid, start.values is None)
     initial = jax.tree.map(lambda x: jnp.asarray(x, float if type(x) is int else None), initial)
     inputs = _FoldInputs(require_key(key), walk, start.values, initial)
     program = partial(_estimate, quantile_for(walk.needs_inversion))

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,25 +10,20 @@ from jax.sharding import Mesh
 
 from jtsou._engines.sources import reading_innovations
 from jtsou._numerics.inversion.reading import Quantile, branching_once, quantile_for
-from jtsou._numerics.variates.keys import as_threefry, split
 from jtsou._plumbing.checks import nan_unless
 from jtsou._plumbing.compiling import platform_jit
 from jtsou._plumbing.sharding import any_sharding
+from jtsou._simulation.any_walk import AnyWalk
 from jtsou._simulation.devices import device_number, on_each_device, run_on
 from jtsou._simulation.recurrence import run_paths
 from jtsou._simulation.starts import Start
-from jtsou._simulation.walk import AnyWalk
-
-
-def walk_keys(key: Array) -> tuple[Array, Array]:
-    """Split the user's key into one for a stationary start and one for the steps."""
-    return split(as_threefry(key))
+from jtsou._simulation.walk import walk_keys
 
 
 class PathInputs(NamedTuple):
     """What paths are made of."""
 
-    walk: AnyWalk
+    walk: Any  # an `AnyWalk`
     source: Array  # the user's key, or uniforms
     start: Array | None  # None for a stationary one
 

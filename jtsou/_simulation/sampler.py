@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jtsou._inputs.grid import Grid, grid_of
 from jtsou._laws.base import as_probabilities
-from jtsou._models.base import Model, dynamics_of
+from jtsou._models.base import Model, as_model
 from jtsou._numerics.variates.keys import require_key
 from jtsou._plumbing.backend import is_traced, to_device
 from jtsou._plumbing.checks import (
@@ -18,14 +18,13 @@ from jtsou._plumbing.checks import (
     as_floats,
     as_index,
     as_shape,
-    finite_or_nan,
     nan_unless,
 )
 from jtsou._plumbing.pytree import Immutable
+from jtsou._simulation.any_walk import AnyWalk, walk_of
 from jtsou._simulation.devices import as_mesh
 from jtsou._simulation.paths import paths_of, step_of
 from jtsou._simulation.starts import start_of
-from jtsou._simulation.walk import AnyWalk, walk_of
 
 
 class PathSampler(Immutable):
@@ -63,13 +62,13 @@ class PathSampler(Immutable):
         which do not communicate. The paths are the same for any mesh.
         """
         walk, mesh = self._walk, as_mesh(mesh)
-        key, start = require_key(key), start_of(y0, as_shape(shape), walk.event)
+        key, start = require_key(key), start_of(self.model, y0, as_shape(shape))
         if mesh is not None and (not start.shape or start.shape[0] % mesh.size):
             raise ValueError(
                 f"shape must start with a multiple of {mesh.size} devices, got {start.shape}"
             )
         if start.values is None:
-            forever = walk_of(*dynamics_of(self.model), grid_of([0]), True)
+            forever = walk_of(self.model, grid_of([0]), True)
             start = start._replace(values=paths_of(forever, key, start).squeeze(len(start.shape)))
         return paths_of(walk, key, start, mesh).astype(as_dtype(dtype))
 
@@ -82,7 +81,7 @@ class PathSampler(Immutable):
         Args:
             key: a JAX key of any kind.
             i: the number of the step, from 0. It may be traced.
-            y: the values at `times[i]`, of any shape; with a last axis d for a vector model.
+            y: the values at `times[i]`, of any shape; with a last axis for a vector state.
 
         Example:
             >>> model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1.0, 1.0), lam=10.0)
@@ -91,10 +90,11 @@ class PathSampler(Immutable):
             >>> print(jax.lax.scan(capped, jnp.zeros(100), jnp.arange(2))[0].max())
             1.0
         """
-        walk, y = self._walk, finite_or_nan("y", as_floats("y", y))
+        walk, y = self._walk, as_floats("y", y)
         event = walk.event
         if y.shape[y.ndim - len(event) :] != event:
             raise ValueError(f"y must have a last axis of size {event[0]}, got shape {y.shape}")
+        y = self.model._as_states("y", y)
         return step_of(walk, require_key(key), as_index("i", i, walk.steps), y)
 
     def from_uniforms(self, uniforms: ArrayLike, y0: ArrayLike = 0.0) -> Array:
@@ -109,7 +109,7 @@ class PathSampler(Immutable):
         shape = u.shape[: u.ndim - len(each)]
         if u.shape[len(shape) :] != each:
             raise ValueError(f"uniforms must have last axes {each}, got shape {u.shape}")
-        start = start_of(y0, shape, self._walk.event, drawable=False)
+        start = start_of(self.model, y0, shape, drawable=False)
         return paths_of(self._walk, jnp.broadcast_to(u, start.shape + each), start)
 
 
@@ -138,4 +138,4 @@ def tabulate(model: Model, times: Any) -> PathSampler:
         >>> sampler.from_uniforms(jnp.concatenate([u, 1 - u])).shape
         (200, 3)
     """
-    return PathSampler._of(model, to_device(walk_of(*dynamics_of(model), known_grid(times), False)))
+    return PathSampler._of(model, to_device(walk_of(as_model(model), known_grid(times))))

@@ -9,12 +9,12 @@ from jax.typing import DTypeLike
 
 from jtsou._engines.plan import METHODS
 from jtsou._inputs.grid import grid_of
-from jtsou._models.base import Model, dynamics_of
+from jtsou._models.base import Model, as_model
 from jtsou._numerics.variates.keys import require_key
 from jtsou._plumbing.checks import as_choice, as_dtype, as_shape
+from jtsou._simulation.any_walk import walk_of
 from jtsou._simulation.paths import paths_of
 from jtsou._simulation.starts import start_of
-from jtsou._simulation.walk import walk_of
 
 
 def simulate(
@@ -31,7 +31,7 @@ def simulate(
 
     Args:
         key: a JAX key of any kind. The draws for a key may change between releases.
-        model: a `TSOU`, an `OUTS`, a `GaussianOU` or `Factors`.
+        model: any model.
         times: in increasing order, evenly spaced or not. A repeated time repeats the value.
             Dates and durations count in years of 365.25 days.
         y0: the value at `times[0]`, which broadcasts against `shape`; or `"stationary"` to draw it.
@@ -42,7 +42,7 @@ def simulate(
         dtype: float32 or float64; JAX's default float if omitted.
 
     Returns:
-        An array of shape `shape + (len(times),)`, with one more axis for vectors or factors.
+        An array of shape `shape + (len(times),)`, with one more axis for vectors, factors or `BNS`.
 
     Example:
         >>> model = jtsou.TSOU(jtsou.rdts(alpha=0.5, p=1.5, c=1.0, beta=1.0), lam=10.0)
@@ -50,12 +50,12 @@ def simulate(
         (100, 366)
     """
     method, dtype = as_choice("method", method, METHODS), as_dtype(dtype)
-    (valid, dynamics), grid = dynamics_of(model), grid_of(times)
-    key, start = require_key(key), start_of(y0, as_shape(shape), dynamics.event)
+    model, grid = as_model(model), grid_of(times)
+    key, start = require_key(key), start_of(model, y0, as_shape(shape))
     paths = math.prod(start.shape)
     if paths * grid.size == 0:
-        return jnp.zeros((*start.shape, grid.size, *dynamics.event), dtype)
+        return jnp.zeros((*start.shape, grid.size, *model._event), dtype)
     if grid.size == 1 and start.values is not None:
         method = "inversion"  # of no step
-    walk = walk_of(valid, dynamics, grid, start.values is None, key, paths, method)
+    walk = walk_of(model, grid, start.values is None, key, paths, method)
     return paths_of(walk, key, start).astype(dtype)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jtsou._plumbing.checks import as_floats, finite_or_nan
+from jtsou._models.base import Model
 
 
 class Start(NamedTuple):
@@ -15,16 +15,14 @@ class Start(NamedTuple):
     values: Array | None
 
 
-def start_of(
-    y0: Any, shape: tuple[int, ...], event: tuple[int, ...], drawable: bool = True
-) -> Start:
+def start_of(model: Model, y0: Any, shape: tuple[int, ...], drawable: bool = True) -> Start:
     """Check `y0`, which broadcasts against the shape."""
     if isinstance(y0, str):
         if y0 != "stationary" or not drawable:
             drawn = " or 'stationary'" if drawable else ""
             raise ValueError(f"y0 must be numbers{drawn}, got {y0!r}")
         return Start(shape, None)
-    y0 = finite_or_nan("y0", as_floats("y0", y0))
+    y0, event = model._as_states("y0", y0), model._event
     try:
         full = np.broadcast_shapes(y0.shape, shape + event)
     except ValueError:

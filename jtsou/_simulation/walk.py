@@ -1,4 +1,4 @@
-"""A model made ready for a grid: the part that `simulate`, `tabulate` and `monte_carlo` share."""
+"""A model that is linear in its state, made ready for a grid."""
 
 import operator
 from collections.abc import Callable
@@ -16,10 +16,15 @@ from jtsou._inputs.grid import Grid
 from jtsou._models.dynamics import Dynamics, Joint, decay_and_drift
 from jtsou._noise.base import FOREVER
 from jtsou._numerics.inversion.reading import Quantile
-from jtsou._numerics.variates.keys import keys_for, subkey
+from jtsou._numerics.variates.keys import as_threefry, keys_for, split, subkey
 from jtsou._plumbing.backend import known_on_host, numpy_for, xp
 from jtsou._plumbing.checks import Flag
 from jtsou._simulation.recurrence import recur
+
+
+def walk_keys(key: Array) -> tuple[Array, Array]:
+    """Split the user's key into one for a stationary start and one for the steps."""
+    return split(as_threefry(key))
 
 
 def joined(*flags: Array) -> Array:
@@ -146,24 +151,21 @@ class JointWalk(NamedTuple):
         return self._each(key, lambda walk, own, _: walk.settled(quantile, tile, own, size))
 
 
-AnyWalk = Walk | JointWalk
-
-
 @known_on_host
 def _with_last(tau: Array, last: float) -> Array:
     return xp.append(tau, last)
 
 
-def walk_of(
+def linear_walk(
     valid: Flag,
     dynamics: Dynamics | Joint,
     grid: Grid,
     stationary: bool,
-    key: Array | None = None,
-    paths: int = 1,
-    method: str = "inversion",
-) -> AnyWalk:
-    """Plan the steps and prepare them. Without the user's key, tables are built and kept."""
+    key: Array | None,
+    paths: int,
+    method: str,
+) -> Walk | JointWalk:
+    """`walk_of` for a model that is linear in its state."""
 
     def of_factor(factor: Dynamics, key: Array | None) -> Walk:
         tau, group = factor.tau(grid.lengths), grid.group

@@ -106,12 +106,14 @@ def _clear_of_pole(alpha: Array) -> Array:
 
 
 def _deviation(model: Model) -> Array:
-    """The stationary deviation of a model, or of its variance; and 1 if it has no noise."""
+    """The stationary deviation of a model, or of its variance; and 1 if it has no noise.
+
+    A factor that does not revert counts over one unit of time.
+    """
     factors = [x.dynamics for x in model._variance_factors()[1]] or model._dynamics().factors
-    forever = xp.asarray(FOREVER)
     variance = sum(
-        xp.sum(x.noise.combine(x.noise.atoms**2)) * x.noise.unit_cumulant(forever, 2)
-        for x in factors
+        xp.sum(x.combine(x.atoms**2)) * x.unit_cumulant(xp.where(x.reversion > 0, FOREVER, 1.0), 2)
+        for _, _, x in factors
     )
     return xp.sqrt(xp.where(variance > 0, variance, 1))
 
@@ -224,7 +226,7 @@ def unconstrain(
 
     `theta` has the names of `model.params`, but not their meanings: "c" sets the variance of a
     side's jumps, "beta" their size, and "b" the level between large jumps. A size that is 0, such
-    as the b of `BNS`, is held. An α, p or ρ at an end of its range hardly moves; start inside it.
+    as the b of `BNS` or the λ of a Brownian motion, is held. An α, p or ρ at an end of its range hardly moves; start inside it.
 
     Args:
         model: any model, or a `TemperedStable` law.

@@ -158,7 +158,8 @@ def fit_options(
         loss: whether to compare each `"volatility"`, or each discounted `"price"`.
         weights: of the squared residuals, ≥ 0.
         fixed: parameters to hold: a dict of values, or names to hold at their values in `start`.
-            With `Factors`, `"lam_0"` is the first one's, and `"lam"` every one's. b is always held.
+            With `Factors`, `"lam_0"` is the first one's, and `"lam"` every one's. b is always held,
+            and so is a λ of 0.
             `"loadings"` holds every curve, and `"loadings_0"` the first factor's.
         rate: the interest rate, compounded continuously.
         delivery: times (first, last), as for `european`.

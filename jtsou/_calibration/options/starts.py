@@ -27,11 +27,15 @@ _SPEEDS_APART = 8.0  # of successive factors, in the start that the quotes sugge
 def transform_for(
     start: Model, fixed: Any, additive: bool, quotes: Quotes
 ) -> tuple[Transform, dict[str, Any]]:
-    """The transform for the family of a model, and the values to start from. b is always held."""
+    """The transform for the family of a model, and the values to start from.
+
+    b is always held, and so is the λ of a Brownian motion.
+    """
     start = cast_floats(start, np.float64)
     declared = start._parameters()
     values = {x.name: np.float64(value) for x, value in declared.items()}
     held = {x.name: values[x.name] for x in declared if x.kind == "b"}
+    held |= {x.name: 0.0 for x in declared if x.kind == "lam" and values[x.name] == 0}
     held |= held_values(fixed, by_any_name(list(declared)), values)[1]
     scale = np.median(quotes.volatility * np.sqrt(quotes.expiry)) if additive else 1.0
     units = Units(0.0, float(scale), 1.0, 1.0, np.inf)
@@ -63,10 +67,13 @@ def _sharing_the_variance(
     """
     expiry, count, z = np.median(quotes.expiry), len(factors), {}
     variance = np.median(quotes.volatility**2 * quotes.expiry) / transform.units.scale**2
-    for rank, factor in enumerate(sorted(factors, key=lambda x: start[f"lam{x}"])):
+    for rank, factor in enumerate(sorted(factors, key=lambda x: start.get(f"lam{x}", 0))):
         lam = transform.held.get(f"lam{factor}", _SPEEDS_APART ** (rank - (count - 1) / 2) / expiry)
-        stationary = variance / count / -np.expm1(-2 * lam * expiry)
-        own = {"lam": lam, "sigma": np.sqrt(2 * lam * stationary), "c": stationary}
+        if start.get(f"lam{factor}", 0):
+            stationary = variance / count / -np.expm1(-2 * lam * expiry)
+            own = {"lam": lam, "sigma": np.sqrt(2 * lam * stationary), "c": stationary}
+        else:
+            own = {"sigma": np.sqrt(variance / count / expiry), "c": variance / count / expiry}
         own["beta"] = min(np.sqrt(variance), 1)
         z |= {(kind, factor): np.log(x) for kind, x in own.items()}
     return z

@@ -2,6 +2,7 @@
 
 A vector holds the jump factor's λ, α, p, each side's c and β, and b; then a Gaussian factor's λ and
 σ; then those of a changing scale; and last the seasonal coefficients. It may have leading axes.
+A Lévy process has no λ, so that place is held at 1, and no result shows it.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +19,10 @@ from jtsou._laws.tempered_stable import TemperedStable
 from jtsou._models.base import Model, dynamics_of
 from jtsou._models.dynamics import Dynamics
 from jtsou._models.factors import Factors
-from jtsou._models.ou import OUTS, TSOU, GaussianOU, JumpModel
+from jtsou._models.levy import LevyProcess
+from jtsou._models.ou import OUTS, TSOU, GaussianOU
 from jtsou._plumbing.backend import cast_floats, is_traced, known, xp
-from jtsou._plumbing.checks import Flag
+from jtsou._plumbing.checks import Flag, as_scalar
 from jtsou._plumbing.parameters import FINITE, POSITIVE, Parameter
 from jtsou._plumbing.pytree import static
 
@@ -30,7 +32,7 @@ LAM, ALPHA, P = range(3)
 UP, DOWN, BOTH = (1.0,), (-1.0,), (1.0, -1.0)
 """The signs of a law's jumps."""
 
-MODELS: dict[str, type[JumpModel]] = {"tsou": TSOU, "outs": OUTS}
+MODELS: dict[str, Any] = {"tsou": TSOU, "outs": OUTS, "levy": LevyProcess}
 
 SCALE = tuple(Parameter(kind, POSITIVE, "_scale") for kind in ("lam", "kappa", "sigma"))
 """The parameters of a changing scale."""
@@ -49,11 +51,22 @@ class Family(NamedTuple):
     gaussian: bool = False  # whether there is a Gaussian factor too
     changing: bool = False  # whether the scale changes
 
-    @cache  # noqa: B019, as there are only 24 families
+    @property
+    def reverts(self) -> bool:
+        """Whether its models have a λ."""
+        return self.kind != "levy"
+
+    @property
+    def noise(self) -> Any:
+        """A noise of the family's kind, for its methods that depend on τ alone."""
+        return self.template()._factors[-1]._dynamics().noise
+
+    @cache  # noqa: B019, as there are few families
     def template(self) -> Model:
         """One model of the family, with NumPy's arrays."""
         one, signs = np.ones(()), np.array(self.sides)
-        jumps = MODELS[self.kind]._of(TemperedStable._of(one, one, signs, signs**2, one), one)
+        law = TemperedStable._of(one, one, signs, signs**2, one)
+        jumps = MODELS[self.kind]._of(*(law, one)[: 1 + self.reverts])
         return (
             Factors._of((GaussianOU._of(one, one, 0 * one), jumps), None)
             if self.gaussian
@@ -64,9 +77,10 @@ class Family(NamedTuple):
     def parameters(self) -> dict[str, Parameter]:
         """The parameters in the order of a vector, by the names that `fit` gives them."""
         declared = list(self.template()._parameters())
-        named = {x.kind + x.side: x for x in declared if x.factor != "_0"}
+        named = {"lam": Parameter("lam", POSITIVE)}
+        named |= {x.kind + x.side: x for x in declared if x.factor != "_0"}
         if self.gaussian:
-            lam, sigma = declared[0], declared[1]._replace(allowed=POSITIVE)
+            lam, sigma = (x._replace(allowed=POSITIVE) for x in declared[:2])
             named = {"lam_jumps": named.pop("lam")} | named | {"lam_gaussian": lam, "sigma": sigma}
         return named | {x.name: x for x in SCALE * self.changing}
 
@@ -86,7 +100,11 @@ class Family(NamedTuple):
 
     def held(self, fixed: Any, start: dict[str, Array] | None) -> tuple[Flag, dict[str, Array]]:
         """Whether the argument `fixed` is valid, and the values that it holds."""
-        return held_values(fixed, {name: [x] for name, x in self.parameters().items()}, start)
+        names = {
+            name: [x] for name, x in self.parameters().items() if name != "lam" or self.reverts
+        }
+        valid, held = held_values(fixed, names, start)
+        return valid, held if self.reverts else held | {"lam": as_scalar("lam", 1)}
 
     def transform(
         self, held: dict[str, Array], units: Units, wide: bool = False, growth: float = 0.0
@@ -113,11 +131,15 @@ class Family(NamedTuple):
 def family_of(model: Model) -> tuple[Flag, Family, dict[str, Array]]:
     """Check a starting model: whether it is valid, its family, and its parameters by name."""
     valid, dynamics = dynamics_of(model)
+    if model._loadings:
+        raise ValueError(f"a starting model must have no loadings for a fit, got {model!r}")
     gaussian, jumps = None, model
     if dynamics.has_factor_axis:
         place = gaussian_and_jumps(dynamics)[2]
+        valid &= model._require_stationary("a fit of two factors")
         gaussian, jumps = model._factors[place], model._factors[1 - place]
-    values = {x.name: known(value) for x, value in jumps._parameters().items()}
+    values = {"lam": as_scalar("lam", 1)}
+    values |= {x.name: known(value) for x, value in jumps._parameters().items()}
     noise = jumps._dynamics().noise
     sides = BOTH if "c_pos" in values else DOWN if "c_neg" in values else UP
     message = "a starting model must jump, with one atom or a law from bilateral_rdts; got {!r}"
@@ -131,7 +153,7 @@ def family_of(model: Model) -> tuple[Flag, Family, dict[str, Array]]:
         values |= {"lam_0": lam, "sigma_0": sigma}
     return (
         valid if is_traced(valid) else True,
-        Family(noise.kind, sides, gaussian is not None),
+        Family(noise.kind if noise.reversion else "levy", sides, gaussian is not None),
         values,
     )
 

@@ -91,7 +91,7 @@ def _request(model: Any, bilateral: bool | None, fixed: Any, changing: bool) -> 
         if bilateral not in (None, family.sides == BOTH):
             raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
     else:
-        name = as_choice("model", model, (*MODELS, *(f"gaussian+{kind}" for kind in MODELS)))
+        name = as_choice("model", model, (*MODELS, "gaussian+tsou", "gaussian+outs"))
         kind, sides = name.removeprefix("gaussian+"), _given_sides(bilateral, fixed)
         valid, family, start = True, Family(kind, sides or BOTH, kind != name), None
         chooses = sides is None
@@ -114,7 +114,7 @@ def _transitions(series: Series, resolution: Any) -> tuple[Flag, Steps]:
 def _solve(method: str, request: _Request, sample: Sample, held: dict, start: Any) -> Outcome:
     """Try two sides; and also one, if the other tail is thin and the input is concrete."""
     families = [request.family]
-    initial = initial_estimates(sample.steps, sample.basis, request.family.gaussian)
+    initial = initial_estimates(sample.steps, sample.basis, request.family)
     reach = initial.reach
     if request.chooses_sides and not is_traced(reach) and reach.min() < _THINNEST_REACH:
         families.append(request.family._replace(sides=UP if reach[0] >= reach[1] else DOWN))
@@ -149,6 +149,11 @@ def _fit(
     if (family.gaussian or family.changing) and method not in ("auto", "likelihood"):
         what = "two factors" if family.gaussian else "a changing scale"
         raise ValueError(f"method must be 'auto' or 'likelihood' for {what}, got {method!r}")
+    if not family.reverts and (family.changing or seasons.trend):
+        raise ValueError(
+            "with model='levy', trend must be False, as b is its trend, and scale must be "
+            "'constant'; use model='outs' for a changing one"
+        )
     if is_traced(arguments):
         solution, method = traced_solution(solve, *arguments), method.replace("auto", "likelihood")
     else:
@@ -209,8 +214,8 @@ def fit(
             skipped. Take logarithms first to model log prices.
         times: numbers or dates. Dates count in years of 365.25 days, so weekends are longer
             steps. If omitted: the index of a Series, or else 0, 1, 2, ...
-        model: `"tsou"` or `"outs"`; `"gaussian+tsou"` or `"gaussian+outs"` for the sum of a
-            `GaussianOU` and that, by the likelihood; or a model to start from.
+        model: `"tsou"`, `"outs"` or `"levy"`; `"gaussian+tsou"` or `"gaussian+outs"` for the sum
+            of a `GaussianOU` and that, by the likelihood; or a model to start from.
         method: `"cumulants"` matches the first eight cumulants of the steps, `"cf"` their
             characteristic function, and `"likelihood"` maximises `log_likelihood` with
             `method="fft"`; the result reports the more exact `"table"` one there. `"auto"` is the

@@ -101,7 +101,7 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
     """
     (valid, family, parameters), dt = family_of(as_model(start, "start")), as_duration("dt", dt)
     if family.gaussian:
-        raise ValueError(f"start must be a TSOU or an OUTS, got {start!r}")
+        raise ValueError(f"start must be a TSOU, an OUTS or a LevyProcess, got {start!r}")
     values = as_floats(
         "targets", list(targets.values()) if isinstance(targets, Mapping) else targets
     )

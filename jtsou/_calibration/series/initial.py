@@ -15,8 +15,9 @@ from jtsou._calibration.series.data.steps import (
     season_steps,
     values_of,
 )
-from jtsou._calibration.series.family import ALPHA, BOTH, LAM, SeriesTransform
+from jtsou._calibration.series.family import ALPHA, BOTH, LAM, Family, SeriesTransform
 from jtsou._calibration.transform import Units
+from jtsou._noise.base import Noise
 from jtsou._numerics.approximation.lookup import bisect, first_true
 from jtsou._plumbing.backend import assign, fori_loop, is_traced, map_rows, solve_symmetric, xp
 
@@ -39,9 +40,9 @@ class Initial(NamedTuple):
     gaussian: Array  # the λ and σ of such a factor, or nothing
 
 
-def _innovations(steps: Steps, lam: Array) -> tuple[Array, Array]:
-    """Each step's innovation, and the share 1 − exp(−λ·dt) of the level that is in it."""
-    return residuals(steps, lam * steps.dt, 0.0), -xp.expm1(-lam * steps.dt)
+def _innovations(steps: Steps, noise: Noise, lam: Array) -> tuple[Array, Array]:
+    """Each step's innovation, and the share of the level that is in it."""
+    return residuals(steps, noise, lam * steps.dt, 0.0), noise.accrued(lam * steps.dt)
 
 
 def robust_weights(gaps: Array, share: Array) -> Array:
@@ -57,7 +58,7 @@ def weighted_fit(columns: Array, weights: Array, target: Array) -> Array:
     return solve_symmetric(normal + ridge, columns.T @ (weights * target))
 
 
-def _robust_regression(steps: Steps, basis: Array) -> tuple[Array, Array]:
+def _robust_regression(steps: Steps, basis: Array, noise: Noise) -> tuple[Array, Array]:
     """λ and the seasons' coefficients, by iteratively reweighted least squares."""
     scale, ones = steps.after.std(), xp.ones_like(steps.dt)
     plain = weighted_fit(xp.column_stack([ones, basis[1:]]), ones, steps.after)
@@ -65,7 +66,7 @@ def _robust_regression(steps: Steps, basis: Array) -> tuple[Array, Array]:
     def refit(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         lam, linear = state
         level, rest = linear[0], less_level(steps, basis @ linear[1:])
-        innovations, share = _innovations(rest, lam)
+        innovations, share = _innovations(rest, noise, lam)
         gaps = innovations - share * level
         slope = lam * steps.dt * (1 - share) * (level - rest.before) / scale
         columns = xp.column_stack([slope, share, season_steps(basis, lam * steps.dt)])
@@ -79,6 +80,17 @@ def _robust_regression(steps: Steps, basis: Array) -> tuple[Array, Array]:
     lam, linear = fori_loop(0, 25, refit, (first, plain))
     # A price that mostly stands still would have the regression find no reversion at all.
     return xp.clip(lam, first / 4, first * 4), linear[1:]
+
+
+def _regression_of_moves(steps: Steps, basis: Array, _: Noise) -> tuple[Array, Array]:
+    """The same for a Lévy process, whose λ stands at 1."""
+    share, moves = steps.dt / steps.dt.mean(), steps.after - steps.before
+    columns = xp.column_stack([share, xp.diff(basis, axis=0)])
+
+    def refit(_: Array, linear: Array) -> Array:
+        return weighted_fit(columns, robust_weights(moves - columns @ linear, share), moves)
+
+    return xp.ones(()), fori_loop(0, 25, refit, weighted_fit(columns, 1 / share, moves))[1:]
 
 
 def _whittle(values: Array, duration: Array) -> tuple[Array, Array, Array]:
@@ -105,27 +117,30 @@ def _whittle(values: Array, duration: Array) -> tuple[Array, Array, Array]:
     return speeds[0], noise / xp.sqrt(duration), speeds[1]
 
 
-def initial_estimates(steps: Steps, basis: Array, two_factors: bool) -> Initial:
+def initial_estimates(steps: Steps, basis: Array, family: Family) -> Initial:
     """Rough estimates to start a search from, made from the steps less their outliers.
 
     With two factors, a running median stands for the slow one.
     """
     moves, steps, sizes = steps.after - steps.before, filter_outliers(steps)[0], basis.std(0)
-    lam, seasonal = _robust_regression(steps, basis / sizes)
+    regression = _robust_regression if family.reverts else _regression_of_moves
+    lam, seasonal = regression(steps, basis / sizes, family.noise)
     steps, gaussian = less_level(steps, basis @ (seasonal / sizes)), xp.zeros(0)
     seasonal_units = steps.after.std() / sizes
-    if two_factors:
+    if family.gaussian:
         values, duration = values_of(steps), steps.dt.mean()
         *both, lam = _whittle(values, duration)
         half = 15 if is_traced(lam) else int(np.clip(_MEDIAN_WINDOW / (lam * duration), 7, 50))
         slow = running_median(values, min(2 * half + 1, len(values)))
         steps, gaussian = less_level(steps, slow - slow.mean()), xp.stack(both)
-    innovations, share = _innovations(steps, lam)
+    innovations, share = _innovations(steps, family.noise, lam)
     level = xp.median(innovations / share)
     x = innovations - share * level
     core = xp.maximum(xp.median(xp.abs(x)), 1e-4 * x.std())
     times = xp.median(steps.dt), steps.dt.sum()
     units = Units(level, steps.after.std(), core, *times, seasonal_units)
+    if not family.reverts:
+        units = units._replace(scale=x.std(), seasonal=x.std() / sizes, rate=1 / times[0])
     reach = xp.stack([x.max(), -x.min()]) / x.std()
     return Initial(steps, lam, seasonal / sizes, units, reach, xp.abs(moves).max(), gaussian)
 
@@ -137,11 +152,11 @@ def starting_points(initial: Initial, transform: SeriesTransform) -> list[Array]
     """
     steps, units, family = initial.steps, initial.units, transform.family
     lam = transform.held.get(transform.parameters[LAM].name, initial.lam)
-    innovations, share = _innovations(steps, lam)
+    innovations, share = _innovations(steps, family.noise, lam)
     x = (innovations - share * units.centre) / units.scale
     sides = xp.stack([xp.maximum(x, 0), xp.minimum(x, 0)] if family.sides == BOTH else [x, x])
     of_second, of_fourth = (
-        -xp.expm1(-k * lam * steps.dt).mean() / (k if family.kind == "outs" else 1) for k in (2, 4)
+        units.rate * family.noise.time_factor(lam * steps.dt, k).mean() for k in (2, 4)
     )
     second = xp.maximum(xp.mean(sides**2, 1), x.var() / 1e3)
     fourth = xp.maximum(xp.mean(sides**4, 1) - 3 * x.var() * second, second**2 / 4)
@@ -150,7 +165,8 @@ def starting_points(initial: Initial, transform: SeriesTransform) -> list[Array]
     size = xp.maximum(size, xp.log(initial.largest / units.scale / _MOST_SIZES))
 
     # A Gaussian's core is 0.67 of its deviation, and a stable law's shrinks like dt^(1/α − 1/2).
-    peak = xp.log(units.core / units.scale / x.std() / 0.7) / xp.log(xp.minimum(share.mean(), 0.3))
+    shortness = xp.log(xp.minimum(units.rate * share.mean(), 0.3))
+    peak = xp.log(units.core / units.scale / x.std() / 0.7) / shortness
     alphas: list[Any] = [xp.clip(1 / xp.maximum(0.55 + 1.3 * peak, 0.1), 0.1, 1.6)]
     if family.gaussian and transform.is_free[ALPHA]:
         alphas = [alpha for alpha in _ALPHAS if family.kind == "outs" or alpha > 0]
@@ -177,15 +193,15 @@ def into_support(parameters: Array, transform: SeriesTransform, steps: Steps) ->
     if transform.family.sides == BOTH:
         return False, parameters
     (sign,), place = transform.family.sides, transform.family.place("b")
-    lam, b = parameters[LAM], parameters[place]
+    lam, b, noise = parameters[LAM], parameters[place], transform.family.noise
     steps = steps._replace(before=sign * steps.before, after=sign * steps.after)
 
     def highest_level(lam: Array) -> Array:
-        innovations, share = _innovations(steps, lam)
+        innovations, share = _innovations(steps, noise, lam)
         return xp.min((innovations + steps.resolution / 4) / share)
 
     def room(log_lam: Array) -> Array:
-        innovations, share = _innovations(steps, xp.exp(log_lam))
+        innovations, share = _innovations(steps, noise, xp.exp(log_lam))
         return innovations.sum() - share.sum() * highest_level(xp.exp(log_lam))
 
     def falls(x: Array) -> Array:  # over a short distance, as the least room is at a kink
@@ -195,7 +211,7 @@ def into_support(parameters: Array, transform: SeriesTransform, steps: Steps) ->
     if transform.is_free[LAM]:
         lam = xp.exp(bisect(falls, xp.log(lam) - 2, xp.log(lam) + 2, 50))
     if transform.is_free[place]:
-        (innovations, share), edge = _innovations(steps, lam), highest_level(lam)
+        (innovations, share), edge = _innovations(steps, noise, lam), highest_level(lam)
         margin = (xp.quantile(innovations / share, 0.05) - edge) / 2
-        b = sign * (edge - xp.maximum(margin, 1e-5 * transform.units.scale))
+        b = sign * (edge - xp.maximum(margin, 1e-5 * transform.units.scale * transform.units.rate))
     return excluded, xp.where(excluded, assign(assign(parameters, LAM, lam), place, b), parameters)

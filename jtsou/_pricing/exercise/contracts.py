@@ -11,9 +11,12 @@ from jtsou._inputs.labels import as_curve
 from jtsou._models.base import Model, as_model
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
 from jtsou._plumbing.checks import Flag, as_count, as_flag, as_scalar, require, require_finite
+from jtsou._pricing.exercise.by_regression.basis import FEWEST_SPLINES
+from jtsou._pricing.exercise.by_regression.scenarios import Scenarios
+from jtsou._pricing.exercise.by_regression.solve import solve_by_regression
 from jtsou._pricing.exercise.induction import Terms
 from jtsou._pricing.exercise.limits import Limits, storage_limits, swing_limits
-from jtsou._pricing.exercise.problem import Contract
+from jtsou._pricing.exercise.problem import BY_SCENARIOS, Contract
 from jtsou._pricing.exercise.solve import solve
 from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._pricing.forwards import as_factor_starts, loadings_at, require_forwards, time_in_words
@@ -26,13 +29,14 @@ _FEWEST_POINTS = 16
 class _MarketArguments(NamedTuple):
     """The arguments that both contracts take."""
 
-    model: Model
+    model: Any  # or `Scenarios`
     times: Any
     forwards: Any
     y0: ArrayLike
     rate: Any
     additive: bool
     points: int | None
+    levels: int | None = None
 
     def grid(self) -> Grid:
         grid = known_grid(self.times)
@@ -50,24 +54,55 @@ def _discounted(buying: tuple, selling: tuple, residual: Array, rate: Array, ste
     return Terms(*(discounts[:, None] * x for x in prices), discounts * residual)  # type: ignore[call-arg]
 
 
-def _contract(
+def _on_model(market: _MarketArguments, size: int) -> tuple[Flag, dict[str, Any]]:
+    """Check a model, and give the fields of a `Contract` that come from it."""
+    model, name = as_model(market.model), time_in_words(market.times)
+    if model._variance_factors()[1] or len(model._factors) > 2:
+        raise ValueError(
+            f"model must have one or two factors and no stochastic variance for backward induction, "
+            f"got {model._title}; {BY_SCENARIOS}"
+        )
+    loadings = loadings_at(model, market.times, size, True)
+    later = None if loadings is None else loadings[1:].T
+    valid = spot_of(model, market.y0, market.additive, later, lambda i: name(i + 1)).valid
+    return valid, {
+        "model": model,
+        "y0": as_factor_starts(market.y0, model)[1],
+        "loadings": loadings,
+    }
+
+
+def _on_scenarios(market: _MarketArguments, size: int) -> tuple[Flag, dict[str, Any]]:
+    """The same for `Scenarios`, which a contract does not hold."""
+    market.model._require_times(size)
+    valid = market.model._check() & (market.additive or market.model._require_scalable())
+    return valid, {"model": None, "y0": None}
+
+
+def _valuation(
     valid: Flag, market: _MarketArguments, limits: Limits, prices: tuple, lossless: bool
-) -> tuple[Flag, Contract]:
+) -> Valuation:
     """`prices` holds the fields of `Terms`. Losses make buying dearer only at a positive spot."""
     additive, grid = as_flag("additive", market.additive), market.grid()
     forwards = as_curve("forwards", market.forwards, market.times, grid.size, True)
     rate = as_curve("rate", market.rate, market.times, grid.size, True)
-    loadings = loadings_at(as_model(market.model), market.times, grid.size, True)
-    name = time_in_words(market.times)
-    later = None if loadings is None else loadings[1:].T
-    spot = spot_of(market.model, market.y0, additive, later, lambda i: name(i + 1))
-    valid &= spot.valid & require_forwards("forwards", forwards, additive)
-    valid &= require_finite("rate", rate)
-    y0, terms = as_factor_starts(market.y0, market.model)[1], _discounted(*prices, rate, grid.steps)
-    concave = limits.steady and (lossless or not additive)
-    return valid, Contract(
-        market.model, y0, grid.steps, forwards, terms, limits, not additive, concave, loadings
+    by_regression = isinstance(market.model, Scenarios)
+    sound, fields = (_on_scenarios if by_regression else _on_model)(market, grid.size)
+    valid &= sound & require_forwards("forwards", forwards, additive) & require_finite("rate", rate)
+    contract = Contract(
+        steps=grid.steps,
+        forwards=forwards,
+        terms=_discounted(*prices, rate, grid.steps),
+        limits=limits,
+        exponential=not additive,
+        concave=limits.steady and (lossless or not additive),
+        **fields,
     )
+    points = _size("points", market.points, FEWEST_SPLINES if by_regression else _FEWEST_POINTS)
+    levels = _size("levels", market.levels, 2)
+    if by_regression:
+        return solve_by_regression(valid, contract, market.model, points, levels)
+    return solve(valid, contract, points, levels)
 
 
 def _size(name: str, size: int | None, least: int) -> int | None:
@@ -75,7 +110,7 @@ def _size(name: str, size: int | None, least: int) -> int | None:
 
 
 def swing(
-    model: Model,
+    model: Model | Scenarios,
     times: Any,
     forwards: Any,
     strike: Any,
@@ -95,7 +130,8 @@ def swing(
     `Curve` is read at them.
 
     Args:
-        model: a scalar model, or `Factors` of one or two.
+        model: a scalar model, or `Factors` of one or two. Or `Scenarios` of any model, which are
+            valued by least-squares Monte Carlo.
         times: today and the dates of exercise, concrete and in increasing order.
         forwards: the forward price for each of the times, or one for all.
         strike: one number, or one for each of the times.
@@ -103,10 +139,12 @@ def swing(
         volume: the least and the most to take on one date; each may have an entry for each time.
         put: whether a unit is sold at the strike, and not bought.
         y0: where the model starts. The value does not depend on it, but the policy does.
+            `Scenarios` hold their own start.
         rate: the interest rate, compounded continuously; or the zero rate to each of the times.
         additive: whether the spot is h + Y, and not exp(h + Y).
         points: of each factor's grid; if omitted, 256 for one factor and 48 to 72 for two.
             Those are raised if `error` would pass 1% of the value; if that fails, it is refused.
+            On `Scenarios`, it is the number of splines for each state: 4 to 16 if omitted.
 
     Example:
         >>> model, times = jtsou.GaussianOU(3.0, 0.8), [0.0, 0.1, 0.2, 0.3]
@@ -120,12 +158,11 @@ def swing(
     limits = swing_limits(rights, volume, times, size)
     strike = as_curve("strike", strike, times, size, True)
     valid, price = require_finite("strike", strike), (sign, -sign * strike)
-    contract = _contract(valid, market, limits, (price, price, 0.0), True)
-    return solve(*contract, _size("points", points, _FEWEST_POINTS), None)
+    return _valuation(valid, market, limits, (price, price, 0.0), True)
 
 
 def storage(
-    model: Model,
+    model: Model | Scenarios,
     times: Any,
     forwards: Any,
     *,
@@ -174,7 +211,7 @@ def storage(
         >>> print(f"{store.intrinsic:.2f}")
         10827.21
     """
-    market = _MarketArguments(model, times, forwards, y0, rate, additive, points)
+    market = _MarketArguments(model, times, forwards, y0, rate, additive, points, levels)
     size, residual = market.grid().size, as_scalar("residual", residual)
     limits = storage_limits((minimum, capacity), (withdraw, inject), (start, end), times, size)
     withdraw_cost = cost if withdraw_cost is None else withdraw_cost
@@ -187,5 +224,4 @@ def storage(
     valid &= require_finite("residual", residual)
     prices = (1 / efficiency, cost), (1.0, -withdraw_cost), residual
     lossless = not is_traced(efficiency) and bool(np.all(efficiency == 1))
-    contract = _contract(valid, market, limits, prices, lossless)
-    return solve(*contract, _size("points", points, _FEWEST_POINTS), _size("levels", levels, 2))
+    return _valuation(valid, market, limits, prices, lossless)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jtsou._numerics.approximation.lookup import locate, take
@@ -21,10 +22,11 @@ from jtsou._plumbing.backend import cond, dot
 from jtsou._plumbing.control import unfused
 from jtsou._plumbing.derivatives import with_rank_of
 from jtsou._plumbing.loops import scan
-from jtsou._pricing.exercise.chain import Chain, interpolation, spot_shape
+from jtsou._pricing.exercise.chain import Chain, spot_shape
 from jtsou._pricing.exercise.volumes import Volumes
 
 _UNROLLED = 4  # more cells than this are crossed in a loop
+_NEAR = 1e-6  # of the largest volume: what is held may pass a limit by so much, as float32 rounds
 
 
 class Terms(NamedTuple):
@@ -105,36 +107,54 @@ def _crossing(
     return state[0], state[2]
 
 
-def _best(
-    volumes: Volumes, date: Array, terms: Terms, spot: Array, later: Array, concave: bool
-) -> Array:
-    """V at the levels before a date, from U at those after it."""
+class Crossings(NamedTuple):
+    """The cells of volume that one date's move can cross, from each level before that date."""
+
+    forced: Array  # the move to the nearest volume that is allowed
+    cell: Array  # in which that volume lies
+    share: Array  # of that cell, under that volume
+    widths: Array  # of the cells
+    ways: list[tuple[int, Array, Array]]  # a sign; and (reach, levels) of shares, and of cells
+
+    def at_nearest(self, later: Array) -> Array:
+        """Values by the level after the date, read at the nearest volume that is allowed."""
+        share = with_rank_of(self.share, later)
+        return (1 - share) * take(later, self.cell) + share * take(later, self.cell + 1)
+
+
+def crossings_of(volumes: Volumes, date: Array) -> Crossings:
+    """The `Crossings` of one date."""
     held, levels, targets = volumes.levels[date], volumes.levels[date + 1], volumes.targets[date]
-    cells = volumes.cells[date].astype(jnp.int32)
-    widths, rises = jnp.diff(levels), jnp.diff(later, axis=0)
+    cells, widths, ways = volumes.cells[date].astype(jnp.int32), jnp.diff(levels), []
 
     def share_of(cell: Array, low: Array, high: Array) -> Array:
         overlap = jnp.minimum(high, levels[cell + 1]) - jnp.maximum(low, levels[cell])
         return jnp.maximum(overlap, 0) / jnp.where(widths[cell] > 0, widths[cell], 1)
 
-    share = with_rank_of(share_of(cells[1], levels[cells[1]], targets[1]), later)
-    values = (1 - share) * take(later, cells[1]) + share * take(later, cells[1] + 1)
-    values += terms.cash(with_rank_of(targets[1] - held, later), spot[None])
-    best: Any = 0.0
-    middle = with_rank_of(widths, later) * sum(terms.prices(spot))[None] / 2  # type: ignore[index]
-    width = unfused(lambda: _change_across_a_cell(lax.stop_gradient(rises - middle)))
-    for way, (sign, price) in enumerate(zip((-1, 1), terms.prices(spot)[::-1], strict=True)):
-        if volumes.reach[way]:
-            crossed = (
-                cells[way][None] + sign * jnp.arange(volumes.reach[way], dtype=jnp.int32)[:, None]
-            )
+    for way, sign in enumerate((-1, 1)):
+        if reach := volumes.reach[way]:
+            crossed = cells[way][None] + sign * jnp.arange(reach, dtype=jnp.int32)[:, None]
             inside = jnp.clip(crossed, 0, len(widths) - 1)
-            shares = jnp.where(
-                crossed == inside, share_of(inside, *targets[way : way + 2, None]), 0
-            )
-            gains = sign * (rises - with_rank_of(widths, later) * price[None])
-            total, partial = _crossing(gains, shares, inside, width, concave)
-            values, best = values + total, jnp.maximum(best, partial)
+            shares = share_of(inside, *targets[way : way + 2, None])
+            ways.append((sign, jnp.where(crossed == inside, shares, 0), inside))
+    share = share_of(cells[1], levels[cells[1]], targets[1])
+    return Crossings(targets[1] - held, cells[1], share, widths, ways)
+
+
+def _best(
+    volumes: Volumes, date: Array, terms: Terms, spot: Array, later: Array, concave: bool
+) -> Array:
+    """V at the levels before a date, from U at those after it."""
+    moves, prices = crossings_of(volumes, date), terms.prices(spot)
+    widths, rises = with_rank_of(moves.widths, later), jnp.diff(later, axis=0)
+    values = moves.at_nearest(later) + terms.cash(with_rank_of(moves.forced, later), spot[None])
+    best: Any = 0.0
+    middle = widths * (prices[0] + prices[1])[None] / 2
+    width = unfused(lambda: _change_across_a_cell(lax.stop_gradient(rises - middle)))
+    for sign, shares, cells in moves.ways:
+        gains = sign * (rises - widths * prices[sign < 0][None])
+        total, partial = _crossing(gains, shares, cells, width, concave)
+        values, best = values + total, jnp.maximum(best, partial)
     return values + best
 
 
@@ -213,6 +233,12 @@ def induct(problem: Problem, exponential: bool, concave: bool) -> tuple[Array, A
     return jnp.sum(jnp.where(distance == 0, values[0], 0)), kept
 
 
+def induct_on_forwards(market: Market, volumes: Volumes) -> tuple[Array, Array]:
+    """`induct`, if the spot is the forward."""
+    zeros = jnp.zeros_like(market.forwards)
+    return induct(Problem((), market, volumes, Spots(zeros, market.forwards, zeros)), False, False)
+
+
 def best_plan(ranges: Array, moves: Array, terms: Terms, forwards: Array) -> Array:
     """The value if the spot is the forward, for steady rates and no selling above the buying price.
 
@@ -242,31 +268,33 @@ def best_plan(ranges: Array, moves: Array, terms: Terms, forwards: Array) -> Arr
     return scan(back, last, by_date, reverse=True)[0][0]
 
 
-def best_targets(
-    problem: Problem,
-    date: Array,
-    later: Array,
-    state: tuple[Array, Array, Array],
-    exponential: bool,
-) -> Array:
-    """Where to move to on one date, for a batch of volumes, spots and places on the grids."""
-    (held, spot, y), volumes = state, problem.volumes
-    levels, terms = volumes.levels[date + 1], jax.tree.map(lambda x: x[date], problem.market.terms)
-    places, weights = jnp.zeros((1, len(held)), jnp.int32), jnp.ones((1, len(held)))
-    for chain, own in zip(problem.chains, y.T, strict=True):
-        index, share = interpolation(chain.grid, own, exponential)
-        places = (places[:, None] * len(chain.grid) + index[None]).reshape(-1, len(held))
-        weights = (weights[:, None] * share[None]).reshape(-1, len(held))
+def is_within(volumes: Volumes, place: Array, held: Array) -> Array:
+    """Whether volumes lie in the range of the levels after so many dates."""
+    slack, levels = _NEAR * jnp.abs(volumes.levels).max(), volumes.levels[place]
+    return (held >= levels[0] - slack) & (held <= levels[-1] + slack)
 
-    def at_level(level: Array) -> Array:
-        flat = later.reshape(len(later), -1)
-        return jnp.sum(weights * flat[level[None], places].astype(weights.dtype), 0)
+
+def value_between(levels: Array, at_level: Callable[[Array], Array], volume: Array) -> Array:
+    """U at a batch of volumes, from `at_level`, which gives it at a level's number for each."""
+    cell = locate(levels[:-1], volume)
+    width, low = levels[cell + 1] - levels[cell], at_level(cell)
+    share = (volume - levels[cell]) / jnp.where(width > 0, width, np.inf)
+    return low + share * (at_level(cell + 1) - low)
+
+
+def best_targets(
+    volumes: Volumes,
+    date: Array,
+    terms: Terms,
+    at_level: Callable[[Array], Array],
+    held: Array,
+    spot: Array,
+) -> Array:
+    """Where to move to on one date, for a batch of volumes and spots."""
+    levels = volumes.levels[date + 1]
 
     def worth(target: Array) -> Array:
-        cell = locate(levels[:-1], target)
-        width, low = levels[cell + 1] - levels[cell], at_level(cell)
-        share = (target - levels[cell]) / jnp.where(width > 0, width, 1)
-        return terms.cash(target - held, spot) + low + share * (at_level(cell + 1) - low)
+        return terms.cash(target - held, spot) + value_between(levels, at_level, target)
 
     least, most = (jnp.clip(x, levels[0], levels[-1]) for x in volumes.moves.bounds(date, held))
     nearest = jnp.clip(held, least, most)

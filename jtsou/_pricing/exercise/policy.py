@@ -1,6 +1,7 @@
-"""The policy of a solved contract: what to move on each date, given the factors and the volume."""
+"""The policy of an induction: what to move on each date, given the factors and the volume."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,16 +9,23 @@ import numpy as np
 from jax import Array
 
 from jtsou._plumbing.backend import is_traced, known, known_on_host, row_of, xp
-from jtsou._plumbing.checks import Flag, confirm
+from jtsou._plumbing.checks import Flag, as_floats, confirm, finite_or_nan
 from jtsou._plumbing.compiling import recent_jit
 from jtsou._plumbing.loops import scan
 from jtsou._plumbing.padding import with_rows
-from jtsou._pricing.exercise.chain import spot_shape
-from jtsou._pricing.exercise.induction import Problem, best_targets, induct, unless_padded
-from jtsou._pricing.exercise.problem import Contract, centres_of, drifts_of
+from jtsou._pricing.exercise.chain import interpolation, spot_shape
+from jtsou._pricing.exercise.induction import (
+    Problem,
+    best_targets,
+    induct,
+    is_within,
+    unless_padded,
+    value_between,
+)
+from jtsou._pricing.exercise.problem import Contract, centres_of, drifts_of, padded_volumes
+from jtsou._pricing.exercise.volumes import Volumes, levels_for
 from jtsou._pricing.forwards import mean_and_tau
 
-_NEAR = 1e-6  # of the largest volume: what is held may pass a limit by so much, as float32 rounds
 _FAR = 10.0  # times a factor's reach; by Chebyshev's inequality, under 1 value in 100 is so far out
 _SAME_PRICE = 1e-3  # relative: paths that start so close to today's forward are taken for prices
 
@@ -50,13 +58,31 @@ def _dates(contract: Contract, problem: Problem) -> _Decisions:
     return _Decisions(np.arange(len(later)), later, *with_rows(by_date, len(later)))  # type: ignore[arg-type]
 
 
+def _on_the_grids(
+    problem: Problem, exponential: bool, date: _Decisions, y: Array
+) -> Callable[[Array], Array]:
+    """A function from a level for each row of y, of shape (paths, factors), to U there."""
+    places, weights = jnp.zeros((1, len(y)), jnp.int32), jnp.ones((1, len(y)))
+    for chain, own in zip(
+        problem.chains, (date.scales[None] * y - date.centres[None]).T, strict=True
+    ):
+        index, share = interpolation(chain.grid, own, exponential)
+        places = (places[:, None] * len(chain.grid) + index[None]).reshape(-1, len(y))
+        weights = (weights[:, None] * share[None]).reshape(-1, len(y))
+    flat = date.later.reshape(len(date.later), -1)
+    return lambda level: jnp.sum(weights * flat[level[None], places].astype(weights.dtype), 0)
+
+
 def _choose(
     problem: Problem, exponential: bool, date: _Decisions, y: Array, held: Array
 ) -> tuple[Array, Array]:
     """The volume after one date and the spot on it, for factors y of shape (paths, factors)."""
     spot = spot_shape(date.drift + jnp.sum(date.loadings[None] * y, 1), exponential)
-    state = held, spot, date.scales[None] * y - date.centres[None]
-    return best_targets(problem, date.number, date.later, state, exponential), spot
+    terms, at_level = (
+        row_of(problem.market.terms, date.number),
+        _on_the_grids(problem, exponential, date, y),
+    )
+    return best_targets(problem.volumes, date.number, terms, at_level, held, spot), spot
 
 
 @recent_jit(1)
@@ -76,27 +102,81 @@ def _follow(
     return moved.T, cash.at[last].add(terms.residual[-1] * left).T
 
 
-def follow(contract: Contract, problem: Problem, paths: Array) -> tuple[Array, Array]:
-    """The moves and the cash, each (paths, dates), along paths of shape (paths, times, factors)."""
-    dates = _dates(contract, problem)
-    padded = with_rows(paths, len(dates.number) + 1, 1)
-    return with_rows(_follow(problem, contract.exponential, dates, padded), len(contract.steps), 1)
-
-
-@recent_jit(1)
-def _decide(
-    problem: Problem, exponential: bool, dates: _Decisions, i: Array, y: Array, held: Array
+@recent_jit(1, 2)
+def _at(
+    problem: Problem, exponential: bool, is_value: bool, dates: _Decisions, i: Array, *state: Array
 ) -> Array:
-    levels = problem.volumes.levels
-    slack, (least, most) = _NEAR * jnp.abs(levels).max(), levels[i - 1, np.array([0, -1])]
-    possible = (held >= least - slack) & (held <= most + slack)
-    target = _choose(problem, exponential, row_of(dates, i - 1), y, held)[0]
-    return jnp.where(possible, target - held, jnp.nan)
+    """The move on date i, or the value after it; NaN where `held` is outside the levels."""
+    (y, held), volumes, date = state, problem.volumes, row_of(dates, i - 1)
+    if is_value:
+        at_level = _on_the_grids(problem, exponential, date, y)
+        value = value_between(volumes.levels[i], at_level, held)
+        return jnp.where(is_within(volumes, i, held), value, jnp.nan)
+    target = _choose(problem, exponential, date, y, held)[0]
+    return jnp.where(is_within(volumes, i - 1, held), target - held, jnp.nan)
 
 
-def decide(contract: Contract, problem: Problem, i: Array, y: Array, held: Array) -> Array:
-    """The move on date i for each row of y; NaN where `held` is outside the problem's levels."""
-    return _decide(problem, contract.exponential, _dates(contract, problem), i, y, held)
+class Grids(NamedTuple):
+    """The arrays that the policy is solved on. They are a cache, which is not stored."""
+
+    problem: Problem
+    anywhere: Volumes  # levels for all that is feasible, also where the start cannot lead
+
+    @classmethod
+    def of(cls, contract: Contract, problem: Problem) -> "Grids":
+        """The grids of a solved problem."""
+        limits, points = contract.limits, len(problem.chains[0].grid)
+        anywhere = levels_for(limits, limits.feasible, contract.concave, None)
+        return cls(problem, padded_volumes(contract, anywhere, points))
+
+
+class GridPolicy(NamedTuple):
+    """A contract and its grids, with the methods of a `Regression`."""
+
+    contract: Contract
+    grids: Grids
+
+    @property
+    def size(self) -> int:
+        """The number of dates after today."""
+        return len(self.contract.steps)
+
+    def _as_factors(self, name: str, y: Any, axes: tuple[int, ...]) -> Any:
+        """Check values whose last axes are these, and give them a last axis of factors."""
+        values, event = known(as_floats(name, y)), self.contract.model._event
+        if values.shape[values.ndim - len(axes + event) :] != axes + event:
+            raise ValueError(
+                f"{name} must hold the model's factors, with the last axes {axes + event}, got "
+                f"shape {values.shape}"
+            )
+        return finite_or_nan(name, values if event else values[..., None])
+
+    def along(self, paths: Any) -> tuple[Flag, Array, Array]:
+        """Whether the paths are valid; and the moves and the cash, each (..., dates)."""
+        (contract, (problem, _)), size = self, self.size
+        paths = self._as_factors("paths", paths, (size + 1,))
+        flat, dates = paths.reshape(-1, *paths.shape[-2:]), _dates(contract, problem)
+        valid, padded = _require_paths(contract, flat), with_rows(flat, len(dates.number) + 1, 1)
+        both = with_rows(_follow(problem, contract.exponential, dates, padded), size, 1)
+        return valid, *(x.reshape(*paths.shape[:-2], size) for x in both)
+
+    def states_at(self, i: Array, y: Any) -> tuple[Flag, Array]:
+        """Check the argument y for date i, and give it a last axis of factors."""
+        y = self._as_factors("y", y, ())
+        return _require_values(self.contract, i, y.reshape(-1, y.shape[-1])), y
+
+    def at(self, i: Array, y: Array, held: Array, is_value: bool) -> Array:
+        """The move on date i, or the value after it, for each row of `states_at`."""
+        contract, (problem, anywhere) = self
+
+        def on(problem: Problem) -> Array:
+            dates = _dates(contract, problem)
+            return _at(problem, contract.exponential, is_value, dates, i, y, held)
+
+        result = on(problem)
+        if is_traced(result) or jnp.isnan(result).any():
+            return jnp.where(jnp.isnan(result), on(problem._replace(volumes=anywhere)), result)
+        return result
 
 
 @known_on_host
@@ -117,7 +197,7 @@ def _is_far(contract: Contract, gaps: Any, reach: Any) -> Any:
     return ((abs(gaps) > _FAR * reach[None]) & (abs(gaps) > least)).any(-1)
 
 
-def require_factor_paths(contract: Contract, paths: Array) -> Flag:
+def _require_paths(contract: Contract, paths: Array) -> Flag:
     """Refuse paths of shape (paths, times, factors) that the model could hardly have made."""
     if not len(paths):
         return True
@@ -139,7 +219,7 @@ def require_factor_paths(contract: Contract, paths: Array) -> Flag:
     return confirm(~(elsewhere.any() | far), refusal)
 
 
-def require_factor_values(contract: Contract, i: Array, y: Array) -> Flag:
+def _require_values(contract: Contract, i: Array, y: Array) -> Flag:
     """Refuse values of shape (n, factors) for date i, if the model could reach none of them."""
     (means, reach), y = _means_and_reach(contract), known(y)
     mean = (jnp.asarray(means) if is_traced(i) else means)[i]

@@ -38,6 +38,11 @@ from jtsou._pricing.exercise.volumes import Levels, Volumes
 from jtsou._pricing.forwards import drift_of, mean_and_tau, placeholders_unless
 from jtsou._pricing.spot import Horizon, for_horizon, spot_of
 
+BY_SCENARIOS = (
+    "value it by regression: draw paths = jtsou.simulate(key, model, times, shape=50_000), and pass "
+    "jtsou.Scenarios(jtsou.prices(model, times, forwards, paths), paths) in place of the model"
+)
+"""The remedy for a model that the induction refuses."""
 MOST_CALL_ERROR = 1e-7
 """The tolerance of the call prices that a step's law is made of, which all grids share."""
 
@@ -61,7 +66,7 @@ def _largest(loadings: Array) -> Array:
 class Contract:
     """A swing or a store, with its checked market. This is what a stored `Valuation` keeps."""
 
-    model: Model
+    model: Model  # None on scenarios, like y0
     y0: Array  # (factors,)
     steps: Array  # (dates,): the time to each date from the one before
     forwards: Array  # (dates + 1,), today's included
@@ -122,7 +127,9 @@ def step_lattices_of(contract: Contract) -> tuple[Flag, list[StepLattices]]:
         lattices = for_horizon(lattice_of, contract.exponential, (factor,), Horizon(steps))
         valid &= confirm(
             (lattices.error <= MOST_CALL_ERROR).all(),
-            lambda: f"the steps of {contract.model!r} cannot be priced to {MOST_CALL_ERROR}",
+            lambda: (
+                f"the steps of {contract.model!r} cannot be priced to {MOST_CALL_ERROR}; {BY_SCENARIOS}"
+            ),
         )
         lattices = lattices if is_traced(lattices) else cast_floats(lattices, float_dtype())
         laws.append(StepLattices(lattices, *_decay_and_accrual(factor, steps)))

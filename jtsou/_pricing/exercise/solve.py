@@ -11,8 +11,17 @@ from jtsou._plumbing.backend import is_traced
 from jtsou._plumbing.checks import Flag, confirm, nan_unless
 from jtsou._plumbing.compiling import recent_jit
 from jtsou._pricing.exercise.chain import Chain
-from jtsou._pricing.exercise.induction import Market, Problem, Spots, Terms, best_plan, induct
+from jtsou._pricing.exercise.induction import (
+    Market,
+    Problem,
+    Spots,
+    Terms,
+    best_plan,
+    induct,
+    induct_on_forwards,
+)
 from jtsou._pricing.exercise.problem import (
+    BY_SCENARIOS,
     MOST_CALL_ERROR,
     NEGLIGIBLE_TAIL,
     Contract,
@@ -76,16 +85,17 @@ def _value(
 
 
 @recent_jit(2, 3)
-def _intrinsic(market: Market, volumes: Volumes, steady: bool, concave: bool) -> Array:
+def intrinsic_value(market: Market, volumes: Volumes, steady: bool, concave: bool) -> Array:
     """The value if the spot is the forward. `steady` rates do not depend on the inventory."""
     terms, forwards = market.terms, market.forwards
     if steady:
         best = best_plan(volumes.levels[:, np.array([0, -1])], volumes.moves.dated, terms, forwards)
         if concave:
             return best
-    zeros = jnp.zeros_like(forwards)
-    certain = Problem((), market, volumes, Spots(zeros, forwards, zeros))
-    value, dearer = induct(certain, False, False)[0], jnp.greater_equal(*terms.prices(forwards))
+    value, dearer = (
+        induct_on_forwards(market, volumes)[0],
+        jnp.greater_equal(*terms.prices(forwards)),
+    )
     return jnp.where(dearer.all(), best, value) if steady else value
 
 
@@ -127,9 +137,9 @@ def _on_grid(contract: Contract, laws: list[StepLattices], points: int, levels: 
         coarse, far = _value(fewer, fixed, thinned, *flags, True)
         if market.log_means is not None:
             tail = fixed._replace(terms=_without_fixed_prices(fixed.terms), forwards=far.beyond)
-            coarse += _intrinsic(tail, volumes, limits.steady, contract.concave)
+            coarse += intrinsic_value(tail, volumes, limits.steady, contract.concave)
         coarser.append(coarse)
-    intrinsic = _intrinsic(market, volumes, limits.steady, contract.concave)
+    intrinsic = intrinsic_value(market, volumes, limits.steady, contract.concave)
     return _OnGrid(problem, value, intrinsic, *_error(*_fixed((value, coarser, problem))))
 
 
@@ -141,7 +151,8 @@ def _too_much(contract: Contract, points: int, levels: int) -> str:
         return ""
     return (
         f"points = {points} needs {states:,} states for {levels} levels and {steps} distinct "
-        f"steps, past the limit of {MOST_STATES:,}; use fewer, or round the times"
+        f"steps, past the limit of {MOST_STATES:,}; use fewer, or round the times. "
+        f"Or {BY_SCENARIOS}"
     )
 
 
@@ -151,17 +162,12 @@ def _refusal(found: _OnGrid) -> str:
         remedy = f"raise beta or p, or use additive=True; or {remedy}"
         remedy = f"the forward rests on a far tail, so {remedy}"
     off = f"may be off by {found.error:.3g}, over {TOLERANCE:.0%} of it"
-    return f"the value {_fixed(found.value):.6g} {off}: {remedy}"
+    return f"the value {_fixed(found.value):.6g} {off}: {remedy}. Or {BY_SCENARIOS}"
 
 
 def solve(valid: Flag, contract: Contract, points: int | None, levels: int | None) -> Valuation:
     """Value a contract. Sizes that the user gave are kept, whatever their error."""
     limits, factors, chosen = contract.limits, len(contract.y0), bool(points or levels)
-    if factors not in _POINTS:
-        raise ValueError(
-            f"model must have one or two factors for early exercise, got {factors}: the grid grows "
-            "as a power of their number. european and monte_carlo take any number"
-        )
     fewest = points or (_FEWER_POINTS if factors == 2 else _POINTS[1])
     volumes = levels_for(limits, limits.reachable, contract.concave, levels, fewest**factors)
     large = factors == 2 and volumes.size * (len(contract.steps) + 1) > _LARGE

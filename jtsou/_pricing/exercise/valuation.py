@@ -1,28 +1,21 @@
 """The value of a contract with early exercise, and its policy."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jtsou._plumbing.backend import is_traced, known, numpy_for, to_device
-from jtsou._plumbing.checks import as_floats, as_index, finite_or_nan, nan_unless
+from jtsou._plumbing.checks import as_floats, as_index, common_shape, nan_unless
 from jtsou._plumbing.precision import from_pieces, in_pieces
 from jtsou._plumbing.pytree import static
-from jtsou._pricing.exercise import policy
+from jtsou._pricing.exercise.by_regression.policy import Regression
 from jtsou._pricing.exercise.induction import Problem
-from jtsou._pricing.exercise.problem import Contract, padded_volumes, problem_of
-from jtsou._pricing.exercise.volumes import Volumes, levels_for
-
-
-class _Grids(NamedTuple):
-    """The arrays that the policy is solved on. They are a cache, which is not stored."""
-
-    problem: Problem
-    anywhere: Volumes  # levels for all that is feasible, also where the start cannot lead
+from jtsou._pricing.exercise.policy import GridPolicy, Grids
+from jtsou._pricing.exercise.problem import Contract, problem_of
+from jtsou._pricing.exercise.volumes import levels_for
 
 
 @jax.tree_util.register_dataclass
@@ -30,14 +23,17 @@ class _Grids(NamedTuple):
 class Valuation:
     """What `swing` and `storage` return. It is a pytree, and can be pickled.
 
-    Each call of a method solves the contract again, so give it all your paths at once.
+    On a model, each call of a method solves the contract again, so give it all your paths at once.
 
     Attributes:
         value: at `times[0]`. It can be differentiated in the forwards, which gives the hedge, and
-            in the model and in every price, cost and rate; twice too.
+            in the model or the scenarios, and in every price, cost and rate. On a model that works
+            twice too.
         intrinsic: the value of the best plan if the spot were the forward curve.
-        error: an estimate of the error of `value`, from two coarser grids and the far tail.
-        points: the size of each factor's grid that served, after any refinement.
+        error: an estimate of the error of `value`. On a model it comes from two coarser grids and
+            the far tail. On `Scenarios` it covers the noise, and what the regression misses.
+        points: the size of each factor's grid that served, after any refinement; or the number of
+            splines for each state.
         levels: the number of levels of volume that served. Pass `points`, and for a store
             `levels`, to get this value inside `jit`, where no grid is refined.
     """
@@ -48,7 +44,8 @@ class Valuation:
     points: int | None = static(default=None)
     levels: int | None = static(default=None)
     _contract: Contract | None = field(default=None, repr=False)  # its limits `in_pieces`
-    _grids: _Grids | None = field(default=None, repr=False)
+    _grids: Grids | None = field(default=None, repr=False)
+    _regression: Regression | None = field(default=None, repr=False)  # in place of those two
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Up to version 3 of the format, a valuation held only its figures and its grids."""
@@ -61,15 +58,17 @@ class Valuation:
 
     __copy__ = __deepcopy__
 
-    def _solved(self) -> tuple[Contract, _Grids]:
-        """The contract and its grids, which are built again if the valuation was stored."""
+    def _policy(self) -> GridPolicy | Regression:
+        """The policy. Grids are built again if the valuation was stored."""
+        if self._regression is not None:
+            return self._regression
         if self._contract is None or self.points is None:
             raise ValueError(
                 "this Valuation was stored by an earlier release, which kept its value, intrinsic "
                 "and error but not its terms; for the policy, call swing or storage again"
             )
         if self._grids is not None:
-            return self._contract, self._grids
+            return GridPolicy(self._contract, self._grids)
         if is_traced(self._contract.limits):
             raise ValueError(
                 "a stored Valuation builds its grids again, so it must be concrete; close over it "
@@ -79,75 +78,65 @@ class Valuation:
         limits = contract.limits
         volumes = levels_for(limits, limits.reachable, contract.concave, self.levels)
         problem = problem_of(contract, volumes, self.points)
-        return contract, _grids_of(contract, problem)
-
-    def _on_paths(self, paths: ArrayLike, which: int) -> Array:
-        contract, grids = self._solved()
-        paths = _as_factors("paths", paths, contract, (len(contract.steps) + 1,))
-        flat = paths.reshape(-1, *paths.shape[-2:])
-        valid = policy.require_factor_paths(contract, flat)
-        result = policy.follow(contract, grids.problem, flat)[which]
-        return self._unless_invalid(valid, result.reshape(*paths.shape[:-2], result.shape[1]))
+        return GridPolicy(contract, Grids.of(contract, problem))
 
     def _unless_invalid(self, valid: Any, result: Any) -> Array:
         return nan_unless(valid, to_device(result + 0 * known(self.value)))
 
-    def exercise(self, paths: ArrayLike) -> Array:
+    def exercise(self, paths: Any) -> Array:
         """The volume that the policy moves on each of `times[1:]`: taken, or injected.
 
         Args:
             paths: the model's factors, as `simulate(key, model, times, y0, shape)` gives them.
-                Prices, and other paths that the model could hardly have made, are refused.
+                Prices, and other paths that the model could hardly have made, are refused. If the
+                contract was valued on `Scenarios`, then any number of those, whose spots are
+                scaled as the first ones were.
         """
-        return self._on_paths(paths, 0)
+        valid, moves, _ = self._policy().along(paths)
+        return self._unless_invalid(valid, moves)
 
-    def cash_flows(self, paths: ArrayLike) -> Array:
+    def cash_flows(self, paths: Any) -> Array:
         """What `exercise` brings on each date, discounted. The mean of their sum is `value`.
 
         The last date's includes what is left, at `residual`.
         """
-        return self._on_paths(paths, 1)
+        valid, _, cash = self._policy().along(paths)
+        return self._unless_invalid(valid, cash)
 
-    def decide(self, i: ArrayLike, y: ArrayLike, held: Any) -> Array:
+    def _at(self, i: ArrayLike, y: Any, held: Any, is_value: bool) -> Array:
+        policy, held = self._policy(), as_floats("held", held)
+        i = as_index("i", i, policy.size + 1, 1)
+        valid, y = policy.states_at(i, y)
+        shape = common_shape(y=y[..., 0], held=held)
+        y = numpy_for(y).broadcast_to(y, shape + y.shape[-1:]).reshape(-1, y.shape[-1])
+        if is_traced(i):
+            valid &= (i > 0) & (i <= policy.size)
+        result = policy.at(i, y, numpy_for(held).broadcast_to(held, shape).ravel(), is_value)
+        if is_value:
+            result = known(result) * (i < policy.size).astype(result.dtype)
+        return self._unless_invalid(valid, result.reshape(shape))
+
+    def decide(self, i: ArrayLike, y: Any, held: Any) -> Array:
         """The volume to move at `times[i]`, for i ≥ 1. Over a range of y it shows the boundary.
 
         Args:
             i: the number of the date.
-            y: the value of the model, not a price; with a last axis of factors for `Factors`.
+            y: the value of the model, not a price; with a last axis of factors for `Factors`. On
+                `Scenarios` it is the states, with a last axis, or the spot if they have none; or
+                whole `Scenarios`, of which date i is then read.
             held: the units taken so far, or the inventory. It broadcasts against y. The result is
                 NaN for one from which the contract cannot be fulfilled.
         """
-        (contract, (problem, anywhere)), held = self._solved(), as_floats("held", held)
-        i, y = as_index("i", i, len(contract.steps) + 1, 1), _as_factors("y", y, contract, ())
-        shape = jnp.broadcast_shapes(y.shape[:-1], held.shape)
-        y = numpy_for(y).broadcast_to(y, shape + y.shape[-1:])
-        y, held = y.reshape(-1, y.shape[-1]), jnp.broadcast_to(held, shape).ravel()
-        valid = policy.require_factor_values(contract, i, y)
-        if is_traced(i):
-            valid &= (i > 0) & (i <= len(contract.steps))
-        moves = policy.decide(contract, problem, i, y, held)
-        if is_traced(moves) or jnp.isnan(moves).any():
-            elsewhere = policy.decide(contract, problem._replace(volumes=anywhere), i, y, held)
-            moves = jnp.where(jnp.isnan(moves), elsewhere, moves)
-        return self._unless_invalid(valid, moves.reshape(shape))
+        return self._at(i, y, held, False)
 
+    def value_at(self, i: ArrayLike, y: Any, held: Any) -> Array:
+        """The value of what remains after the trade on `times[i]`, discounted to today.
 
-def _as_factors(name: str, y: ArrayLike, contract: Contract, axes: tuple[int, ...]) -> Any:
-    """Check values whose last axes are these, and give them a last axis of factors."""
-    values = known(as_floats(name, y))
-    event = contract.model._dynamics().event
-    if values.shape[values.ndim - len(axes + event) :] != axes + event:
-        raise ValueError(
-            f"{name} must hold the model's factors, with the last axes {axes + event}, got shape "
-            f"{values.shape}"
-        )
-    return finite_or_nan(name, values if event else values[..., None])
-
-
-def _grids_of(contract: Contract, problem: Problem) -> _Grids:
-    limits, points = contract.limits, len(problem.chains[0].grid)
-    anywhere = levels_for(limits, limits.feasible, contract.concave, None)
-    return _Grids(problem, padded_volumes(contract, anywhere, points))
+        The arguments are those of `decide`, but `held` is the volume after that trade. Along paths,
+        the `cash_flows` so far plus this have a constant mean; so it is 0 on the last date, whose
+        cash includes the residual. It has about seven digits.
+        """
+        return self._at(i, y, held, True)
 
 
 def valuation_of(
@@ -155,5 +144,5 @@ def valuation_of(
 ) -> Valuation:
     """The result for the value, the intrinsic value and the error that a problem gave."""
     kept = replace(contract, limits=jax.tree.map(in_pieces, contract.limits))
-    points, grids = len(problem.chains[0].grid), _grids_of(contract, problem)
+    points, grids = len(problem.chains[0].grid), Grids.of(contract, problem)
     return Valuation(*figures, points, levels, kept, grids)  # type: ignore[arg-type, call-arg]

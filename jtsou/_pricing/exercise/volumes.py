@@ -26,10 +26,19 @@ MOST_STATES = 30_000_000
 REFINEMENTS = {1: (2, 4), 2: (1.5, 2.25)}
 """The multiples of the usual points and levels that are tried in turn, by the number of factors."""
 
-_MOST_KINKS = 640
-_MOST_KINK_MOVES = 8192  # levels times the cells that a date can cross, which the time follows
-_FEWEST_LEVELS, _MOST_LEVELS = 100, 400  # that are aimed at, if they are even
-_MOST_PARTS = 16  # of a day's move, in a cell
+
+class Fineness(NamedTuple):
+    """How many levels a method can afford."""
+
+    kinks: int  # the most that are taken as the levels
+    kink_moves: int  # likewise, times the cells that a date can cross, which the time follows
+    fewest: int  # even levels that are aimed at
+    most: int
+    parts: int  # the most cells in a day's move
+
+
+MANY_LEVELS, FEW_LEVELS = Fineness(640, 8192, 100, 400, 16), Fineness(128, 512, 32, 128, 4)
+"""For an induction, whose value they give; and for a regression, whose policy they only steer."""
 
 
 @jax.tree_util.register_dataclass
@@ -103,15 +112,15 @@ def _kinks(limits: Limits, ranges: np.ndarray, slack: float, most: int) -> list[
     return levels[::-1]
 
 
-def _spacing(limits: Limits, width: float) -> float:
+def _spacing(limits: Limits, width: float, fineness: Fineness = MANY_LEVELS) -> float:
     """A whole part of the slower usual rate, or else a multiple of it."""
     moves = limits.moves
     rates = np.abs(np.median(moves.ratchets, 1) + moves.dated)
     rates = np.column_stack([rates, np.diff(moves.dated)]) if limits.steady else rates
     usual = [np.quantile(x[x > 0], 0.5, method="lower") for x in rates.T if (x > 0).any()]
     rate = min([width, *usual])
-    parts = min(math.ceil(_FEWEST_LEVELS * rate / width), _MOST_PARTS)
-    return rate / parts * math.ceil(width / rate / _MOST_LEVELS)
+    parts = min(math.ceil(fineness.fewest * rate / width), fineness.parts)
+    return rate / parts * math.ceil(width / rate / fineness.most)
 
 
 def _volumes(moves: Moves, levels: list[np.ndarray], slack: float, exact: bool) -> Volumes:
@@ -160,9 +169,11 @@ def refined_levels(limits: Limits, multiple: float) -> int:
     return _count(limits.reachable, _spacing(limits, _width(limits.reachable)) / multiple)
 
 
-def _even_spacing(limits: Limits, ranges: np.ndarray, count: int | None) -> float:
+def _even_spacing(
+    limits: Limits, ranges: np.ndarray, count: int | None, fineness: Fineness
+) -> float:
     """The spacing of so many levels. It fits the rates if the library could have chosen as many."""
-    usual = _spacing(limits, _width(ranges))
+    usual = _spacing(limits, _width(ranges), fineness)
     for multiple in (1, *sum(REFINEMENTS.values(), ())):
         if count in (None, _count(ranges, usual / multiple)):
             return usual / multiple
@@ -170,7 +181,12 @@ def _even_spacing(limits: Limits, ranges: np.ndarray, count: int | None) -> floa
 
 
 def levels_for(
-    limits: Limits, ranges: np.ndarray, concave: bool, most: int | None, states: int = 1
+    limits: Limits,
+    ranges: np.ndarray,
+    concave: bool,
+    most: int | None,
+    states: int = 1,
+    fineness: Fineness = MANY_LEVELS,
 ) -> Levels:
     """Levels within these ranges: at most so many, if that is given.
 
@@ -178,15 +194,15 @@ def levels_for(
     """
     slack, allowed = _slack(ranges), MOST_STATES // max(states, len(ranges))
     if concave or not _width(ranges):
-        kinks = _kinks(limits, ranges, slack, min(most, allowed) if most else _MOST_KINKS)
+        kinks = _kinks(limits, ranges, slack, min(most, allowed) if most else fineness.kinks)
         if kinks is not None:
             volumes = _volumes(limits.moves, kinks, slack, True)
             size = volumes.levels.shape[1]
-            if most or size * sum(volumes.reach) <= _MOST_KINK_MOVES:
+            if most or size * sum(volumes.reach) <= fineness.kink_moves:
                 return Levels(volumes, None, size)
     if most and most > allowed:
         raise ValueError(
             f"levels must be at most {allowed:,} for {len(ranges) - 1} dates and {states:,} grid "
             f"points, got {most:,}, which is past the limit of {MOST_STATES:,} states"
         )
-    return _even(limits, ranges, _even_spacing(limits, ranges, most))
+    return _even(limits, ranges, _even_spacing(limits, ranges, most, fineness))

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jtsou._inputs.grid import grid_of
 from jtsou._models.dynamics import Dynamics, advance
+from jtsou._noise.base import Noise
 from jtsou._noise.builder import left_out_mean
 from jtsou._plumbing.backend import (
     assign,
@@ -64,16 +65,16 @@ def as_steps(values: Any, times: Any, resolution: Any) -> tuple[Flag, Steps]:
     return valid, Steps(*pairs(values), grid.steps, pairs(resolution)[1])  # type: ignore[call-arg]
 
 
-def residuals(steps: Steps, tau: Array, level: Array | float) -> Array:
-    """What the jumps added in each step."""
-    return steps.after - advance(steps.before, tau, -xp.expm1(-tau) * level)
+def residuals(steps: Steps, noise: Noise, tau: Array, level: Array | float) -> Array:
+    """What the noise added in each step."""
+    return steps.after - advance(steps.before, noise.faded(tau), noise.accrued(tau) * level)
 
 
 @known_on_host
 def from_origin(dynamics: Dynamics, steps: Steps) -> Array:
     """Each innovation, less the mean that its table would leave out."""
-    tau = dynamics.tau(steps.dt)
-    return residuals(steps, tau, dynamics.level) - left_out_mean(dynamics.noise, tau)
+    noise, tau = dynamics.noise, dynamics.tau(steps.dt)
+    return residuals(steps, noise, tau, dynamics.level) - left_out_mean(noise, tau)
 
 
 @known_on_host
@@ -88,9 +89,9 @@ def values_of(steps: Steps) -> Array:
     return xp.append(steps.before[:1], steps.after)
 
 
-def season_steps(basis: Any, tau: Array) -> Array:
+def season_steps(basis: Any, faded: Array) -> Array:
     """What each seasonal coefficient takes from each step's innovation."""
-    return basis[1:] - xp.exp(-tau)[:, None] * basis[:-1]
+    return basis[1:] - xp.exp(-faded)[:, None] * basis[:-1]
 
 
 def _least_nearby_on_host(x: np.ndarray) -> np.ndarray:

@@ -74,10 +74,10 @@ class GMM(Estimator):
         steps = Sample(filter_outliers(self.data.steps)[0], self.data.basis).less_seasons(
             parameters
         )
-        tau, size = parameters[LAM] * steps.dt, len(steps.dt)
-        offset = xp.median(residuals(steps, tau, 0.0) / -xp.expm1(-tau))
-        x = residuals(steps, tau, offset)
-        scales, seasons = self.scales_for(x), season_steps(self.data.basis, tau)
+        noise, tau, size = self.transform.family.noise, parameters[LAM] * steps.dt, len(steps.dt)
+        offset = xp.median(residuals(steps, noise, tau, 0.0) / noise.accrued(tau))
+        x = residuals(steps, noise, tau, offset)
+        scales, seasons = self.scales_for(x), season_steps(self.data.basis, noise.faded(tau))
         level = (steps.before - steps.before.mean()) / steps.before.std()
         instruments = xp.hstack(
             [xp.ones((size, self.functions)), xp.tile(level[:, None], self.odd), seasons]
@@ -96,7 +96,7 @@ class GMM(Estimator):
             self.data.less_seasons(perturbations),
             self.transform.family.jumps(perturbations),
         )
-        x = residuals(steps, jumps.lam[:, None] * steps.dt, offset)
+        x = residuals(steps, jumps.noise, jumps.lam[:, None] * steps.dt, offset)
         seen, slopes = (instruments * (each @ self._selection) for each in self.seen(x[0], scales))
         nodes, places, weights = stencil_for(steps.dt, 0, FINE)
         shares = xp.sum(weights[..., None] * (places[..., None] == np.arange(len(nodes))), 0)
@@ -125,7 +125,7 @@ class Cumulants(GMM):
         levy, tau = jumps.noise.but(atoms=jumps.noise.atoms / scales), jumps.lam[:, None] * dt
         orders = range(1, _ORDERS + 1)
         cumulants = [moment_of(levy, k)[:, None] * levy.time_factor(tau, k) for k in orders]
-        cumulants[0] = cumulants[0] - xp.expm1(-tau) * jumps.level[:, None] / scales
+        cumulants[0] = cumulants[0] + levy.accrued(tau) * jumps.level[:, None] / scales
         return xp.stack(moments_from(cumulants), -1)
 
 
@@ -150,6 +150,6 @@ class CharacteristicFunction(GMM):
         place = (xp.log(unit / scales) - SEARCH_GRID.log_u[0]) / SEARCH_GRID.spacing
         psi = interpolate_evenly(psi, rows, place)
         psi = xp.concatenate([psi[:1], psi[:1] + psi[1:]])
-        drift = -xp.expm1(-jumps.lam[:, None] * dt) * (jumps.level + left_out)[:, None]
+        drift = jumps.noise.accrued(jumps.lam[:, None] * dt) * (jumps.level + left_out)[:, None]
         phi = xp.exp(psi + 1j * drift[..., None] / scales)
         return xp.concatenate([phi.imag, phi.real], -1)

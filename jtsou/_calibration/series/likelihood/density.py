@@ -51,8 +51,9 @@ _FAINT = 1e-30  # a mass that float32 can still divide
 
 def _rounding(dynamics: Dynamics, steps: Steps) -> Array:
     """The error of each step's innovation."""
-    tau = dynamics.tau(steps.dt)
-    return rounding_error(advance(abs(steps.before), tau, -xp.expm1(-tau) * abs(dynamics.level)))
+    noise, tau = dynamics.noise, dynamics.tau(steps.dt)
+    drift = noise.accrued(tau) * abs(dynamics.level)
+    return rounding_error(advance(abs(steps.before), noise.faded(tau), drift))
 
 
 def _read(
@@ -131,7 +132,7 @@ def _checked_ffts(dynamics: Dynamics, steps: Steps, agreement: float) -> tuple[A
         fft_log_densities(one, steps, stencil_for(steps.dt, MOST_LENGTHS, spacing), grid)[0]
         for grid, spacing in _CHECKED_FFTS
     )
-    no_jump = abs(residuals(steps, dynamics.tau(steps.dt), dynamics.level))
+    no_jump = abs(residuals(steps, dynamics.noise, dynamics.tau(steps.dt), dynamics.level))
     return first, ~(abs(first - second) < agreement) | (no_jump <= 2 * _rounding(dynamics, steps))
 
 

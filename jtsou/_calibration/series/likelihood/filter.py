@@ -24,7 +24,7 @@ from jtsou._calibration.series.likelihood.interpolation import (
     stencil_for,
     tables_for,
 )
-from jtsou._models.dynamics import Dynamics, Joint
+from jtsou._models.dynamics import Dynamics, Joint, require_reversion
 from jtsou._noise.builder import CENTRED_FROM, left_out_mean
 from jtsou._numerics.inversion.adaptive.assembly import Table
 from jtsou._plumbing.backend import (
@@ -116,7 +116,8 @@ def require_filterable(joint: Joint, dt: Array) -> Flag:
     """Check that two factors and their steps suit a filter."""
     require_known_times(dt)
     allowed = "> 0 for a likelihood; leave the factor out instead"
-    return require("sigma", gaussian_and_jumps(joint)[0].noise.atoms[0], lambda x: x > 0, allowed)
+    valid = require("sigma", gaussian_and_jumps(joint)[0].noise.atoms[0], lambda x: x > 0, allowed)
+    return valid & require_reversion(joint.factors, "the likelihood of two factors")
 
 
 def _stencil_from_start(dt: Array) -> Stencil:
@@ -200,7 +201,7 @@ def _prepare(
     most = most * (1 if len(stencil.places) == 1 else 4)
     masses = each_row(lambda x: masses_of(*x), (tables, xp.sqrt(nodes.noise), most))
 
-    r = residuals(steps, fast.tau(dt), fast.level) - _tables_zero(fast, dt, stencil)
+    r = residuals(steps, fast.noise, fast.tau(dt), fast.level) - _tables_zero(fast, dt, stencil)
     shifts = masses.median[stencil.places] - stencil.combine(masses.median)[None]
     r = r[None] + shifts  # which line the nodes' laws up
     carry = xp.ones_like(dt) if carry is None else xp.append(1, carry)

@@ -114,7 +114,7 @@ def step_laws(
     else:
         psi, left_out, unit = exponent_at(jumps, stencil.nodes, grid, variances.max())
         tails = invert(psi[:, :, None], grid, variances[..., None] / unit**2)
-    own, of_nodes = (xp.expm1(-jumps.lam[0] * x) for x in (dt, stencil.nodes))
+    own, of_nodes = (jumps.noise.accrued(jumps.lam[0] * x) for x in (dt, stencil.nodes))
     drifts = stencil._replace(weights=stencil.weights * own / of_nodes[stencil.places])
     return StepLaws(grid, stencil, drifts, jumps.level + left_out, unit, tails)
 
@@ -134,5 +134,6 @@ def search_grid(stencil: Stencil, jumps: Dynamics) -> LogGrid:
 def fft_log_densities(rows: Perturbed, steps: Steps, stencil: Stencil, grid: LogGrid) -> Array:
     """The log density of each step by FFT, of shape (perturbations, steps)."""
     laws = step_laws(rows.jumps, steps.dt, stencil, grid)
-    x = residuals(steps, rows.lam[:, None] * steps.dt, rows.level(laws.level)[:, None])
+    tau, level = rows.lam[:, None] * steps.dt, rows.level(laws.level)[:, None]
+    x = residuals(steps, rows.jumps.noise, tau, level)
     return laws.log_densities(x, steps.resolution, rows.own)

@@ -76,5 +76,5 @@ def residuals_of(result: Any) -> Residuals:
 
 
 def speeds_of(model: Model) -> np.ndarray:
-    """The λ of each factor."""
-    return np.array([factor.lam for factor in model._dynamics().factors], float)
+    """The λ of each factor; 0 for a Lévy process."""
+    return np.array([x.noise.faded(np.asarray(x.lam)) for x in model._dynamics().factors], float)

@@ -52,6 +52,9 @@ def _estimates(result: Any) -> list[str]:
 def _implications(result: Any) -> list[str]:
     lines, models = [], result.model._factors
     for model, lam in zip(models, speeds_of(result.model), strict=True):
+        if not lam:
+            mean, deviation = model.law.mean(), np.sqrt(model.law.var())
+            return [f"Over one unit of time: mean {mean:.5g}, deviation {deviation:.5g}"]
         half_life, law = math.log(2) / lam, model.stationary()
         span = f"{half_life * DAYS_A_YEAR:.4g} days" if result._dated else f"{half_life:.4g}"
         name = f"{type(model).__name__}: half-life" if len(models) > 1 else "Half-life"
@@ -107,7 +110,7 @@ def _axis_of(axis: Any, instants: Instants) -> np.ndarray:
 
 def _fan_times(result: Any) -> Instants:
     clock, step = result._own_clock(), float(np.median(result._data().dt))
-    count = np.clip(3 / (speeds_of(result.model).min() * step), *_FAN_STEPS)
+    count = np.clip(3 / max(speeds_of(result.model).min() * step, 1e-9), *_FAN_STEPS)
     times = clock.span + step * np.arange(1, count + 1)
     return clock.instants(times[result._seasons.covers(clock.instants(times))])
 
@@ -117,7 +120,10 @@ def _series_and_fan(whole: Any, recent: Any, result: Any, times: Any) -> None:
     past, values = clock.instants(result._elapsed()), level + np.sum(result.states, 1)
     x = _axis_of(whole, past)
     whole.plot(x, values, "k", lw=0.5, label="data")
-    centre = level + float(np.sum(result.model.stationary().mean()))
+    if speeds_of(result.model).all():
+        centre = level + float(np.sum(result.model.stationary().mean()))
+    else:
+        centre = level + values[0] - level[0] + float(result.model.law.mean()) * past.elapsed
     whole.plot(x, centre, "C1", lw=0.7, alpha=0.7, label="mean")
     _legend(whole, "The series")
 

@@ -96,16 +96,16 @@ class ForecastState(NamedTuple):
 
 def _quantiles(factors: tuple, state: Array, variance: Any, dt: Array, q: Array) -> Array:
     """The quantiles of the jumps plus a Gaussian, of shape (dt, q), by bisection."""
-    lams, levels = np.array([(x.lam, x.level) for x in factors]).T
-    decays, noise = np.exp(-np.outer(dt, lams)), np.zeros(len(dt))
+    decays = np.exp(-np.stack([x.noise.faded(x.lam * dt) for x in factors], 1))
+    drift = decays @ state + sum(x.noise.accrued(x.lam * dt) * x.level for x in factors)
+    noise = np.zeros(len(dt))
     jumps, *slow = sorted(factors, key=lambda x: not x.noise.has_jumps)
     for gaussian in slow:
         noise = -(gaussian.noise.atoms[0] ** 2) * np.expm1(-2 * gaussian.lam * dt)
         noise += (decays[:, 0] - decays[:, 1]) ** 2 * variance
     psi, left_out, unit = exponent_at(row_of(jumps, None), dt, _GRID, noise.max())
     tails = invert(psi, _GRID, xp.asarray(noise[:, None]) / unit**2)
-    drift = levels + (state - levels) * decays
-    centre = drift.sum(1) - np.expm1(-jumps.lam * dt) * left_out + unit * tails.centre[0]
+    centre = drift + jumps.noise.accrued(jumps.lam * dt) * left_out + unit * tails.centre[0]
 
     below = q < np.exp(tails.log_tails[0, :, 1, :1])
     rows, target = 2 * np.arange(len(dt))[:, None] + below, np.log(np.where(below, q, 1 - q))

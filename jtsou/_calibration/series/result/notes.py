@@ -24,6 +24,7 @@ _VAGUE = {"alpha": 0.35, "p": 0.35, "beta": 0.6}
 
 _PLAIN_CLUSTERING, _PLAIN_ERRORS = 0.1, 4.0  # a correlation, and the same in standard errors
 _SCALES_APART = 1.25  # a ratio that moves the price of an option at the money by a quarter
+_AND_OUTS = " and model='outs'"
 _REMARK_BYTES = 2048  # all remarks together take at most about 1,600
 
 
@@ -76,14 +77,14 @@ def about_repeats(repeats: int) -> tuple[str, ...]:
     )
 
 
-def about_scale(residuals: Residuals) -> tuple[str, ...]:
+def about_scale(residuals: Residuals, reverts: bool) -> tuple[str, ...]:
     """Name the argument, if large residuals plainly come together."""
     correlation = residuals.clustering()
     if correlation < max(_PLAIN_CLUSTERING, _PLAIN_ERRORS / math.sqrt(len(residuals.dt))):
         return ()
     return (
         "The size of the moves changes over time, so that intervals are too narrow in wild periods "
-        "and too wide in calm ones; pass scale='changing'.",
+        f"and too wide in calm ones; pass scale='changing'{'' if reverts else _AND_OUTS}.",
     )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from jtsou._calibration.series.data.clock import Instants
 from jtsou._calibration.series.data.seasons import Seasons, seasons_for
-from jtsou._calibration.series.data.steps import Steps, residuals, season_steps
+from jtsou._calibration.series.data.steps import Steps, season_steps
 from jtsou._calibration.series.estimators.base import long_run_covariance
+from jtsou._calibration.series.family import BOTH, Family
 from jtsou._calibration.series.initial import initial_estimates, robust_weights, weighted_fit
 from jtsou._plumbing.backend import on_host, xp
 
@@ -43,7 +44,7 @@ def _wald(steps: Steps, lam: Any, known: np.ndarray, tried: np.ndarray) -> float
 
 def _likely_periods(steps: Steps, lam: float, times: np.ndarray) -> list[float]:
     """The periods of the highest peaks in the spectra of the innovations and of the values."""
-    x = residuals(steps, lam * steps.dt, xp.zeros(()))
+    x = steps.after - xp.exp(-lam * steps.dt) * steps.before
     x = x - np.median(x)
     x = np.clip(x, *np.array([-1, 1]) * np.quantile(np.abs(x), 0.7))
     width = max(np.median(steps.dt), np.ptp(times) / (4 * len(times)))
@@ -106,7 +107,8 @@ def without_idle_shapes(seasons: Seasons, steps: Steps, instants: Instants) -> S
     tried = whole[:, first : int(seasons.in_calendar.sum())]
 
     def statistic(steps: Steps) -> float:
-        return _wald(steps, initial_estimates(steps, xp.asarray(known), False).lam, known, tried)
+        lam = initial_estimates(steps, xp.asarray(known), Family("outs", BOTH)).lam
+        return _wald(steps, lam, known, tried)
 
     bound = _OVERSIZE * _critical(tried.shape[1], _FALSE_ALARM)
     return seasons if on_host(statistic, steps) > bound else plain
@@ -129,5 +131,5 @@ def about_seasons(
         return ()
     return (
         f"The residuals show {' and '.join(advice)} that the fit leaves out, which biases the "
-        f"speed of reversion; pass {', '.join(advice.values())}.",
+        f"estimates; pass {', '.join(advice.values())}.",
     )

@@ -35,6 +35,8 @@ from jtsou._models.base import Model
 from jtsou._plumbing.backend import dot, is_traced, known_on_host, row_of, xp
 from jtsou._plumbing.checks import Flag, as_floats, as_scalar
 
+_NEXT_TO_NO_REVERSION = 1e-3  # λ·span, with which a Lévy process is tested for seasons
+
 _NOISY_CUMULANTS = (
     "Sample cumulants are too noisy to find alpha, and error bars that rest on it would be false; "
     "fix alpha, or use method='cf'."
@@ -84,7 +86,7 @@ def _at_scale(model: Any, h: Array) -> Model:
     mean, law, scale = stationary_mean(row_of(jumps._dynamics(), None))[0], jumps.law, xp.exp(h)
     law = law._of(law.alpha, law.p, scale * law.atoms, law.weights, mean + scale * (law.b - mean))
     factors = *(x._of(x.lam, scale * x.sigma, x.b) for x in gaussian), jumps._of(law, jumps.lam)
-    return model._of(factors) if gaussian else factors[0]
+    return model._of(factors, None) if gaussian else factors[0]
 
 
 @known_on_host
@@ -150,13 +152,14 @@ def with_checks(
         return replace(result, **fields, _remarks=Remarks.of(about_repeats(repeats), True))
     filtered, outliers = filter_outliers(steps)
     rest, lam = less_level(filtered, result._own_level()), speeds_of(result.model).min()
-    one_factor, verdict = result._filtered is None, verdict_on_speeds(result)
+    reverts, lam = lam > 0, lam or _NEXT_TO_NO_REVERSION / steps.dt.sum()
+    one_factor, verdict = "lam" in result.params, verdict_on_speeds(result)
     remarks = [
         *about_outliers(np.asarray(values_of(steps)), outliers, instants),
         *about_seasons(rest, lam, instants, terms, result._seasons.trend, one_factor),
         *result._remarks.lines,
         *verdict.remarks,
-        *(() if changing else about_scale(residuals_of(result))),
+        *(() if changing else about_scale(residuals_of(result), reverts)),
         *about_missing(missing, len(steps.dt) + 1),
     ]
     return replace(

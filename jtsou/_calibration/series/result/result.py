@@ -38,7 +38,8 @@ def by_name(
     family: Family, held: Collection[str], parameters: Array, errors: Array, limits: Array
 ) -> dict[str, Any]:
     """The fields of a result that come from vectors with one place for each parameter."""
-    places, none = list(enumerate(family.parameters())), as_scalar("stderr", 0)
+    places = list(enumerate(family.parameters()))[0 if family.reverts else 1 :]
+    none = as_scalar("stderr", 0)
     free = tuple(name for name, x in family.parameters().items() if x.name not in held)
     return {
         "model": family.model(parameters),
@@ -67,7 +68,8 @@ class FitResult:
         model: the fitted model of the series less its `level`, at the latest of its `scales`.
         params: its parameters by name: lam, alpha, p, c and beta, and b. Downward jumps have
             c_neg and beta_neg, and upward ones beside them c_pos and beta_pos. Two factors have
-            lam_gaussian, sigma and lam_jumps in place of lam. The seasons follow:
+            lam_gaussian, sigma and lam_jumps in place of lam, and a Lévy process none.
+            The seasons follow:
             week_mon, day_00, day_sun_00, year_cos, period_7_sin, trend and the like. A changing
             scale adds lam_scale, kappa_scale and sigma_scale; the others are then at scale 1.
         stderr: their standard errors. A fixed parameter has 0, and one that has no honest error

@@ -1,0 +1,1 @@
+"""Contracts with early exercise on simulated paths, by least-squares Monte Carlo."""

@@ -1,0 +1,96 @@
+"""The functions of one date's spot and states on which later values are regressed.
+
+Each coordinate x is standardised to z = (x − mean)/(mean absolute deviation), which a spike hardly
+moves, and then compressed to t = asinh(z). The basis has
+
+    1, and z for each coordinate       so that values are right far out in a tail,
+    cubic B-splines of each t          for the bend of an option's value,
+    products of the states' t          for how the factors act together.
+
+A constant or collinear coordinate adds columns that say nothing, which a small ridge leaves out.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+FEWEST_SPLINES = 4
+"""For each coordinate; they then span two cubic pieces."""
+
+_MOST_CURVED = 6  # states with splines and products of their own; any more enter linearly
+_DEGREES = {2: 4, 3: 3}  # of the products, by the number of states; else 2
+_MOST_SPLINES = 16
+_ROUNDINGS = 8  # a coordinate that varies by no more than so many is constant
+_PATHS_A_FUNCTION = 10  # the fewest; each of the two halves then has five
+
+
+class Basis(NamedTuple):
+    """How the coordinates are measured. Each array has a last axis of them."""
+
+    mean: Array
+    precision: Array  # 1 over the mean absolute deviation; 0 for a constant
+    low: Array  # the least t
+    high: Array  # the largest
+
+    @classmethod
+    def of(cls, x: Array) -> "Basis":
+        """For coordinates of shape (..., 1 + k, paths)."""
+        mean, low, high = x.mean(-1), x.min(-1), x.max(-1)
+        rounding = _ROUNDINGS * float(jnp.finfo(x.dtype).eps) * jnp.abs(mean)
+        deviation = jnp.abs(x - mean[..., None]).mean(-1)
+        varies = (high - low > rounding) & (deviation > 1e-30)
+        precision = jnp.where(varies, 1 / jnp.where(varies, deviation, 1), 0)
+        return cls(mean, precision, *(jnp.arcsinh((x - mean) * precision) for x in (low, high)))
+
+    def standardised(self, x: Array) -> Array:
+        """z, for coordinates of shape (..., 1 + k, paths)."""
+        return (x - self.mean[..., None]) * self.precision[..., None]
+
+    def functions(self, x: Array, splines: int) -> Array:
+        """The basis at one date's coordinates (1 + k, paths), as float32 (functions, paths)."""
+        z = self.standardised(x).astype(jnp.float32)
+        low, high = (end.astype(jnp.float32)[: 1 + _MOST_CURVED, None] for end in self[2:])
+        t = jnp.clip(_asinh(z[: len(low)]), low, high)
+        place = (t - low) / jnp.maximum(high - low, 1e-30) * (splines - 2)
+        knots = np.arange(splines, dtype=np.float32)[None, :, None]  # the first spline is left out
+        bumps = _b_spline(jnp.abs(place[:, None] - knots)).reshape(-1, z.shape[1])
+        products = [math.prod(t[i] for i in term)[None] for term in _products(len(x) - 1)]  # type: ignore[index]
+        return jnp.concatenate([jnp.ones_like(z[:1]), z, bumps, *products])
+
+
+def _asinh(z: Array) -> Array:
+    """With one logarithm, where XLA's takes three. Near 0 it keeps only absolute digits."""
+    return jnp.sign(z) * jnp.log(jnp.abs(z) + jnp.sqrt(1 + z * z))
+
+
+def _b_spline(distance: Array) -> Array:
+    return jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3
+
+
+def _products(states: int) -> list[tuple[int, ...]]:
+    """The coordinates in each monomial that mixes states. A lone state is mixed with the spot."""
+    mixed = range(states != 1, 1 + min(states, _MOST_CURVED))
+    degrees = range(2, _DEGREES.get(len(mixed), 2) + 1)
+    terms = (x for n in degrees for x in itertools.combinations_with_replacement(mixed, n))
+    return [term for term in terms if term[0] != term[-1]]
+
+
+def size_of(states: int, splines: int) -> int:
+    """The number of functions."""
+    return 2 + states + (1 + min(states, _MOST_CURVED)) * splines + len(_products(states))
+
+
+def splines_for(paths: int, states: int, points: int | None) -> int:
+    """The number of splines for each coordinate. It grows as the fourth root of the paths."""
+    usual = round(paths**0.25 / math.sqrt(max(min(states, _MOST_CURVED), 1)))
+    splines = points or min(max(usual, FEWEST_SPLINES), _MOST_SPLINES)
+    if paths < (fewest := _PATHS_A_FUNCTION * size_of(states, splines)):
+        raise ValueError(
+            f"spots must have at least {fewest} paths for a basis of {size_of(states, splines)} "
+            f"functions, got {paths}; use more paths, or fewer states{' or points' * bool(points)}"
+        )
+    return splines
