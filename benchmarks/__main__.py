@@ -14,7 +14,10 @@ from benchmarks import (
     pricing,
     scale,
     scaling,
+    scenarios,
+    seasons,
     start_up,
+    traced_prices,
     two_factors,
     volatility,
     warm,
@@ -30,6 +33,9 @@ GROUPS = {
     "mixtures": mixtures.main,
     "scaling": scaling.main,
     "pricing": pricing.main,
+    "traced-prices": traced_prices.main,
+    "seasons": seasons.main,
+    "scenarios": scenarios.main,
     "volatility": volatility.main,
     "fit": calibration.speed,
     "gradients": gradients.main,
@@ -45,7 +51,8 @@ GROUPS = {
 def main(arguments: list[str]) -> None:
     """The arguments name groups to run, and CSV files of prices to fit; none means every group.
 
-    A file named with "power" has a column for each market, and one with "options" has quotes.
+    A file named with "power" has a column for each market, and one with "options" has quotes:
+    settlements of gas options if it is also named with "hub".
     """
     files = [argument for argument in arguments if argument.endswith(".csv")]
     names = [argument for argument in arguments if argument not in files] if arguments else GROUPS
@@ -60,7 +67,7 @@ def main(arguments: list[str]) -> None:
         power.refits(file)
         power.main(file)
     for file in (file for file in files if "options" in file):
-        volatility.surface(file)
+        (seasons.gas if "hub" in file else volatility.surface)(file)
     if others := [file for file in files if "power" not in file and "options" not in file]:
         calibration.real(*others)
 

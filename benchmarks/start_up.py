@@ -24,6 +24,9 @@ bilateral = jtsou.TSOU(jtsou.bilateral_rdts(0.7, 1.5, 2, 2, 1.5, 3, b=0.1), 20)
 from benchmarks.warm import FIVE, of_five
 def variance(x):
     return jtsou.simulate(key, of_five(x), times, shape=16_384).var()
+def call_under_bns(alpha):
+    spots = jtsou.BNS(one_sided(alpha), 0.04, -0.1).simulate(key, times, 1.0, 16_384)[0]
+    return (spots[:, -1] - 1).clip(0).mean()
 days = np.arange(3000) / 365
 def two_factor_fit():
     from benchmarks.two_factors import fit_of
@@ -39,10 +42,13 @@ JOBS = {
     "by the decomposition": "paths(key, method='decomposition')",
     "`jit(grad)` in α": "jax.jit(jax.grad(lambda alpha: paths(key, alpha).var()))(0.5)",
     "`jit(grad)` in five parameters, bilateral": "jax.jit(jax.grad(variance))(FIVE)",
+    "`jit(grad)` of `european`": "jax.jit(jax.grad(lambda x: jtsou.european(one_sided(x), 0.5, 1, 1)))(0.5)",
+    "`jit(grad)` of `BNS.simulate`": "jax.jit(jax.grad(call_under_bns))(0.5)",
     "`fit` of 3,000 points": "jtsou.fit(jtsou.simulate(key, bilateral, days), days).loss",
     "`fit` of two factors, 1,500 points": "two_factor_fit().loss",
     "144 options under BNS": "jtsou.european(gamma_ou(**USUAL), expiry, strike, 100)",
     "`fit_options` of Gamma-OU to 144 quotes": "fit((expiry, strike, 100, skew)).rmse",
+    "`examples/short_rate.py`": "__import__('examples.short_rate').short_rate.main()",
 }
 _SLOW = [name for name in JOBS if "grad" in name]
 

@@ -30,6 +30,7 @@ class Row(NamedTuple):
     make: Any
     call: Any
     tolerance: float = 1e-9
+    smooth: bool = True  # an estimate of an error is not
 
 
 def law(theta):
@@ -118,11 +119,11 @@ ROWS = {
     **{f"LevyLaw.{name}": Row(law, plain(name, 3)) for name in ("cumulant", "moment")},
     "LevyLaw.cf": Row(law, lambda law, key, x: law.cf(x).real),
     "LevyLaw.table": Row(law, lambda law, key, x: law.table().cdf(x)),
-    "QuantileTable": Row(table, attribute("error")),
-    "QuantileTable.error": Row(table, attribute("error")),
+    "QuantileTable": Row(table, at_x("cdf")),
+    "QuantileTable.error": Row(table, attribute("error"), smooth=False),
     "QuantileTable.sample": Row(table, draws),
     **{f"QuantileTable.{name}": Row(table, at_x(name)) for name in READERS},
-    "GGa": Row(gga, draws),
+    "GGa": Row(gga, moments),
     "DGGa": Row(lambda t: jtsou.DGGa(2.0, t, 2.0), moments),
     "IGa": Row(lambda t: jtsou.IGa(0.9, 3.0, t, 2.0), moments),
     "IBGM": Row(lambda t: jtsou.IBGM(0.9, 3.0, t, 2.0), moments),
@@ -138,7 +139,7 @@ ROWS = {
     "numpyro.Transition.log_prob": Row(
         model, lambda m, key, x: jtsou.numpyro.Transition(m, 0.1, method="fft").log_prob(x), 1e-7
     ),
-    "Model": Row(model, lambda m, key, x: x * isinstance(m, jtsou.Model) * m.lam),
+    "Model": Row(model, lambda m, key, x: x * float(isinstance(m, jtsou.Model)) * m.lam),
     "TSOU": Row(model, lambda m, key, x: m.transition(0.1, x).logpdf(1.0)),
     "OUTS": Row(lambda t: jtsou.OUTS(law(t), 2.0), lambda m, key, x: m.transition(x).mean()),
     "Model.transition": Row(model, lambda m, key, x: m.transition(0.1, x).sample(key)),
@@ -146,8 +147,8 @@ ROWS = {
     "Model.stationary": Row(lambda t: jtsou.OUTS(law(t), 2), lambda m, _, x: m.stationary().cdf(x)),
     "simulate": Row(model, lambda m, key, x: x * jtsou.simulate(key, m, TIMES)),
     "tabulate": Row(model, lambda m, key, x: jtsou.tabulate(m, TIMES).simulate(key, x)),
-    "PathSampler": Row(sampler, attribute("error")),
-    "PathSampler.error": Row(sampler, attribute("error")),
+    "PathSampler": Row(sampler, lambda s, key, x: x * s.model.law.p),
+    "PathSampler.error": Row(sampler, attribute("error"), smooth=False),
     "PathSampler.uniforms_shape": Row(sampler, attribute("uniforms_shape")),
     "PathSampler.simulate": Row(sampler, lambda s, key, x: x * s.simulate(key)),
     "PathSampler.step": Row(sampler, lambda s, key, x: s.step(key, 1, x)),
@@ -159,7 +160,9 @@ ROWS = {
     "forward_drift": Row(model, lambda m, key, x: jtsou.forward_drift(m, TIMES, x)),
     "log_likelihood": Row(model, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4))),
     "fit_cumulants": Row(model, lambda *a: matched(*a).params["c"], 1e-7),
-    "fit": Row(series, lambda y, key, x: jtsou.fit(x * y).params["lam"], 0.02),
+    "fit": Row(
+        series, lambda y, key, x: jtsou.fit(x * y, fixed={"p": THETA}).params["beta_pos"], 0.02
+    ),
     "numpyro.Law": Row(law, lambda law, key, x: jtsou.numpyro.Law(law).log_prob(x)),
     "numpyro.Transition": Row(
         model, lambda m, key, x: jtsou.numpyro.Transition(m, 0.1, x).sample(key)
@@ -208,13 +211,21 @@ def valuation(theta):
     return bermudan(gaussian(theta))
 
 
+def scenarios(theta):
+    return jtsou.Scenarios(1 + theta * np.random.default_rng(0).random((200, 4)))
+
+
+def curve(theta):
+    return jtsou.Curve([0, 0.3, 1], [1.0, theta])
+
+
 def stored(model, key, x):
     return jtsou.storage(model, TIMES, x, capacity=1, inject=1, withdraw=1).value
 
 
 ROWS |= {
     "GaussianOU": Row(gaussian, lambda m, key, x: jtsou.simulate(key, m, TIMES, x)),
-    "Factors": Row(factors, lambda m, key, x: jtsou.simulate(key, m, TIMES, x)),
+    "Factors": Row(factors, lambda m, key, x: jtsou.simulate(key, m, TIMES, x, method="inversion")),
     "Factors.total": Row(factors, lambda m, key, x: m.total(0.1, x).cdf(1.0)),
     "log_likelihood of Factors": Row(
         factors, lambda m, key, x: jtsou.log_likelihood(m, x * np.arange(1.0, 4))
@@ -235,10 +246,37 @@ ROWS |= {
     ),
     "swing": Row(model, lambda m, key, x: bermudan(m, x).value),
     "storage": Row(gaussian, stored),
-    "Valuation": Row(valuation, attribute("error")),
-    "Valuation.exercise": Row(valuation, lambda v, key, x: v.exercise(x * np.arange(4.0))),
+    "Valuation": Row(valuation, attribute("value")),
+    "Valuation.exercise": Row(valuation, lambda v, key, x: x * v.exercise(x * np.arange(4.0))),
     "Valuation.cash_flows": Row(valuation, lambda v, key, x: v.cash_flows(x * np.arange(4.0))),
-    "Valuation.decide": Row(valuation, lambda v, key, x: v.decide(3, x, 0)),
+    "Valuation.decide": Row(valuation, lambda v, key, x: x * v.decide(3, x, 0)),
+    "Valuation.value_at": Row(valuation, lambda v, key, x: v.value_at(1, x, 0), 1e-2),
+    "Scenarios": Row(
+        scenarios, lambda s, key, x: jtsou.swing(s, TIMES, x, 0.5, rights=(0, 3)).value
+    ),
+    "LevyProcess": Row(
+        lambda t: jtsou.LevyProcess(law(t)), lambda m, _, x: jtsou.european(m, 0.5, 0.6, x), 1e-7
+    ),
+    "bond": Row(model, lambda m, key, x: jtsou.bond(m, x * TIMES, x)),
+    "prices": Row(model, lambda m, key, x: jtsou.prices(m, TIMES, x, TIMES)),
+    "prices with delivery": Row(
+        model,
+        lambda m, key, x: jtsou.prices(m, TIMES, curve(1.0), x * TIMES, delivery=(0.2, 0.7)),
+        1e-7,
+    ),
+    "Curve": Row(curve, lambda c, key, x: x * c(x)),
+    "Curve.mean": Row(curve, lambda c, key, x: c.mean(0.1, x)),
+    "Curve.monthly": Row(
+        lambda t: jtsou.Curve.monthly([t] * 12), lambda c, key, x: x * c("2027-03-01")
+    ),
+    "Curve.from_quotes": Row(
+        lambda t: jtsou.Curve.from_quotes({"2027-01": 1.0, "2027Q1": t}),
+        lambda c, key, x: x * c("2027-03-01"),
+    ),
+    "Factors with loadings": Row(
+        lambda t: jtsou.Factors(gaussian(0.3), loadings=[curve(t)]),
+        lambda m, _, x: jtsou.european(m, 0.5, 0.6, x),
+    ),
     "FitResult.states": Row(fitted, attribute("states")),
     "FitResult.level": Row(fitted, plain("level", TIMES)),
     "FitResult.log_densities": Row(fitted, lambda r, key, x: r.log_densities(x * TIMES, TIMES / 9)),
@@ -247,7 +285,7 @@ ROWS |= {
     "numpyro.Law.sample": Row(distribution, draws),
     **{f"numpyro.Law.{n}": Row(distribution, at_x(n)) for n in ("log_prob", "cdf", "icdf")},
     **{f"numpyro.Law.{n}": Row(distribution, attribute(n)) for n in ("mean", "variance")},
-    "FitResult": Row(result, attribute("loss")),
+    "FitResult": Row(result, lambda r, key, x: x * r.params["c"]),
     "FitResult.long_run_model": Row(fitted, lambda r, key, x: x * r.long_run_model.lam),
     "FitResult.scales": Row(fitted, attribute("scales")),
     "FitResult.aic": Row(fitted, attribute("aic")),
@@ -260,6 +298,7 @@ NOT_NUMERICAL = {
     *(f"numpyro.Law.{name}" for name in ("has_rsample", "support")),
     *("fit_options", "OptionFit", "OptionFit.plot", "OptionFit.summary"),
     *("calibrate", "Calibration", "Calibration.notes", "Calibration.summary"),
+    *(f"Curve.{name}" for name in ("edges", "plot", "to_series")),
     "pickles.restore",
     "read_series",
 }
@@ -275,8 +314,9 @@ def public_names():
             yield prefix + name
             for cls in getattr(getattr(module, name), "__mro__", ()):
                 for member, value in vars(cls).items():
-                    code = inspect.isfunction(value) or isinstance(value, property)
+                    code = inspect.isfunction(value) or isinstance(value, property | classmethod)
                     hidden = getattr(getattr(module, name), member, None) is not value
+                    hidden &= not isinstance(value, classmethod)
                     if code and not hidden and member[0] != "_" and "jtsou" in cls.__module__:
                         yield f"{prefix}{cls.__name__}.{member}"
 
@@ -288,7 +328,7 @@ def test_every_public_name_has_a_row():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ROWS)
 def test_jit_keeps_the_value_and_every_transform_traces(name, key):
-    make, call, tolerance = ROWS[name]
+    make, call, tolerance, _ = ROWS[name]
     made, keys, x = make(THETA), jax.random.split(key, 2), jnp.asarray(X)
     xs, thetas = jnp.full(2, X), jnp.full(2, THETA)
 
@@ -320,9 +360,9 @@ def test_jit_keeps_the_value_and_every_transform_traces(name, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", [name for name, row in ROWS.items() if row.smooth])
 def test_vmap_matches_a_loop_and_gradients_match_differences(name, key):
-    make, call, tolerance = ROWS[name]
+    make, call, tolerance, _ = ROWS[name]
 
     def whole(point):
         return jnp.sum(call(make(point[0]), key, point[1]))

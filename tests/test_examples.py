@@ -5,13 +5,16 @@ import pytest
 import jtsou
 from examples import (
     calibrate_surface,
+    check_device,
     fit_chain,
     fit_series,
     gas_options,
+    gas_store,
     hedge,
     nuts,
     paths,
     short_rate,
+    spread,
     stochastic_volatility,
     tables,
 )
@@ -66,7 +69,7 @@ def test_a_chain_from_a_file_gives_back_its_model(tmp_path):
             price = jtsou.european(jtsou.GaussianOU(2, 0.9), expiry, strike, 1.9, **terms)
             rows.append(f"NG,2020-05-11,{kind},1.9,{strike},{expiry},{price:.4f}")
     (tmp_path / "chain.csv").write_text("\n".join(rows))
-    model = fit_chain.fit_file(str(tmp_path / "chain.csv")).model
+    model = fit_chain.fit_file(str(tmp_path / "chain.csv")).model.models[0]
     np.testing.assert_allclose([model.lam, model.sigma], [2, 0.9], 2e-3)
 
 
@@ -79,9 +82,39 @@ def test_stochastic_volatility(key):
 
 
 def test_a_bond_option_and_its_parity(key):
-    call, put = short_rate.bond_options(key, 20_000)
-    bonds = [short_rate.bond(t, short_rate.TODAY) for t in (short_rate.EXPIRY, short_rate.MATURITY)]
+    call, put = short_rate.bond_options(key, short_rate.START, 0.02, 20_000)
+    bonds = jtsou.bond(short_rate.START, [short_rate.EXPIRY, short_rate.MATURITY], 0.02)
     assert has_mean(call - put, bonds[1] - short_rate.STRIKE * bonds[0]) and put.mean() > 0.001
+
+
+def test_a_short_rate_fits_par_yields_and_its_shift_matches_them(tmp_path):
+    (tmp_path / "yields.csv").write_text(
+        'Date,"1 Mo","6 Mo","2 Yr","10 Yr"\n05/13/2022,0.7,1.5,2.6,2.9'
+    )
+    with jax.numpy_dtype_promotion("standard"):
+        plain, shifted = short_rate.main(str(tmp_path / "yields.csv"))
+    assert np.abs(shifted).max() < 1e-9 < np.abs(plain).max() < 1e-3
+    flat = np.exp(-0.04 * short_rate.schedule(np.array([0.25, 7]))[0])
+    coupons = short_rate.par_yields(flat, np.array([0.25, 7]))
+    np.testing.assert_allclose(coupons, [4 * np.expm1(0.01), 2 * np.expm1(0.02)])
+
+
+def test_an_additive_spread_by_both_methods():
+    assert has_mean(spread.payoffs(spread.FORWARDS, True), spread.exactly(spread.FORWARDS))
+    by_paths = jax.grad(lambda x: spread.payoffs(x, True).mean())(spread.FORWARDS)
+    np.testing.assert_allclose(by_paths, jax.grad(spread.exactly)(spread.FORWARDS), 0, 0.005)
+
+
+def test_a_gas_store(tmp_path):
+    store, totals = gas_store.main(str(tmp_path / "store.png"), 5000)
+    assert store.value > store.intrinsic + store.error
+    np.testing.assert_allclose(totals, store.value, 0.05)
+    assert (tmp_path / "store.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_check_of_a_device(capsys):
+    assert check_device.main(2048) and capsys.readouterr().out.count(": ok") == 7
+    assert not check_device.agrees("wrong", np.arange(100.0), 80.0)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.4])

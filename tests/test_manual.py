@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
@@ -27,7 +28,8 @@ def run(snippets, name):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run(SNIPPET.findall(page.read_text("utf-8")), page.name)
+    with jax.numpy_dtype_promotion("standard"):  # as readers have it, and optax needs
+        run(SNIPPET.findall(page.read_text("utf-8")), page.name)
 
 
 @pytest.mark.parametrize("name", ["calibration", "pricing"])

@@ -4,7 +4,7 @@ import numpy as np
 import numpyro
 import pytest
 from numpyro.contrib.control_flow import scan
-from numpyro.distributions import Normal, biject_to
+from numpyro.distributions import Normal, RightCensoredDistribution, biject_to
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
@@ -105,3 +105,12 @@ def test_values_are_validated_if_asked():
     with pytest.warns(UserWarning, match="Out-of-support"):
         assert Law(law, validate_args=True).log_prob(-1.0) == -np.inf
     assert Law(law, validate_args=False).log_prob(-1.0) == -np.inf
+
+
+@pytest.mark.parametrize("censored", [np.array([0, 1, 1]), np.array([[0], [1]]), np.array(1)])
+def test_a_censored_law(censored):
+    x, gamma = np.array([0.5, 1.0, 3.0]), stats.gamma(2, scale=1 / 3)
+    with jax.numpy_dtype_promotion("standard"):
+        law = RightCensoredDistribution(Law(jtsou.rdts(0, 1, 2, 3)), censored)
+        found = law.log_prob(x)
+    np.testing.assert_allclose(found, np.where(censored, gamma.logsf(x), gamma.logpdf(x)), 1e-6)

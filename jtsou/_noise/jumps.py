@@ -24,6 +24,7 @@ from jtsou._noise.mellin import exponent_at
 from jtsou._numerics.approximation.even_grid import interpolate_evenly
 from jtsou._numerics.approximation.quadrature import gauss_legendre
 from jtsou._plumbing.backend import (
+    dot,
     gammaln,
     is_traced,
     known,
@@ -137,8 +138,9 @@ class JumpNoise(Levy):
         top = xp.log(80 + 3 * xp.abs(alpha) / p) / p  # the log size past which no jump is left
         low = xp.minimum(xp.log(size / sizes), top)
         width = top - low
-        t = low[..., None] + width[..., None] * _NODES
-        large = width * (xp.exp((1 - alpha[..., None]) * t - xp.exp(p[..., None] * t)) @ _WEIGHTS)
+        nodes, weights = (x.astype(width.dtype) for x in (_NODES, _WEIGHTS))
+        t = low[..., None] + width[..., None] * xp.array(nodes, ndmin=width.ndim + 1)
+        large = width * dot(xp.exp((1 - alpha[..., None]) * t - xp.exp(p[..., None] * t)), weights)
         whole = xp.where(alpha < 1, xp.exp(gammaln(xp.where(alpha < 1, 1 - alpha, 1) / p)) / p, 0)
         small = self.weights * (whole - large)
         return (

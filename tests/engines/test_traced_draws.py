@@ -102,20 +102,20 @@ def paths(key, alpha=0.5, size=131_072):
 
 
 PROGRAMS = {
-    "paths": (paths, jax.random.key(0), 3),
+    "paths": (paths, jax.random.key(0), 12),
     "models": (jax.vmap(lambda a: paths(jax.random.key(0), a, 64)), np.linspace(0, 1, 256), 12),
     "strikes": (lambda k: jtsou.european(of_alpha(0.5), 1.0, k, 1.0), np.ones(100_000), 11),
     "monte_carlo": (
         lambda key: jtsou.monte_carlo(key, of_alpha(0.5), [0, 1], lambda *x: x[2], paths=2**20),
         jax.random.key(0),
-        2,
+        25,
     ),
 }
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_an_accelerator_takes_few_steps_in_a_row(name):
-    """A bisection of a table takes 12."""
+    """A turn takes about 4 million draws, which bounds the memory."""
     function, argument, most = PROGRAMS[name]
     assert longest_loop(function, argument, "cuda", [365]) <= most
     assert longest_loop(function, argument, "cpu", [365]) >= 256

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate
 
 import jtsou
+from jtsou._inputs.grid import grid_of
 from jtsou._numerics.approximation.quadrature import gauss_legendre
 from jtsou._simulation import joint_steps
 from tests import truth
@@ -47,7 +48,18 @@ def test_bonds():
     np.testing.assert_allclose(both, [vasicek + RATE.integral(8, 0.04).log_mgf(-1.0)] * 2, 1e-13)
 
 
-@pytest.mark.parametrize("case", [x for x in (*box(18, 1), *box(6, 2)) if x[0] != "law"], ids=str)
+NORMAL_BULK_AND_HEAVY_TAIL = (
+    "tsou",
+    1.9325839276124075,
+    0.4991757917179822,
+    [1.0],
+    [12.5587646],
+    50.0,
+)
+CASES = [x for x in (*box(18, 1), *box(6, 2), NORMAL_BULK_AND_HEAVY_TAIL) if x[0] != "law"]
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_law_over_the_box(case):
     (*model, tau), lam = case, 3.0
     law = model_of(*model, lam=lam).integral(tau / lam)
@@ -97,18 +109,20 @@ def test_draws_of_the_law(key):
 @pytest.mark.parametrize("steps", [1, 365])
 def test_mixed_cumulants_by_calculation(tau, steps):
     """A unit increment at one node at a time shows the loadings that the draws get."""
-    ages, lengths = joint_steps._jump_ages(np.ones(()), np.full(1, tau), np.float64(steps * tau))
-    units = np.eye(3 * len(ages.needed)).reshape(-1, 3, 1, 3 * len(ages.needed))
-    to_value, to_integral = _loadings(ages, units)
-    lengths = np.append(np.tile(lengths[:3, 0], joint_steps.SUBSTEPS), [lengths[3, 0]] * 3)
+    factor, dt = RATE._dynamics()._replace(lam=np.ones(())), np.full(1, float(tau))
+    substeps, lengths = joint_steps._jump_substeps(factor, dt, steps * dt[0])
+    to_value, to_integral = _loadings(substeps)
+    old = np.arange(joint_steps.SUBSTEPS + 1)[:, None] >= substeps.count
+    lengths = np.where(old, lengths[0, 3], lengths[0, :3]).ravel()
     for i, j in ((i, n - i) for n in range(1, 6) for i in range(n + 1)):
         found = (to_value[0] ** i * to_integral[0] ** j) @ lengths
         np.testing.assert_allclose(found, over_ages(i, j, tau), 1e-9)
 
 
 @jax.jit
-def _loadings(ages, units):
-    return ages.shocks(lambda number: units[number] * ages.needed[number])
+def _loadings(substeps):
+    units = jnp.eye(3 * (joint_steps.SUBSTEPS + 1)).reshape(joint_steps.SUBSTEPS + 1, 3, -1)
+    return substeps.shocks(len(units), lambda _, substep, __: units[substep].swapaxes(0, 1))
 
 
 def has_joint_law(model, dt, y0, values, integrals):
@@ -185,3 +199,12 @@ def test_pathwise_gradients_of_a_bond(key):
     exact = [(bond(x + h) - bond(x - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
     slopes = np.asarray(jax.jit(jax.jacfwd(discounts))(x)).T
     assert all(map(has_mean, slopes, exact)) and not has_mean(slopes[0], 1.05 * exact[0])
+
+
+def test_a_long_step_leaves_the_short_ones_their_one_substep(key):
+    times = np.append(np.arange(100) / 365, 20)
+    substeps = joint_steps.joint_steps(True, RATE._dynamics(), grid_of(times)).substeps
+    assert substeps.count.tolist() == [1] * 99 + [32]
+    values, integrals = jtsou.simulate_with_integral(key, RATE, times, 0.04, PATHS)
+    for i in (99, 100):
+        assert has_joint_law(RATE, times[i], 0.04, values[:, i], integrals[:, i])

@@ -35,7 +35,7 @@ def transform_for(
     declared = start._parameters()
     values = {x.name: np.float64(value) for x, value in declared.items()}
     held = {x.name: values[x.name] for x in declared if x.kind == "b"}
-    held |= {x.name: 0.0 for x in declared if x.kind == "lam" and values[x.name] == 0}
+    held |= {x.name: values[x.name] for x in declared if x.kind == "lam" and values[x.name] == 0}
     held |= held_values(fixed, by_any_name(list(declared)), values)[1]
     scale = np.median(quotes.volatility * np.sqrt(quotes.expiry)) if additive else 1.0
     units = Units(0.0, float(scale), 1.0, 1.0, np.inf)

@@ -127,7 +127,7 @@ def test_known_input_takes_float64_whatever_the_setting(precision):
         (KLUGE, (1, 0.6), "expiry ≤ first ≤ last"),
         (KLUGE, 1.0, "delivery must be a pair"),
         (KLUGE, ([1, 2, 3], [4, 5]), "must broadcast"),
-        (jtsou.Factors(SLOW, SLOW, SPIKES), (1, 2), "at most 2 factors unless additive"),
+        (jtsou.Factors(SLOW, SPIKES, SPIKES), (1, 2), "at most one that jumps, unless additive"),
         (jtsou.BNS(SPIKES, 0.04), (1, 2), "delivery needs .* not BNS"),
     ],
 )

@@ -121,7 +121,7 @@ def test_the_sizes_that_served_give_the_value_inside_jit(monkeypatch):
 
 def test_too_much_work_is_refused_before_it(monkeypatch):
     monkeypatch.setattr(volumes, "_even", None)
-    monkeypatch.setattr(problem, "for_steps", None)
+    monkeypatch.setattr(problem, "for_horizon", None)
     with pytest.raises(ValueError, match="levels must be at most 117,187"):
         jtsou.storage(MODEL, MONTHS, CURVE, **FULL | {"inject": lambda x: x / 9}, levels=10**9)
     with pytest.raises(ValueError, match="999 distinct steps, past the limit"):

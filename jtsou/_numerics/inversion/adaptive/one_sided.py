@@ -30,6 +30,7 @@ _CAPACITY = 128  # panels of one table
 _DEPTH = 700.0  # where a table ends: nearly the smallest float64
 _LEAST_RIGHT_DEPTH = 50  # how far a heavy tail is followed, at the least
 _NEGLIGIBLE = 38  # mass this much deeper than a point is under its rounding error, 2⁻⁵⁴
+_EXPENDABLE = 32  # where a normal bulk meets a heavy tail, the series is noisy from this depth on
 _MOST_CANCELLED = 17  # e-folds that a series may lose, which leaves 8 of its 16 digits
 _TILT = 40.0  # each Laplace transform is taken at −40/L, so jumps beyond 1.5·L weigh exp(−60)
 _SCAN = 64  # tilts in one survey of the left tail
@@ -169,7 +170,7 @@ def fit_density(
         return widest(xp.abs(xi) + axis.log_start)
 
     return with_ends(
-        fit_panels(function, low, high, tolerance, _CAPACITY, widest_panel, -_NEGLIGIBLE)
+        fit_panels(function, low, high, tolerance, _CAPACITY, widest_panel, -_EXPENDABLE)
     )
 
 
