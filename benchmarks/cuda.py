@@ -58,7 +58,8 @@ class Counts(NamedTuple):
 def _card() -> jax.sharding.Sharding:
     fields = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = (
-        f'gpu_device_info {{ {fields} }} platform_name: "CUDA" device_description_str: "NVIDIA H100"'
+        f'gpu_device_info {{ {fields} }} platform_name: "CUDA"'
+        ' device_description_str: "NVIDIA H100"'
         " runtime_version { major: 12 minor: 9 } dnn_version_info { major: 9 minor: 7 }"
     )
     topology = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")

@@ -40,5 +40,5 @@ def main() -> None:
     )
     fft, by_table = race(*(partial(x, TRUE) for x in gradients))
     print(
-        f"\nA compiled gradient takes {1e3 * fft:.2g} ms, and {by_table / fft:.0f} times that by the table."
+        f"\nA compiled gradient: {1e3 * fft:.2g} ms; by the table, {by_table / fft:.0f} times that."
     )

@@ -50,7 +50,8 @@ def main() -> None:
 
     paths = jtsou.simulate(KEY, seasonal(), TIMES, shape=10_000)
     ours, scan = race(partial(curves, seasonal(), paths), partial(scan_of_that_size, KEY), rounds=2)
-    set_up = "from benchmarks.seasons import *; paths = jtsou.simulate(key, seasonal(), TIMES, shape=10_000)"
+    set_up = "from benchmarks.seasons import *\n"
+    set_up += "paths = jtsou.simulate(key, seasonal(), TIMES, shape=10_000)"
     first, added, _ = in_fresh_process(set_up, "curves(seasonal(), paths)")
     header = [
         "first call, s",

@@ -24,6 +24,8 @@ bilateral = jtsou.TSOU(jtsou.bilateral_rdts(0.7, 1.5, 2, 2, 1.5, 3, b=0.1), 20)
 from benchmarks.warm import FIVE, of_five
 def variance(x):
     return jtsou.simulate(key, of_five(x), times, shape=16_384).var()
+def call(alpha):
+    return jtsou.european(one_sided(alpha), 0.5, 1, 1)
 def call_under_bns(alpha):
     spots = jtsou.BNS(one_sided(alpha), 0.04, -0.1).simulate(key, times, 1.0, 16_384)[0]
     return (spots[:, -1] - 1).clip(0).mean()
@@ -42,7 +44,7 @@ JOBS = {
     "by the decomposition": "paths(key, method='decomposition')",
     "`jit(grad)` in α": "jax.jit(jax.grad(lambda alpha: paths(key, alpha).var()))(0.5)",
     "`jit(grad)` in five parameters, bilateral": "jax.jit(jax.grad(variance))(FIVE)",
-    "`jit(grad)` of `european`": "jax.jit(jax.grad(lambda x: jtsou.european(one_sided(x), 0.5, 1, 1)))(0.5)",
+    "`jit(grad)` of `european`": "jax.jit(jax.grad(call))(0.5)",
     "`jit(grad)` of `BNS.simulate`": "jax.jit(jax.grad(call_under_bns))(0.5)",
     "`fit` of 3,000 points": "jtsou.fit(jtsou.simulate(key, bilateral, days), days).loss",
     "`fit` of two factors, 1,500 points": "two_factor_fit().loss",

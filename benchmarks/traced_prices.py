@@ -80,9 +80,7 @@ def levy() -> None:
         partial(jtsou.simulate, KEY, x, TIMES, shape=PATHS)
         for x in (jtsou.LevyProcess(law), jtsou.OUTS(law, 1))
     )
-    print(
-        f"\nPaths of a Lévy process take {np.divide(*race(process, ou)):.2f} times those of an OUTS."
-    )
+    print(f"\nLévy paths take {np.divide(*race(process, ou)):.2f} times those of an OUTS.")
     expiry, strike = np.arange(1, 13)[:, None] / 12, np.linspace(0.5, 1.5, 21)
     traced = jax.jit(lambda law: jtsou.european(jtsou.LevyProcess(law), expiry, strike, 1))
     jobs = {"`european`, a traced model": partial(traced, law)}

@@ -1,4 +1,4 @@
-"""Check JAX's default device, such as a GPU: draws against exact cumulants, a gradient, and times."""
+"""Check JAX's default device: draws against exact cumulants, a gradient, and their times."""
 
 import sys
 import time
@@ -54,7 +54,9 @@ def main(paths: int = 16_384) -> bool:
             )
 
     def mean_of_last(c: Array, key: Array) -> Array:
-        return jtsou.simulate(key, model(c), TIMES, shape=paths // 32)[:, -1].mean()
+        return jtsou.simulate(key, model(c), TIMES, shape=paths // 32, method="inversion")[
+            :, -1
+        ].mean()
 
     gradients = jax.vmap(jax.grad(mean_of_last), (None, 0))
     slopes = timed("gradient", lambda key: gradients(1.0, jax.random.split(key, 32)))

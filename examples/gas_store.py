@@ -1,4 +1,4 @@
-"""A gas store on three factors, by least-squares Monte Carlo: its value, its hedge and its exposure.
+"""A gas store on three factors, by least-squares Monte Carlo: its value, hedge and exposure.
 
 python examples/gas_store.py [picture.png]
 """
@@ -42,7 +42,7 @@ def main(picture: str = "gas_store.png", paths: int = 10_000) -> tuple[jtsou.Val
 
     hedge, store = jax.grad(value, has_aux=True)(FORWARDS)
     print(f"{store.value:.1f} ± {store.error:.1f}, of which {store.intrinsic:.1f} is intrinsic")
-    print(pd.Series(hedge, MONTHS, name="forwards to sell").round(1))
+    print(pd.Series(hedge, MONTHS, float, "forwards to sell").round(1))
 
     held, cash = np.cumsum(store.exercise(fresh), 1), np.cumsum(store.cash_flows(fresh), 1)
     shown = np.arange(1, len(DAYS), 5)

@@ -2,8 +2,9 @@
 
     python examples/short_rate.py [yields.csv]
 
-The file is a table of the US Treasury's: a row for each date, and columns such as "6 Mo" and "10 Yr"
-in percent. Its first row is taken. A deterministic shift of the rate then matches the curve exactly.
+The file is a table of the US Treasury's: a row for each date, and columns such as "6 Mo" and "10
+Yr" in percent. Its first row is taken. A deterministic shift of the rate then matches the curve
+exactly.
 """
 
 import sys

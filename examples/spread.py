@@ -1,4 +1,4 @@
-"""An option on the spread between two markets that share their spikes, with a delta for each leg."""
+"""An option on the spread between two markets with common spikes, with a delta for each leg."""
 
 from collections.abc import Callable
 

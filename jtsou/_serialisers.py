@@ -1,6 +1,7 @@
 """Make laws, models and results known to the serialisers of `jax.export` and of flax.
 
-Neither takes just any pytree. flax is optional and slow to import, so it is told when it is imported.
+Neither takes just any pytree. flax is optional and slow to import, so it is told when it is
+imported.
 """
 
 import pickle
@@ -51,7 +52,7 @@ def _with_leaves(target: Any, state: dict[str, Any]) -> Any:
             f"{list(state)}"
         )
     leaves = to_device(cast_floats([state[name] for name in names], float_dtype()))
-    return jax.tree.structure(target).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(target), leaves)
 
 
 def _tell_flax(serialization: Any) -> None:

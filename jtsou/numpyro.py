@@ -136,11 +136,13 @@ class Law(Distribution):
 
     @property
     def _law(self) -> Any:
-        """The law, less the leading axes of size 1 that a censored distribution gives its leaves."""
+        """The law, less the axes of size 1 that a censored distribution gives its leaves."""
         leaves, structure = jax.tree.flatten(known(self.law))
         if self._shapes is None or math.prod(stack_shape(self.law)) != 1:
             return self.law
-        return structure.unflatten(x.reshape(y) for x, y in zip(leaves, self._shapes, strict=True))
+        return jax.tree.unflatten(
+            structure, [x.reshape(y) for x, y in zip(leaves, self._shapes, strict=True)]
+        )
 
     def _read(self, method: Callable[..., Array], x: ArrayLike) -> Array:
         if stack_shape(self._law):

@@ -72,7 +72,8 @@ def test_a_pickle_opens_whole(precision, version, name, stored_again):
             [value.value, value.intrinsic, value.error], facts["figures"], 1e-6
         )
         if "moves" in facts:
-            np.testing.assert_allclose(value.exercise(facts["path"]), facts["moves"], 0, 1e-5)
+            path = jtsou.Scenarios(*facts["scenarios"]) if "scenarios" in facts else facts["path"]
+            np.testing.assert_allclose(value.exercise(path), facts["moves"], 0, 1e-5)
         else:
             with pytest.raises(ValueError, match="call swing or storage again"):
                 value.decide(1, 0.0, 0)
@@ -81,9 +82,11 @@ def test_a_pickle_opens_whole(precision, version, name, stored_again):
         np.testing.assert_allclose(sums, facts["leaves"], rounding)
     if "model" in facts:
         np.testing.assert_allclose(np.hstack(jax.tree.leaves(value.model)), facts["model"], 1e-6)
+    if "text" in facts:
+        assert str(value) == facts["text"]
     if "rmse" in facts:
         np.testing.assert_allclose(np.sqrt(np.nanmean(value.residuals**2)), facts["rmse"], 1e-6)
-        assert len(value.plot().axes) == 3 and "std. error" in str(value)
+        assert len(value.plot().axes) >= 3 and "std. error" in str(value)
     if "scale" in facts:
         np.testing.assert_allclose(value.scales[-1], facts["scale"], 1e-6)
     if "var" in facts:

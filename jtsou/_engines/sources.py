@@ -49,10 +49,10 @@ class StepLengths(NamedTuple):
         return jnp.array(self.tau[self.group_of(steps)], ndmin=steps.ndim)
 
 
-def _rows(
-    self: Any,
+def rows_of(
+    source: Any,
     quantile: Quantile,
-    source: Array,
+    key: Array,
     group: Any,
     streams: Array,
     first: Array,
@@ -60,7 +60,7 @@ def _rows(
 ) -> Array:
     """The columns from `first` on of some streams of a source's `at`, each from its own table."""
     group, streams = group[:, None] if np.ndim(group) else group, streams[:, None]
-    draw = partial(self.at, quantile, source)
+    draw = partial(source.at, quantile, key)
     if len(streams) == 1:
         return in_rows(partial(draw, group, streams), first, count)[None]
     columns = first.astype(jnp.int32) + jnp.arange(count, dtype=jnp.int32)[None]
@@ -70,12 +70,12 @@ def _rows(
 
 
 def _block(
-    self: Any, quantile: Quantile, source: Array, lengths: StepLengths, first: Array, count: int
+    source: Any, quantile: Quantile, key: Array, lengths: StepLengths, first: Array, count: int
 ) -> Array:
     """The same, with a stream for each step."""
     steps = jnp.arange(len(lengths.group), dtype=jnp.int32)
     streams = steps if lengths.first is None else steps + lengths.first
-    return _rows(self, quantile, source, lengths.group_of(steps), streams, first, count)
+    return rows_of(source, quantile, key, lengths.group_of(steps), streams, first, count)
 
 
 class Tabulated(NamedTuple):
@@ -130,8 +130,8 @@ class Tabulated(NamedTuple):
         total = jnp.zeros(jnp.broadcast_shapes(steps.shape, columns.shape) + self.event)
         return fori_loop(np.int32(0), np.int32(rays), lambda ray, x: x + along(ray), total)
 
-    rows = _rows
-    block = _block
+    def block(self, *arguments: Any) -> Array:
+        return _block(self, *arguments)
 
 
 class Gaussian(NamedTuple):
@@ -164,8 +164,8 @@ class Gaussian(NamedTuple):
         draws = jnp.expand_dims(draws, range(draws.ndim, draws.ndim + len(self.event)))
         return draws * jnp.array(self.deviations[group], ndmin=draws.ndim)
 
-    rows = _rows
-    block = _block
+    def block(self, *arguments: Any) -> Array:
+        return _block(self, *arguments)
 
 
 def refusing_derivatives(draw: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:

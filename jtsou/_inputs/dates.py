@@ -57,7 +57,7 @@ class Dates(NamedTuple):
 
 def in_zone(dates: Dates, zone: datetime.tzinfo) -> Dates:
     """The dates on a zone's clocks. Those without a zone are taken to be on them already."""
-    zone = zoneinfo.ZoneInfo(zone.zone) if hasattr(zone, "localize") else zone  # pytz's
+    zone = zoneinfo.ZoneInfo(zone.zone) if hasattr(zone, "localize") else zone  # pytz's  # type: ignore[attr-defined]
 
     def offset(time: datetime.datetime | None) -> datetime.timedelta | None:
         if time is None:

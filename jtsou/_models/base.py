@@ -35,8 +35,8 @@ class Model(Immutable):
         """The `Dynamics` of the model, or the `Joint` of its factors'."""
         raise ValueError(
             f"model must be a TSOU, an OUTS, a GaussianOU, a LevyProcess or Factors, got "
-            f"{type(self).__name__}, whose steps depend on its variance. Use simulate, monte_carlo, "
-            "prices, european or fit_options; or give its variance model here"
+            f"{type(self).__name__}, whose steps depend on its variance. Use simulate, "
+            "monte_carlo, prices, european or fit_options; or give its variance model here"
         )
 
     @property

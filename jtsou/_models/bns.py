@@ -166,7 +166,8 @@ class BNS(Model):
         return [f"_{i}" * dynamics.has_factor_axis for i in range(len(dynamics.factors))]
 
     def _parameters(self) -> dict[Parameter, Array]:
-        of_variance, named = narrowed(self.variance._parameters(), _LAW_RANGES), {}
+        of_variance = narrowed(self.variance._parameters(), _LAW_RANGES)
+        named: dict[Parameter, Array] = {}
         for suffix, term in zip(self._suffixes(), self._terms(), strict=True):
             named |= {x: value for x, value in of_variance.items() if x.factor == suffix}
             named |= {

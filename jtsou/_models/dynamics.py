@@ -80,7 +80,11 @@ class Dynamics(NamedTuple):
     lam: Array
     level: Array
     noise: Any
-    has_factor_axis = False  # type: ignore[misc]
+
+    @property
+    def has_factor_axis(self) -> bool:
+        """Whether a value has a last axis of factors."""
+        return False
 
     @property
     def event(self) -> tuple[int, ...]:
@@ -119,7 +123,11 @@ class Joint(NamedTuple):
     """Independent scalar factors, along a last axis."""
 
     factors: tuple[Dynamics, ...]
-    has_factor_axis = True  # type: ignore[misc]
+
+    @property
+    def has_factor_axis(self) -> bool:
+        """Whether a value has a last axis of factors."""
+        return True
 
     @property
     def event(self) -> tuple[int, ...]:
@@ -128,14 +136,14 @@ class Joint(NamedTuple):
 
     def step(self, taus: list[Array], y0: Array) -> Shifted:
         """The law of the vector of factors after y0, given a τ for each."""
-        axes, y0 = np.eye(len(taus), dtype=float_dtype()), self._of_each(y0)
+        axes, starts = np.eye(len(taus), dtype=float_dtype()), self._of_each(y0)
         noises = (
             x.noise.but(atoms=known(x.noise.atoms)[:, None] * axis[None])
             for x, axis in zip(self.factors, axes, strict=True)
         )
         each = (
             _shift_of_step(x.noise, x.level, *own)
-            for x, *own in zip(self.factors, taus, y0, strict=True)
+            for x, *own in zip(self.factors, taus, starts, strict=True)
         )
         shift = (numpy_for(x).stack(x, -1) for x in zip(*each, strict=True))
         return Shifted(tuple(map(Part, noises, taus)), *shift)
@@ -160,8 +168,8 @@ def require_reversion(factors: Any, what: str) -> Flag:
         valid &= confirm(
             known(factor.noise.reversion) > 0,
             lambda: (
-                f"{what} needs a stationary law, and a LevyProcess or a GaussianOU with lam = 0 has "
-                "none; start from a number, or use an OUTS or a GaussianOU with lam > 0"
+                f"{what} needs a stationary law, and a LevyProcess or a GaussianOU with lam = 0 "
+                "has none; start from a number, or use an OUTS or a GaussianOU with lam > 0"
             ),
         )
     return valid

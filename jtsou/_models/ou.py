@@ -95,8 +95,8 @@ class OUTS(JumpModel):
 class GaussianOU(Model):
     """The classical OU process, dY = λ·(b − Y) dt + σ dW.
 
-    A step of length t has the variance σ²·(1 − exp(−2λt))/(2λ). With λ = 0 it is the Brownian motion
-    σ·W, such as the long-term factor of Schwartz and Smith, which has no stationary law.
+    A step of length t has the variance σ²·(1 − exp(−2λt))/(2λ). With λ = 0 it is the Brownian
+    motion σ·W, such as the long-term factor of Schwartz and Smith, which has no stationary law.
 
     Args:
         lam: the speed of mean reversion, λ ≥ 0.

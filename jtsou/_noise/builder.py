@@ -96,7 +96,7 @@ def _build(parts: tuple[Part, ...], slack: Array, log_floor: float, quantiles: b
     sizes = xp.concatenate([xp.where(x.weights > 0, x.atoms, 0) for x, _ in jumps])
     unit, rises, falls = stop_gradient(xp.abs(sizes).max()), sizes.max() > 0, sizes.min() < 0
     sign, two_sided = xp.where(rises, 1.0, -1.0), rises & falls
-    scaled = [(levy.but(atoms=levy.atoms / unit), tau) for levy, tau in jumps]
+    scaled = [Part(levy.but(atoms=levy.atoms / unit), tau) for levy, tau in jumps]
 
     def variance(side: Array) -> Array | None:
         return xp.where(side == sign, variance_of(rest) / unit**2, 0) if rest else None

@@ -93,7 +93,8 @@ def log_mgf_of_integral(unit: Levy, tau: Array, z: Array) -> Array:
 
         ∫ k(z·(1 − e⁻ʳ)/S) dr over (0, τ) = τ·k(z) + ∫ (k(zx) − k(z))·S/(1 − Sx) dx over (0, 1).
 
-    A Lévy process has τ in place of S/(1 − Sx). It is NaN where the rules may err by 1e-9 of it. It needs float64.
+    A Lévy process has τ in place of S/(1 − Sx). It is NaN where the rules may err by 1e-9 of it. It
+    needs float64.
     """
     driver, one, reach = unit.but(of="driver"), xp.ones(()), unit.accrued(tau)
     slopes = reach / (xp.exp(-unit.faded(tau)) + unit.faded(reach) * _AGES[0, ::-1])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jtsou._noise.base import PricingExponent, along_atoms
+from jtsou._noise.base import Part, PricingExponent, along_atoms
 from jtsou._noise.builder import jump_table, left_out_mean
 from jtsou._noise.jump_density import log_levy_density
 from jtsou._noise.measure import Levy
@@ -76,7 +76,7 @@ def _unit(levy: Levy) -> Levy:
 
 
 def _unit_table(levy: Levy, tau: Array) -> JumpTable:
-    return jump_table([(_unit(levy), xp.where(tau > 0, tau, 1))], xp.ones(()))
+    return jump_table([Part(_unit(levy), xp.where(tau > 0, tau, 1))], xp.ones(()))
 
 
 def _of_unit_atom(

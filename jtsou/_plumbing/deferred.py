@@ -104,8 +104,8 @@ def deferred(function: Callable[[Any], Any], argument: Any, like: Any) -> Any:
     (leaves, structure), (results, of_result) = map(jax.tree.flatten, (argument, like))
 
     def flat(*arrays: Array) -> list[Array]:
-        return jax.tree.leaves(function(structure.unflatten(arrays)))
+        return jax.tree.leaves(function(jax.tree.unflatten(structure, arrays)))
 
     types = [jax.core.ShapedArray(x.shape, x.dtype) for x in results]
     call = _Call(flat, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    return of_result.unflatten(_deferred.bind(*leaves, call=call))
+    return jax.tree.unflatten(of_result, _deferred.bind(*leaves, call=call))

@@ -85,7 +85,9 @@ def total_in_float64(function: Callable[..., jax.Array]) -> Callable[..., jax.Ar
         changes = moving_leaves(tangents)
 
         def of_moving(moved: dict[int, Any], others: list[Any]) -> jax.Array:
-            return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(others)))
+            return function(
+                *jax.tree.unflatten(structure, (dict(enumerate(others)) | moved).values())
+            )
 
         both = in_float64(lambda given, *_: jax.value_and_grad(of_moving)(*given))
         value, gradient = both(({i: leaves[i] for i in changes}, leaves), None, None)

@@ -28,7 +28,7 @@ _YEAR = DAYS_A_YEAR * (DAY / np.timedelta64(1, "us"))  # in the floats of `Edges
 
 
 class DeliveryRule(NamedTuple):
-    """A rule for a part of each period on some dates. Arrays have the axes (nodes, dates, periods)."""
+    """A rule for a part of each period on some dates, as arrays (nodes, dates, periods)."""
 
     dates: np.ndarray  # the number of each one's time, without the axis of nodes
     ahead: Array  # from that time to each node
@@ -88,7 +88,7 @@ def _weights(spans: np.ndarray, grading: np.ndarray, edges: np.ndarray, values: 
 def delivery_rules(
     times: Any, delivery: Any, curve: Curve, loadings: Sequence[Any], fastest: float | None
 ) -> DeliveryRules:
-    """The rules for the arguments of `prices`. `fastest` is the largest λ, or None if it is traced."""
+    """The rules for the arguments of `prices`. `fastest` is the largest λ, or None if traced."""
     axis, given = curve._edges, ends_of(delivery)
     if is_traced(times, given):
         raise ValueError(f"times and delivery must be concrete, got {times} and {delivery}")

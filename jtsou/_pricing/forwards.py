@@ -73,6 +73,7 @@ def require_exponential_mean(
     `loadings` has each factor's w, with a first axis whose entries `when` names.
     """
     valid: Flag = True
+    finite: Any
     for index, x in enumerate(factors):
         parts = (Part(x.noise, as_floats("tau", 1)),)
         if loadings is None:
@@ -90,8 +91,9 @@ def _require_loading(parts: tuple[Part], index: int, w: Array, when: Any) -> Fla
         return finite if is_traced(finite) else True
     place, noise = tuple(np.argwhere(~finite)[0]), parts[0].noise
     raise ValueError(
-        f"the forward is infinite{f' at {when(place[0])}' if when else ''}, where loadings[{index}] "
-        f"= {w[place]:.6g}: with p = {noise.p}, the loading times each of the atoms {noise.atoms} "
+        f"the forward is infinite{f' at {when(place[0])}' if when else ''}, where "
+        f"loadings[{index}] = {w[place]:.6g}: with p = {noise.p}, the loading times each of the "
+        f"atoms {noise.atoms} "
         f"must be {'< 1' if noise.p == 1 else '≤ 0'}. Lower it, raise beta, take p > 1, or price "
         "with additive=True"
     )

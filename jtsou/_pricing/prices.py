@@ -1,8 +1,9 @@
 """Spots and forward prices along paths.
 
-On the date t, the forward for delivery at s ≥ t is today's times exp(Σ a·X − log E exp(a·X)). Here X
-is a factor less what is left of its start, and a = w(s)·exp(−λ·(s − t)) for its loading w. A period's
-forward is the mean of that over s. What has been delivered keeps its price of the last date before.
+On the date t, the forward for delivery at s ≥ t is today's times exp(Σ a·X − log E exp(a·X)). Here
+X is a factor less what is left of its start, and a = w(s)·exp(−λ·(s − t)) for its loading w. A
+period's forward is the mean of that over s. What has been delivered keeps its price of the last
+date before.
 """
 
 from functools import partial
@@ -174,8 +175,8 @@ def prices(
 ) -> Array:
     """The spot along paths, or the forward prices of periods of delivery.
 
-    The spot is exp(h(t) + Σ wᵢ(t)·Yᵢ(t)), where w are the loadings and h makes its mean the forward.
-    Each path is taken given its own start, so that all begin at today's curve.
+    The spot is exp(h(t) + Σ wᵢ(t)·Yᵢ(t)), where w are the loadings and h makes its mean the
+    forward. Each path is taken given its own start, so that all begin at today's curve.
 
     Args:
         model: a scalar model, `Factors` or `BNS`.
@@ -195,7 +196,8 @@ def prices(
         >>> model, times = jtsou.GaussianOU(3.0, 0.8), np.array([0.0, 0.5, 1.0])
         >>> paths = jtsou.simulate(jax.random.key(0), model, times, shape=100)
         >>> curve, periods = jtsou.Curve([0, 1, 2], [30.0, 40.0]), ([1.0, 0.5], [1.5, 1.5])
-        >>> print(*(f"{x:.1f}" for x in jtsou.prices(model, times, curve, paths, delivery=periods)[0, 0]))
+        >>> today = jtsou.prices(model, times, curve, paths, delivery=periods)[0, 0]
+        >>> print(*(f"{x:.1f}" for x in today))
         40.0 35.0
     """
     additive, grid = as_flag("additive", additive), grid_of(times)

@@ -82,7 +82,8 @@ class BNSWalk(NamedTuple):
             strict=True,
         )
         normals = normal_quantile(*uniform_pair(subkey(key, 0), steps[:, None], columns[None]))
-        moves = root(sum(integrals)) * normals - sum(integrals) / 2 - self.growth[:, None]
+        variance = reduce(jnp.add, integrals)
+        moves = root(variance) * normals - variance / 2 - self.growth[:, None]
         jumped: Any = 0
         for x, start, value, integral in zip(self.factors, starts, values, integrals, strict=True):
             moves += x.rho * x.dynamics.lam * integral

@@ -21,7 +21,7 @@ from jax import Array
 
 from jtsou._engines.kinks import first_order_only, kink_of
 from jtsou._engines.run import as_weight, innovations_for
-from jtsou._engines.sources import Innovations
+from jtsou._engines.sources import Innovations, rows_of
 from jtsou._engines.work import MOST_KEPT_FFT_TABLES
 from jtsou._inputs.grid import Grid
 from jtsou._models.dynamics import Dynamics, decay_and_drift, integral_loadings
@@ -56,7 +56,7 @@ class Substeps(NamedTuple):
     One more, after the last, stands for all that is `_OLD`.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     has_old: Array  # 1 or 0
     faded: Array  # by one substep
     length: Array  # of one substep, in time
@@ -131,7 +131,7 @@ class JointSteps(NamedTuple):
     noise: Innovations | tuple[Array, Array]  # the driver's increments; or the shocks, all drawn
     substeps: Substeps
     drift: _Drift
-    passes: Array  # only its length counts: the most that any run of steps takes
+    passes: Any  # only its length counts: the most that any run of steps takes
     valid: Array  # 1, or 0 for invalid traced input
 
     @property
@@ -145,7 +145,9 @@ class JointSteps(NamedTuple):
         steps = jnp.minimum(first + jnp.arange(count, dtype=first.dtype), len(self.drift.faded) - 1)
         noise: Any = self.noise
         noise = noise._replace(lengths=noise.lengths.window(first, count))
-        return JointSteps(noise, *row_of((self.substeps, self.drift), steps), *self[3:])
+        return self._replace(
+            noise=noise, substeps=row_of(self.substeps, steps), drift=row_of(self.drift, steps)
+        )
 
     def _shocks(self, quantile: Quantile, key: Array, first: Array, count: int) -> Any:
         if not isinstance(self.noise, Innovations):
@@ -161,7 +163,7 @@ class JointSteps(NamedTuple):
             table = jnp.minimum(table, len(lengths.tau) - 1)  # a Gaussian has one for all
             number = step if lengths.first is None else step + lengths.first
             stream = (number * (SUBSTEPS + 1) + substep)[None] * nodes + node
-            draws = source.rows(quantile, key, table.ravel(), stream.ravel(), first, count)  # type: ignore[union-attr]
+            draws = rows_of(source, quantile, key, table.ravel(), stream.ravel(), first, count)
             return draws.reshape(*table.shape, *draws.shape[1:])
 
         return self.substeps.shocks(len(self.passes), draw)
@@ -182,9 +184,8 @@ class JointSteps(NamedTuple):
 def _drift(factor: Dynamics, dt: Array) -> _Drift:
     lam, level, noise = factor
     of_start, of_level = integral_loadings(noise, lam * dt, dt)
-    return _Drift(
-        *decay_and_drift(noise, lam * dt, level), of_start, xp.multiply.outer(of_level, level)
-    )
+    faded, to_value = decay_and_drift(noise, lam * dt, level)
+    return _Drift(faded, to_value, of_start, xp.multiply.outer(of_level, level))
 
 
 def _rule(factor: Dynamics, length: Array, nodes: int) -> tuple[Array, Array, Array]:
@@ -207,7 +208,7 @@ def _gaussian_substeps(factor: Dynamics, dt: Array) -> Substeps:
 
 @known_on_host
 def _jump_substeps(factor: Dynamics, dt: Array, span: Array) -> tuple[Substeps, Array]:
-    """The substeps; and for each step the τ of each node's increment, then of a third of the old."""
+    """The substeps; and for each step the τ of each node, and then a third of the old τ."""
     faded = factor.noise.faded(factor.lam * dt)
     young = xp.where(faded > _OLD, _OLD / factor.lam, dt)
     share = xp.maximum(xp.minimum(faded / _OLD, 1), dt / xp.where(span > 0, span, 1))

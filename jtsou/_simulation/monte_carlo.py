@@ -54,7 +54,10 @@ class _Job(NamedTuple):
     chunk: Any  # None for the platform's
     mesh: Mesh | None
 
-    may_hold_tracers = True  # type: ignore[misc]
+    @property
+    def may_hold_tracers(self) -> bool:
+        """`platform_jit` asks this, as the user's functions may close over traced values."""
+        return True
 
 
 def _folded(fold: Callable, values_of: Callable, steps: int, y: Array, states: Any) -> Any:

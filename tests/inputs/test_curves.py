@@ -31,7 +31,7 @@ def test_reading_and_averaging(precision):
     curve = Curve([0, 1, 3], [2, 8])
     np.testing.assert_array_equal(curve([[0, 0.99], [1, 3]]), [[2, 2], [8, 8]])
     np.testing.assert_allclose(curve.mean([0, 0.5, 1], [3, 1.5, 1]), [6, 5, 8], 1e-6)
-    with pytest.raises(ValueError, match="3.5"):
+    with pytest.raises(ValueError, match=r"3\.5"):
         curve(3.5)
     assert np.isnan(jax.jit(lambda x, t: x(t))(curve, 3.5))
     np.testing.assert_allclose(jax.grad(lambda x: x.mean(0.5, 2.5))(curve).values, [0.25, 0.75])

@@ -77,7 +77,7 @@ def test_derivatives_in_a_loading():
 
 
 def by_quadrature(models, loadings, expiry, first, last, strikes):
-    """Puts on a delivery under Gaussian factors: a fine rule for one, and Hermite's for the rest."""
+    """Puts on a delivery under Gaussian factors: a fine rule for one, Hermite's for the rest."""
     s, shares = gauss_legendre(
         12, np.unique(np.clip([*EDGES, *np.linspace(first, last, 5)], first, last))
     )

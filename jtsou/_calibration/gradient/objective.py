@@ -29,7 +29,7 @@ def _constants_in(jaxpr: Jaxpr) -> Iterator[Any]:
         for inner in jax.tree.leaves(list(equation.params.values())):
             if isinstance(inner, ClosedJaxpr | Jaxpr):
                 yield from getattr(inner, "consts", ())
-                yield from _constants_in(getattr(inner, "jaxpr", inner))
+                yield from _constants_in(getattr(inner, "jaxpr", inner))  # type: ignore[arg-type]
 
 
 class _Program:

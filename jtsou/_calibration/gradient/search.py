@@ -22,6 +22,7 @@ _STRETCH = 4.0  # of a step that is too long or too short, until it is bracketed
 _MOST_TRIALS = 20  # in one line search, after which the memory is dropped
 _MOST_IDLE = 2 * _MOST_TRIALS  # steps without a gain, after which the search ends
 _ROUNDINGS = 8  # of the loss: a smaller gain is none
+_NO_PROMISE = 1e-6  # of that rounding: the search ends if its next step promises less
 _ADAM_RATE = 0.05
 
 
@@ -101,7 +102,9 @@ def _lbfgs_step(search: Search, value: Array, gradient: Array) -> Search:
     record, idle = _choose(
         gains, (least, jnp.int32(0)), (search.inner.record, search.inner.idle + 1)
     )
+    settled = accepted & ~is_first & (-dot(line.gradient, line.direction) < _NO_PROMISE * rounding)
     line, done = line._replace(record=record, idle=idle), (idle > _MOST_IDLE) | jnp.isinf(least)
+    done |= settled
     return Search(search.z, best + line.length * line.direction, best, least, done, line)
 
 
@@ -119,7 +122,7 @@ def _optax_step(
 
     @loss_at.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        value, gradient = objective(*primals, step)
+        value, gradient = objective(primals[0], step)
         return value, dot(gradient, *tangents)
 
     def value_fn(named: dict[str, Array]) -> Array:  # which only a line search calls

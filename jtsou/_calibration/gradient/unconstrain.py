@@ -226,7 +226,8 @@ def unconstrain(
 
     `theta` has the names of `model.params`, but not their meanings: "c" sets the variance of a
     side's jumps, "beta" their size, and "b" the level between large jumps. A size that is 0, such
-    as the b of `BNS` or the λ of a Brownian motion, is held. An α, p or ρ at an end of its range hardly moves; start inside it.
+    as the b of `BNS` or the λ of a Brownian motion, is held. An α, p or ρ at an end of its range
+    hardly moves; start inside it.
 
     Args:
         model: any model, or a `TemperedStable` law.

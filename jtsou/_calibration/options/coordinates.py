@@ -54,7 +54,7 @@ class Coordinates:
 
     def values_at(self, z: np.ndarray) -> dict[str, Any]:
         """The parameters by name. z may have leading axes."""
-        named = {x.name: z[..., i] for i, x in enumerate(self.scalars.free)}
+        named: dict[str, Any] = {x.name: z[..., i] for i, x in enumerate(self.scalars.free)}
         rest = z[..., len(named) :]
         for name, directions in self._directions.items():
             own, rest = np.split(rest, [len(directions)], -1)

@@ -185,9 +185,9 @@ class Smile:
         capped, errors, (of_free, of_curves) = jax.tree.map(
             lambda *x: np.concatenate(x)[order], *each
         )
-        jacobian = sum(np.outer(x, slopes[name]) for name, x in of_free.items())
+        jacobian: Any = sum(np.outer(x, slopes[name]) for name, x in of_free.items())
         for i, name in curves.items():
-            places = self.schedule.places[i][self.rows]  # type: ignore[index]
+            places: Any = self.schedule.places[i][self.rows]  # type: ignore[index]
             jacobian = jacobian + np.einsum("qp,zqp->qz", of_curves[i], slopes[name][:, places])
         capped = np.where(errors < _LARGEST_ERROR, capped, np.nan)
         return self._time_values(capped) + 0 * np.sum(jacobian), -jacobian
@@ -227,7 +227,7 @@ class Smile:
         )
 
     def _thinned(self) -> "Smile":
-        """Quotes enough to tell good starts from bad: a few of each smile, with its whole weight."""
+        """A few quotes of each smile, with its whole weight, to tell good starts from bad."""
         if len(self.blocks) <= _FEW_BLOCKS:
             return self
         quotes, count = self.quotes, self.block_size // _SMILES_AT_ONCE

@@ -33,7 +33,7 @@ def transform_for(
     """
     start = cast_floats(start, np.float64)
     declared = start._parameters()
-    values = {x.name: np.float64(value) for x, value in declared.items()}
+    values: dict[str, Any] = {x.name: np.float64(value) for x, value in declared.items()}
     held = {x.name: values[x.name] for x in declared if x.kind == "b"}
     held |= {x.name: values[x.name] for x in declared if x.kind == "lam" and values[x.name] == 0}
     held |= held_values(fixed, by_any_name(list(declared)), values)[1]
@@ -46,7 +46,8 @@ def transform_for(
 
 def _like_bns(quotes: Quotes, factors: list[str]) -> dict[str, Any]:
     """Gamma-OU factors with the variance of the nearest and the farthest smile, and their skew."""
-    groups, moneyness, values = quotes.groups(), np.abs(np.log(quotes.strike / quotes.forward)), {}
+    groups, moneyness = quotes.groups(), np.abs(np.log(quotes.strike / quotes.forward))
+    values: dict[str, Any] = {}
     near, far = (quotes.volatility[x[moneyness[x].argmin()]] ** 2 for x in (groups[0], groups[-1]))
     skew = sum(quotes.volatility[x[-1]] - quotes.volatility[x[0]] for x in groups)
     count, beta = len(factors), 1 / (2 * far)
@@ -65,7 +66,8 @@ def _sharing_the_variance(
 
     The factors keep the order of their speeds, and their jumps are about one deviation in size.
     """
-    expiry, count, z = np.median(quotes.expiry), len(factors), {}
+    expiry, count = np.median(quotes.expiry), len(factors)
+    z: dict[tuple[str, str], Any] = {}
     variance = np.median(quotes.volatility**2 * quotes.expiry) / transform.units.scale**2
     for rank, factor in enumerate(sorted(factors, key=lambda x: start.get(f"lam{x}", 0))):
         lam = transform.held.get(f"lam{factor}", _SPEEDS_APART ** (rank - (count - 1) / 2) / expiry)

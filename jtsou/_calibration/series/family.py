@@ -111,7 +111,11 @@ class Family(NamedTuple):
     ) -> "SeriesTransform":
         """The transform for a search. Unless it is `wide`, α and p stay in the tables' box."""
         slowest = xp.log(_SLOWEST * units.duration / units.span)
-        limits = {"lam": (slowest, 16 if wide else 4), "c": (-20, 14), "beta": (-9, 9)}
+        limits: dict[str, Any] = {
+            "lam": (slowest, 16 if wide else 4),
+            "c": (-20, 14),
+            "beta": (-9, 9),
+        }
         limits |= {"sigma": (-14, 3), "b": (-1e4, 1e4), "season": (-1e4, 1e4)}
         limits |= {"lam_scale": (slowest - np.log(_SLOWEST), 0), "kappa": (-7, -0.7)}
         seasons = [Parameter("season", FINITE, f"_{i}") for i in range(len(units.seasonal))]

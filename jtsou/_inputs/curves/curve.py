@@ -74,8 +74,8 @@ class Curve(Immutable):
     ) -> "Curve":
         """The forward curve whose mean over each product is its price.
 
-        Where finer products fill a coarser one, they rule, and it must agree with them to 0.05% plus
-        the last digit of the quotes. The curve is linear in the prices, which may be traced.
+        Where finer products fill a coarser one, they rule, and it must agree with them to 0.05%
+        plus the last digit of the quotes. The curve is linear in the prices, which may be traced.
 
         Args:
             quotes: a dict or a Series from products to prices. A product is a pandas `Period`; its
@@ -116,7 +116,7 @@ class Curve(Immutable):
         return to_device(self._at("times", times))
 
     def mean(self, first: Any, last: Any) -> Array:
-        """The mean from `first` up to `last`, which broadcast; the value at `first` if they meet."""
+        """The mean from `first` up to `last`, which broadcast; the value there if they meet."""
         edges, slack = self._edges, max(map(self._edges.slack, (first, last)))
         begin, end = edges.points_of("first", first), edges.points_of("last", last)
         common_shape(first=begin, last=end)
@@ -206,9 +206,8 @@ def curve_of_periods(name: str, series: Any) -> tuple[Curve, np.ndarray]:
     """A Series with a `PeriodIndex` as a curve, and a mask of the steps that it leaves out."""
     series = series.sort_index()
     if series.index.has_duplicates:
-        raise ValueError(
-            f"{name} must have one entry for each period, got several for {series.index[series.index.duplicated()][0]}"
-        )
+        twice = series.index[series.index.duplicated()][0]
+        raise ValueError(f"{name} must have one entry for each period, got several for {twice}")
     starts, stops = (dates_of(x).local for x in (series.index, series.index + 1))  # type: ignore[union-attr]
     edges = np.union1d(starts, stops)
     values = np.full(len(edges) - 1, np.nan)

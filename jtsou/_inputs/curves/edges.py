@@ -111,7 +111,7 @@ class Edges:
             span = (
                 "finite"
                 if self.kind == "months"
-                else f"within the curve's edges, from {self.in_words(low)} up to {self.in_words(high)}"
+                else f"within the curve, from {self.in_words(low)} up to {self.in_words(high)}"
             )
             raise ValueError(
                 f"{name} must be {span}, got {self.in_words(np.extract(~inside, points)[0])}"

@@ -81,7 +81,7 @@ def _as_zone(timezone: Any) -> datetime.tzinfo | None:
 
 
 def _products_of(quotes: Any, timezone: Any) -> tuple[_Products, Edges]:
-    """The products, and edges that hold only their zone: `timezone`, or else that of their dates."""
+    """The products, and edges that hold only a zone: `timezone`, or else that of their dates."""
     if not hasattr(quotes := as_column(quotes), "items"):
         raise ValueError(f"quotes must be a dict or a Series of prices by product, got {quotes!r}")
     items = [(x, price) for x, price in quotes.items() if not is_missing(price)]
@@ -95,7 +95,7 @@ def _products_of(quotes: Any, timezone: Any) -> tuple[_Products, Edges]:
         as_scalar(f"the price of {product}", price)
     order = np.lexsort((spans[:, 0], spans[:, 1] - spans[:, 0]))
     prices = [items[i][1] for i in order]
-    prices = as_floats("quotes", prices) if is_traced(prices) else np.array(prices, float)
+    prices = as_floats("quotes", prices) if is_traced(prices) else np.array(prices, float)  # type: ignore[assignment]
     return _Products([str(items[i][0]) for i in order], spans[order], prices), axis
 
 
@@ -183,7 +183,7 @@ def _profile(shape: Callable[[Any], Any], axis: Edges, days: np.ndarray) -> tupl
     values = as_floats("the result of shape", values)
     if values.shape != (len(hours) - 1,):
         raise ValueError(
-            f"shape must give one number for each of {len(hours) - 1} dates, got shape {values.shape}"
+            f"shape must give a number for each of {len(hours) - 1} dates, got {values.shape}"
         )
     if is_traced(values):
         return hours, values
@@ -211,7 +211,7 @@ def bootstrapped(quotes: Any, timezone: Any, shape: Any, smooth: bool) -> tuple[
         else _profile(shape, axis, _days(axis, edges))
     )
     if is_traced(prices, profile):
-        prices, profile, matrix = (as_floats("quotes", x) for x in (prices, profile, matrix))
+        prices, profile, matrix = (as_floats("quotes", x) for x in (prices, profile, matrix))  # type: ignore[assignment]
     prices = prices - dot(products.shares(fine).astype(profile.dtype), profile)
     level = prices.mean()  # which the matrix keeps, so that float32 rounds only the differences
     values = level + dot(matrix, prices - level)[steps.searchsorted(fine[:-1], "right") - 1]

@@ -1,7 +1,8 @@
 """The forward for a period of delivery, as a function of the factors at an option's expiry.
 
-For each time s of delivery, it holds a = w(s)·exp(−λ·(s − expiry)) of a factor's innovation X, where
-w is the loading. An additive forward thus moves by the mean of a, times X. An exponential one is
+For each time s of delivery, it holds a = w(s)·exp(−λ·(s − expiry)) of a factor's innovation X,
+where w is the loading. An additive forward thus moves by the mean of a, times X. An exponential one
+is
 
     F·G,    G = the mean over s of exp(Σ (a·X − log E exp(a·X))).
 
@@ -118,7 +119,7 @@ def _jumps(rules: Rules, part: Part, loadings: Array) -> tuple[Factor, Array, Ar
 
 
 def _rotated(loadings: Array, shares: Array) -> Array:
-    """The loadings of as many independent normals, of which only the first moves G's mean logarithm.
+    """The loadings of as many independent normals, of which only the first moves G's mean log.
 
     The others follow by falling size. Any rotation is exact, so this one is a constant.
     """
@@ -148,7 +149,8 @@ def forward_of(rules: Rules, parts: tuple[Part, ...], _: bool, period: Period) -
     )
 
     zero, others = xp.zeros(()), xp.zeros((0, len(shares)))
-    factors, logs, errors, misses = [], xp.log(xp.maximum(shares, 1e-300)), zero, zero
+    factors: list[Factor] = []
+    logs, errors, misses = xp.log(xp.maximum(shares, 1e-300)), zero, zero
     for part, loadings in (x for x in each if x[0].noise.has_jumps):
         factor, own, error, missed = _jumps(rules, part, loadings)
         factors, logs = [*factors, factor], logs + own

@@ -1,8 +1,9 @@
 """Options on the forward for a period of delivery.
 
-The forward over today's is a sum of exponentials G; see `delivered_forward`. Given the other factors,
-G passes the strike at one value of the last (Jamshidian 1989); or at two, if a loading changes its
-sign. So E min(G/K, 1) is a sum of that factor's partial expectations. By parts, any expectation is
+The forward over today's is a sum of exponentials G; see `delivered_forward`. Given the other
+factors, G passes the strike at one value of the last (Jamshidian 1989); or at two, if a loading
+changes its sign. So E min(G/K, 1) is a sum of that factor's partial expectations. By parts, any
+expectation is
 
     E f(X) = f(0) + ∫ f′(x)·T(x) dx,    T(x) = P(X > x) for x > 0, and −P(X < x) for x < 0.
 

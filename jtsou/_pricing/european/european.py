@@ -54,6 +54,7 @@ _compiled_prices = jax.jit(any_sharding(_prices), static_argnums=(0, 1))
 
 def _distinct_horizons(model: Model, today: Any, columns: dict) -> tuple[Array, Schedule, Any]:
     """The expiries; the schedule of the distinct ones, or all if traced; and each one's row."""
+    steps: Any
     expiry, steps = expiry_and_steps(columns)
     steps = steps.reshape(expiry.size, *steps.shape[expiry.ndim :])
     chosen = places = np.arange(expiry.size)

@@ -70,7 +70,7 @@ def schedule_of(model: Model, today: Any, steps: Array, ends: Any = None) -> Sch
                 cuts[:, piece + 1] > cuts[:, piece], *times[:, [piece, piece - 1]].T
             )
         times = times.astype(dt.dtype)
-    places = dict.fromkeys(
+    places: dict[int, Any] = dict.fromkeys(
         range(len(model._loadings or ())),
         np.zeros((len(dt), 1 if edges is None else edges.shape[1] - 1), np.int32),
     )

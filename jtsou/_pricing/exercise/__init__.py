@@ -1,1 +1,1 @@
-"""Contracts with early exercise: swing options and storage, by backward induction on a grid or paths."""
+"""Swing options and storage, by backward induction on a grid or on paths."""

@@ -59,8 +59,8 @@ def _on_model(market: _MarketArguments, size: int) -> tuple[Flag, dict[str, Any]
     model, name = as_model(market.model), time_in_words(market.times)
     if model._variance_factors()[1] or len(model._factors) > 2:
         raise ValueError(
-            f"model must have one or two factors and no stochastic variance for backward induction, "
-            f"got {model._title}; {BY_SCENARIOS}"
+            "model must have one or two factors and no stochastic variance for backward "
+            f"induction, got {model._title}; {BY_SCENARIOS}"
         )
     loadings = loadings_at(model, market.times, size, True)
     later = None if loadings is None else loadings[1:].T

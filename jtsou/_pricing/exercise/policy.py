@@ -51,7 +51,8 @@ def _dates(contract: Contract, problem: Problem) -> _Decisions:
         centres_of(contract, problem.chains),
         _continuation(problem, contract.exponential, contract.concave),
     )
-    loadings = scales = np.ones(centres.shape, centres.dtype)
+    scales: Any = np.ones(centres.shape, centres.dtype)
+    loadings = scales
     if contract.loadings is not None:
         loadings, scales = known(contract.loadings)[1:], scales * contract.scales[None]  # type: ignore[index]
     by_date = drifts_of(contract, contract.forwards), centres, loadings, scales
@@ -158,7 +159,8 @@ class GridPolicy(NamedTuple):
         flat, dates = paths.reshape(-1, *paths.shape[-2:]), _dates(contract, problem)
         valid, padded = _require_paths(contract, flat), with_rows(flat, len(dates.number) + 1, 1)
         both = with_rows(_follow(problem, contract.exponential, dates, padded), size, 1)
-        return valid, *(x.reshape(*paths.shape[:-2], size) for x in both)
+        moves, cash = (x.reshape(*paths.shape[:-2], size) for x in both)
+        return valid, moves, cash
 
     def states_at(self, i: Array, y: Any) -> tuple[Flag, Array]:
         """Check the argument y for date i, and give it a last axis of factors."""

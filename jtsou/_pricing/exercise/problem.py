@@ -39,8 +39,8 @@ from jtsou._pricing.forwards import drift_of, mean_and_tau, placeholders_unless
 from jtsou._pricing.spot import Horizon, for_horizon, spot_of
 
 BY_SCENARIOS = (
-    "value it by regression: draw paths = jtsou.simulate(key, model, times, shape=50_000), and pass "
-    "jtsou.Scenarios(jtsou.prices(model, times, forwards, paths), paths) in place of the model"
+    "value it by regression: draw paths = jtsou.simulate(key, model, times, shape=50_000), and "
+    "pass jtsou.Scenarios(jtsou.prices(model, times, forwards, paths), paths) as the model"
 )
 """The remedy for a model that the induction refuses."""
 MOST_CALL_ERROR = 1e-7
@@ -78,7 +78,7 @@ class Contract:
 
     @property
     def scales(self) -> Array | None:
-        """Each factor's largest loading, with its sign. The grids are of the factors times these."""
+        """Each factor's largest loading, with its sign. A grid is of a factor times that."""
         return None if self.loadings is None else _largest(self.loadings)
 
     @property
@@ -89,10 +89,8 @@ class Contract:
     @property
     def scaled_factors(self) -> tuple[Dynamics, ...]:
         """The dynamics of the factors on the grids."""
-        factors = self.model._dynamics().factors
-        return (
-            factors if self.loadings is None else tuple(map(Dynamics.scaled, factors, self.scales))
-        )  # type: ignore[arg-type]
+        factors, scales = self.model._dynamics().factors, self.scales
+        return factors if scales is None else tuple(map(Dynamics.scaled, factors, scales))
 
     @property
     def times(self) -> Array:
@@ -121,14 +119,15 @@ def step_lattices_of(contract: Contract) -> tuple[Flag, list[StepLattices]]:
     valid, laws = spot_of(contract.model, contract.y0, not contract.exponential, loadings).valid, []
     lengths = grid_of_steps(contract.steps).lengths
     lengths = lengths if inside_jit() else with_rows(lengths, power_of_two(len(lengths)))
-    steps = np.append(lengths, contract.times[-1])
+    steps: Any = np.append(lengths, contract.times[-1])
     for factor in placeholders_unless(valid, contract.scaled_factors):
         factor = factor._replace(level=as_floats("b", 0))
         lattices = for_horizon(lattice_of, contract.exponential, (factor,), Horizon(steps))
         valid &= confirm(
             (lattices.error <= MOST_CALL_ERROR).all(),
             lambda: (
-                f"the steps of {contract.model!r} cannot be priced to {MOST_CALL_ERROR}; {BY_SCENARIOS}"
+                f"the steps of {contract.model!r} cannot be priced to {MOST_CALL_ERROR}; "
+                + BY_SCENARIOS
             ),
         )
         lattices = lattices if is_traced(lattices) else cast_floats(lattices, float_dtype())

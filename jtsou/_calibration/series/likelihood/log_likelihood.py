@@ -115,7 +115,7 @@ def log_likelihood(
         return jax.vmap(each)(
             as_floats("values", np.stack(batch) if isinstance(batch, list) else batch)
         )
-    steps = []
+    steps: list[Steps] = []
     for series in (clean(x, times) for x in ([values] if batch is None else batch)):
         sound, own = as_steps(series.values, series.times, resolution)
         valid, steps = valid & sound, [*steps, own]

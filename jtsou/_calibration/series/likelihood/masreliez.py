@@ -154,7 +154,7 @@ def filtered_log_densities(
     variances = xp.exp(low + (high - low) * (_VARIANCES + 1) / 2)
     laws = step_laws(jumps, steps.dt, stencil, SEARCH_GRID, variances)
 
-    r = residuals(steps, fast[:, None] * steps.dt, rows.level(laws.level)[:, None])
+    r = residuals(steps, jumps.noise, fast[:, None] * steps.dt, rows.level(laws.level)[:, None])
     decays = Decays.over(steps.dt[:, None], slow, fast, settled, steps.resolution[:, None])
     start = _first_state(rows, settled, steps.before[:, 0])
 

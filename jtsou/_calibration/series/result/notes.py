@@ -51,7 +51,7 @@ def about_outliers(values: np.ndarray, outliers: np.ndarray, instants: Instants)
     places = np.flatnonzero(outliers)
     if not places.size:
         return ()
-    named = [f"{values[i]:.6g} at {instants.label(i)}" for i in places]
+    named = [f"{values[i]:.6g} at {instants.label(int(i))}" for i in places]
     return (
         f"Possible data error: {listed(named, _MOST_NAMED)}. The series leaves its level and comes "
         "straight back, by far more than in any other step. The fit includes such a point, and "

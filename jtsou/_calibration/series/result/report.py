@@ -152,7 +152,7 @@ def with_checks(
         return replace(result, **fields, _remarks=Remarks.of(about_repeats(repeats), True))
     filtered, outliers = filter_outliers(steps)
     rest, lam = less_level(filtered, result._own_level()), speeds_of(result.model).min()
-    reverts, lam = lam > 0, lam or _NEXT_TO_NO_REVERSION / steps.dt.sum()
+    reverts, lam = lam > 0, float(lam or _NEXT_TO_NO_REVERSION / steps.dt.sum())
     one_factor, verdict = "lam" in result.params, verdict_on_speeds(result)
     remarks = [
         *about_outliers(np.asarray(values_of(steps)), outliers, instants),

@@ -161,7 +161,7 @@ class FitResult:
         """The levels of weekdays and hours at scale 1, and the rest of the level."""
         named = as_floats("level", [self.params[name] for name in self._seasons.names])
         terms, count = as_floats("level", terms), sum(self._seasons.levels)
-        return tuple(dot(terms[..., x], named[x]) for x in (np.s_[:count], np.s_[count:]))
+        return tuple(dot(terms[..., x], named[x]) for x in (np.s_[:count], np.s_[count:]))  # type: ignore[return-value]
 
     def _log_scale_at(self, elapsed: Any, lag: int) -> Array:
         """The latest that is known at these times, or with a `lag` of 1, before them."""

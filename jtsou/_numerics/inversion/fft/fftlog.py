@@ -135,7 +135,7 @@ def _continued(log_tails: Array, log_floor: Array, grid: LogGrid) -> tuple[Array
     growth = xp.clip(xp.log(outer / inner), 0.01, 2)
     beyond = (np.arange(size) - end) / baseline
     fall = xp.expm1(xp.clip(growth * beyond, 0, _MOST_GROWTH)) / -xp.expm1(-growth)
-    return beyond > 0, points[..., 3:] - outer * xp.exp(growth * (end - anchor) / baseline) * fall
+    return beyond > 0, points[..., 3:] - outer * xp.exp(growth * (end - anchor) / baseline) * fall  # type: ignore[return-value]
 
 
 def invert(

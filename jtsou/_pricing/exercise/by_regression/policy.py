@@ -76,7 +76,9 @@ class Regression:
 
     def along(self, paths: Any) -> tuple[Flag, Array, Array]:
         """Whether the paths are valid; and the moves and the cash, each (paths, dates)."""
-        return self._checked(paths, "paths"), *_along(self, paths)
+        valid = self._checked(paths, "paths")
+        moves, cash = _along(self, paths)
+        return valid, moves, cash
 
     def _checked(self, paths: Any, name: str) -> Flag:
         states = self.dates.basis.mean.shape[1] - 1
@@ -102,8 +104,8 @@ class Regression:
         valid = confirm(
             form == form,
             lambda: (
-                f"on date {i} neither the spot nor its logarithm is linear in the states, so y must "
-                "be Scenarios, which hold the spot too"
+                f"on date {i} neither the spot nor its logarithm is linear in the states, so y "
+                "must be Scenarios, which hold the spot too"
             ),
         )
         return valid, _with_spot(self, i, y.reshape(-1, states)).reshape(*y.shape[:-1], -1)

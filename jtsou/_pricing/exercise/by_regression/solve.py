@@ -1,8 +1,9 @@
 """Value a contract on scenarios, and estimate the error.
 
 Each half of the paths follows the policy that was fitted on the other, so the value is low in
-expectation. Matching each half's mean spot to the forward makes the static hedge in forwards a control
-variate: to first order it takes Σ Δ·(S − F) off each path's cash, where Δ is the hedge of a date.
+expectation. Matching each half's mean spot to the forward makes the static hedge in forwards a
+control variate: to first order it takes Σ Δ·(S − F) off each path's cash, where Δ is the hedge of a
+date.
 """
 
 from dataclasses import replace
