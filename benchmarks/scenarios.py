@@ -63,7 +63,7 @@ def three_factors(paths: int) -> jtsou.Scenarios:
 
 def puts() -> None:
     first = seconds(partial(put, KEY))
-    ours, peer = race(partial(put, KEY), partial(quantlib_put, 1), rounds=3)
+    ours, peer = race(partial(put, KEY), partial(quantlib_put, 1), rounds=5)
     values = [[put(jax.random.key(n)), quantlib_put(n)] for n in range(1, 11)]
     errors = np.sqrt(np.mean((np.array(values) / PUT_VALUE - 1) ** 2, 0))
     header = [

@@ -1,5 +1,6 @@
 """Seasonal contracts beside plain ones, forward curves along paths, and fits to gas options."""
 
+import io
 from functools import partial
 
 import jax
@@ -66,18 +67,26 @@ def main() -> None:
     )
 
 
+def gas_fit(file: str, seasons: bool) -> None:
+    """Fit the quotes that are out of the money, worth a cent, and struck at a multiple of 0.25."""
+    import pandas as pd
+
+    from examples.fit_chain import fit_file
+
+    quotes = pd.read_csv(file)
+    is_put = quotes["PUT/CALL"].str.lower().str.startswith("p")
+    kept = (is_put == (quotes["STRIKE"] < quotes["UNDERLYING"])) & (quotes["SETTLE"] >= 0.01)
+    kept &= quotes["STRIKE"] % 0.25 == 0
+    result = fit_file(io.StringIO(quotes[kept].to_csv()), True, 0.002, seasons)
+    print(f"{kept.sum()} quotes, seasons={seasons}: {100 * result.rmse:.2f} volatility points")
+
+
 def gas(file: str) -> None:
     """Whole fresh processes. The file is one that `examples/fit_chain.py` reads."""
-    unit, code = (
-        gaussian_process(),
-        "from examples.fit_chain import fit_file; print(fit_file({}).rmse)",
-    )
-    rows = [
-        [name, process_seconds(code.format(f"{file!r}, True, 0.002, {seasons}")) / unit]
-        for name, seasons in (("none", False), ("monthly", True))
-    ]
+    unit, rows = gaussian_process(), []
+    for name, seasons in (("none", False), ("monthly", True)):
+        code = f"from benchmarks.seasons import gas_fit; gas_fit({file!r}, {seasons})"
+        rows.append([name, process_seconds(code) / unit])
     table(
-        "A Gaussian plus spikes, fitted to gas options",
-        ["loadings", "time, in Gaussian processes"],
-        rows,
+        "A Gaussian plus spikes on gas options", ["loadings", "time, in Gaussian processes"], rows
     )

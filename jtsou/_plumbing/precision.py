@@ -28,6 +28,8 @@ def float64_scope(function: Callable[..., Any], side_by_side: bool = False) -> C
     @jax.custom_batching.custom_vmap
     def run(arguments: Any) -> Any:
         dtype = float_dtype()
+        if not side_by_side:  # XLA's CUDA compiler fails on an adaptive loop over constants
+            arguments = lax.optimization_barrier(arguments)
         # JAX's caches take no mesh and the empty mesh of its derivative rules for two settings,
         # and would trace the function once for its value and again for its Jacobian.
         same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())

@@ -187,8 +187,8 @@ class Smile:
         )
         jacobian: Any = sum(np.outer(x, slopes[name]) for name, x in of_free.items())
         for i, name in curves.items():
-            places: Any = self.schedule.places[i][self.rows]  # type: ignore[index]
-            jacobian = jacobian + np.einsum("qp,zqp->qz", of_curves[i], slopes[name][:, places])
+            steps = self.schedule.places[i][self.rows]  # type: ignore[index]
+            jacobian = jacobian + np.einsum("qp,zqp->qz", of_curves[i], slopes[name][:, steps])
         capped = np.where(errors < _LARGEST_ERROR, capped, np.nan)
         return self._time_values(capped) + 0 * np.sum(jacobian), -jacobian
 

@@ -169,7 +169,7 @@ def test_refusals():
         r"spots\[0, 0\] = nan": lambda: jtsou.Scenarios(spots * np.nan),
         "at least 60 paths": lambda: store(jtsou.Scenarios(spots[:9])),
         "≥ 0 to be scaled": lambda: store(jtsou.Scenarios(-spots)),
-        r"max\(spots\)\[1\] = 0": lambda: store(jtsou.Scenarios(0 * spots)),
+        r"mean\(spots\)\[1\] = 0": lambda: store(jtsou.Scenarios(0 * spots)),
         "must be Scenarios": lambda: store(jtsou.Scenarios(spots)).exercise(spots),
         r"jtsou.Scenarios\(jtsou.prices": lambda: store(jtsou.Factors(SLOW, SLOW, SLOW)),
     }.items():

@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtsou._plumbing.control import unfused
+
 FEWEST_SPLINES = 4
 """For each coordinate; they then span two cubic pieces."""
 
@@ -54,12 +56,12 @@ class Basis(NamedTuple):
         """The basis at one date's coordinates (1 + k, paths), as float32 (functions, paths)."""
         z = self.standardised(x).astype(jnp.float32)
         low, high = (end.astype(jnp.float32)[: 1 + _MOST_CURVED, None] for end in self[2:])
-        t = jnp.clip(_asinh(z[: len(low)]), low, high)
-        place = (t - low) / jnp.maximum(high - low, 1e-30) * (splines - 2)
+        t = unfused(lambda: jnp.clip(_asinh(z[: len(low)]), low, high))
+        place = (t - low) * ((splines - 2) / jnp.maximum(high - low, 1e-30))
         knots = np.arange(splines, dtype=np.float32)[None, :, None]  # the first spline is left out
         bumps = _b_spline(jnp.abs(place[:, None] - knots)).reshape(-1, z.shape[1])
         products = [math.prod(t[i] for i in term)[None] for term in _products(len(x) - 1)]  # type: ignore[index]
-        return jnp.concatenate([jnp.ones_like(z[:1]), z, bumps, *products])
+        return unfused(lambda: jnp.concatenate([jnp.ones_like(z[:1]), z, bumps, *products]))
 
 
 def _asinh(z: Array) -> Array:

@@ -1,7 +1,5 @@
 """Least squares on columns that may be constant or collinear, in float32 too."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,35 +10,30 @@ _SOME_PATHS = 32  # whose mean is taken off the targets, so that they keep their
 _SOLVES = 3  # the later ones take out the ridge's bias and the inverse's rounding
 
 
-class NormalEquations(NamedTuple):
-    """The Gram matrix of some functions, the first of which is 1; and its ridged inverse."""
+def _inverse(gram: Array) -> Array:
+    """The inverse of a Gram matrix with a ridge, by Gauss and Jordan's elimination.
 
-    gram: Array
-    inverse: Array
+    LAPACK's threads would spin beside XLA's, and take ten times as long as all the rest.
+    """
+    identity, scale = jnp.eye(len(gram), dtype=gram.dtype), 1 / jnp.sqrt(jnp.diag(gram) + 1)
+    scale, ridge = jnp.outer(scale, scale), _RIDGE * float(jnp.finfo(gram.dtype).eps)
 
-    @classmethod
-    def of(cls, gram: Array) -> "NormalEquations":
-        """For a stack of matrices, by Gauss and Jordan's elimination.
+    def sweep(k: Array, matrix: Array) -> Array:
+        return (
+            matrix - jnp.outer(matrix[:, k] - identity[k], matrix[k] + identity[k]) / matrix[k, k]
+        )
 
-        LAPACK's threads would spin beside XLA's, and take ten times as long as all the rest.
-        """
-        size, diagonal = gram.shape[-1], jnp.diagonal(gram, axis1=1, axis2=2)
-        identity, ridge = jnp.eye(size, dtype=gram.dtype), _RIDGE * float(jnp.finfo(gram.dtype).eps)
+    return scale * fori_loop(0, len(gram), sweep, scale * gram + ridge * identity)
 
-        def sweep(k: Array, matrix: Array) -> Array:
-            unit, pivot = identity[k][None], matrix[:, k, k][:, None, None]
-            row, column = (matrix[:, k] + unit)[:, None], (matrix[:, :, k] - unit)[:, :, None]
-            return matrix - column * row / pivot
 
-        scale = 1 / jnp.sqrt(diagonal + 1)
-        scale = scale[:, :, None] * scale[:, None]
-        return cls(gram, scale * fori_loop(0, size, sweep, scale * gram + ridge * identity[None]))
+def least_squares(functions: Array, targets: Array) -> Array:
+    """The coefficients (targets, functions), where both have a last axis of paths.
 
-    def solve(self, functions: Array, targets: Array) -> Array:
-        """The coefficients (targets, functions), where both have a last axis of paths."""
-        level = targets[:, :_SOME_PATHS].mean(1)
-        moments = dot(targets - level[:, None], functions.T)
-        solution = dot(moments, self.inverse)
-        for _ in range(_SOLVES - 1):
-            solution += dot(moments - dot(solution, self.gram), self.inverse)
-        return solution.at[:, 0].add(level)
+    The first function must be 1.
+    """
+    level, gram = targets[:, :_SOME_PATHS].mean(1), dot(functions, functions.T)
+    moments, inverse = dot(targets - level[:, None], functions.T), _inverse(gram)
+    solution = dot(moments, inverse)
+    for _ in range(_SOLVES - 1):
+        solution += dot(moments - dot(solution, gram), inverse)
+    return solution.at[:, 0].add(level)

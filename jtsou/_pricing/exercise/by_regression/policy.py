@@ -14,10 +14,10 @@ from jtsou._plumbing.compiling import recent_jit
 from jtsou._plumbing.loops import scan
 from jtsou._plumbing.pytree import static
 from jtsou._pricing.exercise.by_regression.basis import Basis
-from jtsou._pricing.exercise.by_regression.least_squares import NormalEquations
+from jtsou._pricing.exercise.by_regression.least_squares import least_squares
 from jtsou._pricing.exercise.by_regression.regression import DateRule, targets_of
 from jtsou._pricing.exercise.by_regression.scenarios import Matching, Scenarios
-from jtsou._pricing.exercise.induction import is_within, value_between
+from jtsou._pricing.exercise.induction import Terms, is_within, value_between
 from jtsou._pricing.exercise.volumes import Volumes
 
 _EXACT = 1e-3  # of the spot's deviation: a fit that misses it by less determines it
@@ -34,8 +34,7 @@ class SpotRule(NamedTuple):
         """For one date's coordinates (1 + k, paths)."""
         columns = basis.standardised(x).at[0].set(1)
         targets = jnp.stack([x[0], jnp.log(jnp.where(x[0] > 0, x[0], 1))])
-        equations = row_of(NormalEquations.of(dot(columns, columns.T)[None]), 0)
-        fits = equations.solve(columns, targets)
+        fits = least_squares(columns, targets)
         linear, logarithm = dot(fits, columns)
         misses = jnp.abs(jnp.stack([linear, jnp.exp(logarithm)]) - x[:1]).mean(1)
         form = jnp.where(misses[1] < misses[0], 1, 0)
@@ -127,18 +126,13 @@ def follow(
     return scan(trade, start, lax.stop_gradient((dates, coordinates)))[1]
 
 
-def moves_and_cash(volumes: Volumes, dates: DateRule, spots: Array, held: Array) -> tuple:
-    """Each of shape (dates, paths), from the spots and the volume after each date."""
-    moved = jnp.diff(held, axis=0, prepend=jnp.full_like(held[:1], volumes.levels[0, 0]))
-    cash = jax.vmap(lambda terms, *x: terms.cash(*x))(dates.terms, moved, dates.matching(spots))
-    return moved, cash.at[-1].add(dates.terms.residual[-1] * held[-1])
-
-
 @recent_jit()
 def _along(policy: Regression, paths: Scenarios) -> tuple[Array, Array]:
-    x = paths._coordinates()
+    (_, terms, matching, *_), x = policy.dates, paths._coordinates()
     held = follow(policy.volumes, policy._on(), x, policy.splines, policy.concave)
-    return tuple(y.T for y in moves_and_cash(policy.volumes, policy.dates, x[:, 0], held))  # type: ignore[return-value]
+    moved = jnp.diff(held, axis=0, prepend=jnp.full_like(held[:1], policy.volumes.levels[0, 0]))
+    cash = jax.vmap(Terms.cash)(terms, moved, matching(x[:, 0]))
+    return moved.T, cash.at[-1].add(terms.residual[-1] * held[-1]).T
 
 
 @recent_jit()

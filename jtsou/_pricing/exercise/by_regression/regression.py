@@ -17,7 +17,7 @@ from jtsou._numerics.approximation.lookup import take
 from jtsou._plumbing.backend import cast_floats, dot
 from jtsou._plumbing.loops import scan
 from jtsou._pricing.exercise.by_regression.basis import Basis
-from jtsou._pricing.exercise.by_regression.least_squares import NormalEquations
+from jtsou._pricing.exercise.by_regression.least_squares import least_squares
 from jtsou._pricing.exercise.by_regression.scenarios import Matching
 from jtsou._pricing.exercise.induction import Terms, best_targets, crossings_of
 from jtsou._pricing.exercise.volumes import Volumes
@@ -73,22 +73,17 @@ def regress(
     """
     volumes = cast_floats(volumes, jnp.float32, jnp.asarray)
 
-    def gram(row: tuple[Basis, Array]) -> Array:
-        functions = row[0].functions(row[1], splines)
-        return dot(functions, functions.T)
-
-    def back(carried: Array, row: tuple[DateRule, Array, NormalEquations]) -> tuple[Array, Array]:
-        (date, x, equations), terms = row, cast_floats(row[0].terms, jnp.float32, jnp.asarray)
+    def back(carried: Array, row: tuple[DateRule, Array]) -> tuple[Array, Array]:
+        (date, x), terms = row, cast_floats(row[0].terms, jnp.float32, jnp.asarray)
         functions = date.basis.functions(x, splines)
-        coefficients = equations.solve(functions, carried)
+        coefficients = least_squares(functions, carried)
         fitted, spot = dot(coefficients, functions), date.matching(x[0]).astype(jnp.float32)
         later = fitted, fitted + _OWN_SHARE * (carried - fitted)
         return _earned(volumes, date.number, terms, spot, later, concave), coefficients
 
     left = dates.terms.residual[-1].astype(jnp.float32) * volumes.levels[-1]
     last = jnp.broadcast_to(left[:, None], (len(left), coordinates.shape[2]))
-    equations = NormalEquations.of(lax.map(gram, (dates.basis, coordinates)))
-    first, coefficients = scan(back, last, (dates, coordinates, equations), reverse=True)
+    first, coefficients = scan(back, last, (dates, coordinates), reverse=True)
     return coefficients, first[0].astype(float).mean()
 
 

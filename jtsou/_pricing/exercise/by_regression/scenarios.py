@@ -8,7 +8,7 @@ from jax import Array
 
 from jtsou._inputs.containers import as_pandas_or_numpy, is_labelled
 from jtsou._inputs.dates import dates_of
-from jtsou._plumbing.backend import is_traced, known, numpy_for
+from jtsou._plumbing.backend import dot, known, numpy_for
 from jtsou._plumbing.checks import Flag, as_floats, require, require_finite
 from jtsou._plumbing.pytree import Immutable
 
@@ -91,8 +91,8 @@ class Scenarios(Immutable):
         spots, later = known(self.spots), np.arange(self.spots.shape[1]) > 0
         allowed = "to be scaled to the forward, unless additive=True"
         valid = require("spots", spots, lambda x: (x >= 0) | ~later[None], f"≥ 0 {allowed}")
-        highest = spots.max(0) if is_traced(spots) else np.max(spots, 0)
-        return valid & require("max(spots)", highest, lambda x: (x > 0) | ~later, f"> 0 {allowed}")
+        means = dot(np.full(len(spots), 1 / max(len(spots), 1), spots.dtype), spots)
+        return valid & require("mean(spots)", means, lambda x: (x > 0) | ~later, f"> 0 {allowed}")
 
     def _coordinates(self, dates: Any = slice(1, None)) -> Array:
         """The spot and then the states, of shape (dates, 1 + k, paths)."""

@@ -14,17 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtsou._plumbing.backend import cast_floats, dot, float_dtype, known
+from jtsou._plumbing.backend import cast_floats, dot, float_dtype, known, stack
 from jtsou._plumbing.checks import Flag, as_floats, nan_unless
 from jtsou._plumbing.compiling import recent_jit
+from jtsou._plumbing.control import unfused
 from jtsou._plumbing.derivatives import no_derivative
+from jtsou._plumbing.loops import scan
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._pricing.exercise.by_regression.basis import Basis, splines_for
 from jtsou._pricing.exercise.by_regression.policy import (
     Regression,
     SpotRule,
     follow,
-    moves_and_cash,
 )
 from jtsou._pricing.exercise.by_regression.regression import DateRule, regress
 from jtsou._pricing.exercise.by_regression.scenarios import Matching, Scenarios
@@ -67,8 +68,8 @@ _slope.defjvps(_refuse)
 _unknown_slope.defjvps(lambda tangent, zero, _: no_derivative(tangent, zero, "a regression"))
 
 
-def _in_halves(x: Array) -> Array:
-    """Split a last axis of paths along a new first one. A last odd path is in both halves.
+def _in_halves(x: Array) -> tuple[Array, Array]:
+    """Split a last axis of paths in two. A last odd path is in both halves.
 
     Each half has one of every two neighbours, by chance, so that they are alike in whatever order
     the paths come: sorted, antithetic or Sobol's.
@@ -76,22 +77,27 @@ def _in_halves(x: Array) -> Array:
     x = jnp.concatenate([x, x[..., -1:]], -1) if x.shape[-1] % 2 else x
     even, odd = x[..., ::2], x[..., 1::2]
     swap = np.array(np.random.default_rng(0).random(even.shape[-1]) < 0.5, ndmin=x.ndim)
-    return jnp.stack([jnp.where(swap, odd, even), jnp.where(swap, even, odd)])
+    return jnp.where(swap, odd, even), jnp.where(swap, even, odd)
 
 
 def _valued(
     volumes: Volumes, dates: DateRule, spots: Array, held: Array, exponential: bool
 ) -> tuple[Array, Array, Array]:
     """From arrays (dates, paths): the mean cash, the variance of that mean, and the turnover."""
-    moved, cash = moves_and_cash(volumes, dates, spots, held)
-    value = cash.mean(1).sum()
-    (buying, selling, _), spots, cash = lax.stop_gradient(
-        (dates.terms, dates.matching(spots), cash)
-    )
-    exposure, forwards = -moved * jnp.where(moved > 0, buying[:, :1], selling[:, :1]), spots.mean(1)
-    hedge = (exposure * spots).mean(1) / forwards if exponential else exposure.mean(1)
-    hedged = cash.sum(0) - dot(hedge, spots - forwards[:, None])
-    return value, hedged.var(ddof=1) / len(hedged), jnp.abs(cash).mean(1).sum()
+
+    def add_date(totals: tuple, row: tuple[DateRule, Array, Array]) -> tuple[tuple, None]:
+        (before, cash, hedge, turnover), (date, spot, after) = totals, row
+        moved, spot = after - before, date.matching(spot)
+        paid = date.terms.cash(moved, spot)
+        exposure = -moved * jnp.where(moved > 0, date.terms.buying[0], date.terms.selling[0])
+        delta = dot(exposure, spot) / spot.sum() if exponential else exposure.mean()
+        return (after, cash + paid, hedge + delta * spot, turnover + jnp.abs(paid)), None
+
+    start = jnp.full_like(held[0], volumes.levels[0, 0]), *jnp.zeros((3, held.shape[1]))
+    left, cash, hedge, turnover = scan(jax.checkpoint(add_date), start, (dates, spots, held))[0]
+    cash += dates.terms.residual[-1] * left
+    variance, turnover = lax.stop_gradient(((cash - hedge).var(ddof=1), turnover.mean()))
+    return cash.mean(), variance / len(cash), turnover
 
 
 def _or_intrinsic(policy: Regression, market: Market, is_better: Array) -> Regression:
@@ -118,7 +124,8 @@ def _value(
     intrinsic: Array,
 ) -> tuple[Array, Array, Regression]:
     """The value, its error, and the policy for other paths, which is the mean of the halves'."""
-    x, spots = lax.stop_gradient(scenarios)._coordinates(), scenarios.spots[:, 1:].T
+    x = unfused(lax.stop_gradient(scenarios)._coordinates)
+    spots = unfused(lambda: scenarios.spots[:, 1:].T)
     halves, numbers = _in_halves(x), jnp.arange(len(x), dtype=jnp.int32)
     matched = partial(Matching.of, forwards=market.forwards, exponential=exponential)
     dates = DateRule(numbers, market.terms, matched(spots), Basis.of(x), None)  # type: ignore[arg-type]
@@ -129,19 +136,19 @@ def _value(
             matching=matched(spots), basis=dates.basis._replace(mean=half.mean(2))
         )
 
+    @jax.jit
     def fitted_on(half: Array) -> tuple[Array, Array]:
         own = lax.stop_gradient(centred_on(half, half[:, 0]))
         return regress(volumes, own, half, splines, concave)
 
-    def valued_on(each: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        half, spots, coefficients = each
+    @jax.jit
+    def valued_on(half: Array, spots: Array, coefficients: Array) -> tuple[Array, Array, Array]:
         own = centred_on(half, spots)._replace(coefficients=coefficients)
-        return _valued(
-            volumes, own, spots, follow(volumes, own, half, splines, concave), exponential
-        )
+        held = follow(volumes, own, half, splines, concave)
+        return _valued(volumes, own, spots, held, exponential)
 
-    coefficients, claimed = lax.map(fitted_on, halves)
-    figures = lax.map(valued_on, (halves, _in_halves(spots), coefficients[::-1]))
+    coefficients, claimed = stack(list(map(fitted_on, halves)))
+    figures = stack(list(map(valued_on, halves, _in_halves(spots), coefficients[::-1])))
     (value, variance, turnover), fixed = (y.mean() for y in figures), lax.stop_gradient(dates)
     rounding = _ROUNDINGS * float(np.finfo(np.float32).eps) * turnover
     missed = jnp.abs(claimed.mean() - lax.stop_gradient(value))
