@@ -405,6 +405,7 @@ def second_differences(function, theta, h=2e-3):
     return np.moveaxis([[mixed(a, b) for a in steps] for b in steps], -1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "points"),
     [
@@ -421,6 +422,7 @@ def test_second_derivatives(function, points):
         np.testing.assert_allclose(hessian(theta), expected, rtol=2e-3, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

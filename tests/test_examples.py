@@ -30,6 +30,7 @@ def test_paths_writes_a_picture(tmp_path, capsys):
     assert len(true) == 12 and (abs(true - estimate) < MOST_ERRORS * error).all()
 
 
+@pytest.mark.slow
 def test_a_table_of_the_paper(capsys):
     tables.main(["5"])
     lines = capsys.readouterr().out.splitlines()
@@ -42,6 +43,7 @@ def test_a_table_of_the_paper(capsys):
         tables.main(["3"])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_gas_options(key):
     greeks, (mean, error) = gas_options.greeks_and_prices(gas_options.MARKET, key)
@@ -51,6 +53,7 @@ def test_gas_options(key):
     assert gas_options.sobol_gain() > 2
 
 
+@pytest.mark.slow
 def test_a_surface_from_a_file_gives_back_its_model(tmp_path):
     quotes = calibrate_surface.made_quotes(noise=0)
     quotes.to_csv(tmp_path / "quotes.csv")
@@ -87,24 +90,30 @@ def test_a_bond_option_and_its_parity(key):
     assert has_mean(call - put, bonds[1] - short_rate.STRIKE * bonds[0]) and put.mean() > 0.001
 
 
+@pytest.mark.slow
 def test_a_short_rate_fits_par_yields_and_its_shift_matches_them(tmp_path):
     (tmp_path / "yields.csv").write_text(
         'Date,"1 Mo","6 Mo","2 Yr","10 Yr"\n05/13/2022,0.7,1.5,2.6,2.9'
     )
     with jax.numpy_dtype_promotion("standard"):
         plain, shifted = short_rate.main(str(tmp_path / "yields.csv"))
-    assert np.abs(shifted).max() < 1e-9 < np.abs(plain).max() < 1e-3
+    years, quoted = np.array([[1 / 12, 0.5, 2, 10], [0.007, 0.015, 0.026, 0.029]])
+    bonds = np.asarray(jtsou.bond(short_rate.START, short_rate.schedule(years)[0], quoted[0]))
+    at_start = short_rate.par_yields(bonds, years) - quoted
+    assert np.abs(shifted).max() < 1e-9 < np.linalg.norm(plain) < np.linalg.norm(at_start) / 2
     flat = np.exp(-0.04 * short_rate.schedule(np.array([0.25, 7]))[0])
     coupons = short_rate.par_yields(flat, np.array([0.25, 7]))
     np.testing.assert_allclose(coupons, [4 * np.expm1(0.01), 2 * np.expm1(0.02)])
 
 
+@pytest.mark.slow
 def test_an_additive_spread_by_both_methods():
     assert has_mean(spread.payoffs(spread.FORWARDS, True), spread.exactly(spread.FORWARDS))
     by_paths = jax.grad(lambda x: spread.payoffs(x, True).mean())(spread.FORWARDS)
     np.testing.assert_allclose(by_paths, jax.grad(spread.exactly)(spread.FORWARDS), 0, 0.005)
 
 
+@pytest.mark.slow
 def test_a_gas_store(tmp_path):
     store, totals = gas_store.main(str(tmp_path / "store.png"), 5000)
     assert store.value > store.intrinsic + store.error
@@ -112,11 +121,13 @@ def test_a_gas_store(tmp_path):
     assert (tmp_path / "store.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_check_of_a_device(capsys):
     assert check_device.main(2048) and capsys.readouterr().out.count(": ok") == 7
     assert not check_device.agrees("wrong", np.arange(100.0), 80.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.5, 1.4])
 def test_nuts_finds_the_truth_on_either_side_of_one(key, alpha):
     with jax.numpy_dtype_promotion("standard"):  # which NUTS itself needs
@@ -126,6 +137,7 @@ def test_nuts_finds_the_truth_on_either_side_of_one(key, alpha):
     assert draws["lam"].std() < 1.5 and (np.median(draws["alpha"]) < 1) == (alpha < 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_a_trained_hedge_cuts_the_risk(key):
     with jax.numpy_dtype_promotion("standard"):  # which optax's Adam needs

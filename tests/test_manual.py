@@ -25,6 +25,7 @@ def run(snippets, name):
     assert "jtsou" in names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -32,6 +33,7 @@ def test_snippets(page, tmp_path, monkeypatch):
         run(SNIPPET.findall(page.read_text("utf-8")), page.name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["calibration", "pricing"])
 def test_notebook_in_this_process(name, monkeypatch):
     """Here it shares what the other tests have compiled."""
@@ -43,6 +45,7 @@ def test_notebook_in_this_process(name, monkeypatch):
     assert shown
 
 
+@pytest.mark.slow
 def test_the_tour_in_a_kernel(tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / "tour.ipynb", 4)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

@@ -48,6 +48,7 @@ def test_the_true_support_whether_or_not_it_is_traced(alpha, atom, inside):
     assert not Law(jtsou.GGa(1, 1, 1)).support(-1.0)
 
 
+@pytest.mark.slow
 def test_nuts_explores_one_sided_laws(key):
     def model():
         numpyro.sample("exponential", Law(jtsou.rdts(0, 1, 1, 1)))
@@ -61,6 +62,7 @@ def test_nuts_explores_one_sided_laws(key):
     assert has_cdf(chain.get_samples()["exponential"][::5], stats.expon.cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_inside_scan_and_out_of_vmap(key):
     """Each step has its own copy of λ, and the last has another value."""
@@ -107,6 +109,7 @@ def test_values_are_validated_if_asked():
     assert Law(law, validate_args=False).log_prob(-1.0) == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("censored", [np.array([0, 1, 1]), np.array([[0], [1]]), np.array(1)])
 def test_a_censored_law(censored):
     x, gamma = np.array([0.5, 1.0, 3.0]), stats.gamma(2, scale=1 / 3)

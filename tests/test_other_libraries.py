@@ -24,6 +24,7 @@ def test_an_exported_function_takes_and_returns_models(model):
     jax.tree.map(np.testing.assert_array_equal, restored.call(model), doubled(model))
 
 
+@pytest.mark.slow
 def test_an_exported_sampler(key):
     draw = jax.jit(lambda model: jtsou.simulate(key, model, [0, 1, 2], shape=3, method="inversion"))
     restored = jax.export.deserialize(jax.export.export(draw)(SPIKES).serialize())
@@ -41,6 +42,7 @@ def test_flax(model):
         serialization.from_bytes(SPIKES, serialization.to_bytes(model))
 
 
+@pytest.mark.slow
 def test_flax_imported_first():
     code = "from flax.serialization import to_bytes; import jtsou; to_bytes(jtsou.GaussianOU(1, 1))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

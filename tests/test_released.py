@@ -112,6 +112,7 @@ def test_a_pickle_opens_whole(precision, version, name, stored_again):
         np.testing.assert_allclose(densities, facts["log_densities"], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_jtsou_is_imported():
     code = f"import pickle; pickle.loads(open({str(RELEASED / 'version-1.pickle')!r}, 'rb').read())"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -5,12 +5,12 @@ and then rises like (u − u₀)^(1/a), where the jumps' density near 0 is like 
 mean of ∂²Q/∂θ² misses a term at u₀, and from a = 2/3 on its variance is infinite.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jtsou._noise.base import Noise, Part, jumps_and_rest, variance_of
 from jtsou._plumbing.backend import is_traced, known_on_host, xp
+from jtsou._plumbing.derivatives import flat_zero
 
 _FAINTEST_ATOM = 1e-15  # no draw meets a smaller one
 
@@ -21,17 +21,8 @@ def kink_of(noise: Noise, tau: Array) -> Array:
     return noise.kink(tau)
 
 
-@jax.custom_jvp
-def _flat(kink: Array) -> Array:
-    return jnp.zeros_like(kink)
-
-
-@jax.custom_jvp
-def _slope(kink: Array) -> Array:
-    return jnp.zeros_like(kink)
-
-
-def _curvature(tangent: Array, _: Array, kink: Array) -> Array:
+@flat_zero
+def _flat(tangent: Array, kink: Array) -> Array:
     if not is_traced(kink) and kink > _FAINTEST_ATOM:
         raise ValueError(
             f"this law has an atom of probability {kink:.3g}, so second derivatives of its draws "
@@ -39,10 +30,6 @@ def _curvature(tangent: Array, _: Array, kink: Array) -> Array:
             "or take differences of first derivatives with one key"
         )
     return tangent * jnp.where(kink > _FAINTEST_ATOM, jnp.nan, 0).astype(kink.dtype)
-
-
-_flat.defjvps(lambda tangent, _, kink: tangent * _slope(kink))
-_slope.defjvps(_curvature)
 
 
 def first_order_only(shift: Array, kink: Array) -> Array:

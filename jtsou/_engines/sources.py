@@ -36,7 +36,7 @@ class StepLengths(NamedTuple):
     first: Any = None  # the number of the first of these steps, if it is not 0
 
     def window(self, first: Array, count: int) -> "StepLengths":
-        """So many steps from `first` on, which keep their numbers. The last may repeat."""
+        """The `count` steps from `first` on, which keep their numbers. The last may repeat."""
         group = jnp.take(self.group, first + jnp.arange(count, dtype=first.dtype), mode="clip")
         return StepLengths(self.tau, group, first)
 

@@ -51,7 +51,7 @@ def _value_and_columns(function: Callable[[Any], Any], origin: dict[int, Array])
 
 
 def _side_by_side(parameters: Any, result: Any, jacobian: Any = None) -> Any:
-    """For each array of a result, its derivatives in all the parameters along a new last axis.
+    """The derivatives of each array of a result in all the parameters, along a new last axis.
 
     Those that were not taken are infinite, so that no use of them passes unnoticed.
     """
@@ -188,3 +188,14 @@ mlir.register_lowering(_no_derivative, mlir.lower_fun(_unknown, multiple_results
 def no_derivative(any_tangent: Array, value: Array, what: str) -> Array:
     """A tangent for a value that has none. It is NaN, and reverse mode raises if it is used."""
     return _no_derivative.bind(jnp.broadcast_to(any_tangent, value.shape), what=what)
+
+
+def flat_zero(curvature: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
+    """A function that is 0 with the slope 0, and has `curvature(tangent, x)` as its next rule.
+
+    Added to a result, it refuses that result's second derivatives and leaves the first alone.
+    """
+    zero, slope = (jax.custom_jvp(lambda x: jnp.zeros_like(x)) for _ in range(2))
+    zero.defjvps(lambda tangent, _, x: tangent * slope(x))
+    slope.defjvps(lambda tangent, _, x: curvature(tangent, x))
+    return zero

@@ -66,7 +66,7 @@ def _step_of(edges: np.ndarray, points: np.ndarray, side: Any = "right") -> np.n
 
 
 def _weights(spans: np.ndarray, grading: np.ndarray, edges: np.ndarray, values: Any) -> Any:
-    """For spans of shape (n, 2), the weights (n, nodes) of the mean of a function times a curve."""
+    """The weights (n, nodes) for the mean of a function times a curve, over spans (n, 2)."""
     (begin, end), (nodes, plain) = spans.T, legendre.leggauss(NODES)
     first = _step_of(edges, begin)
     count = np.max(_step_of(edges, end, "left") - first, initial=0) + 1
@@ -118,7 +118,7 @@ def delivery_rules(
     of_pieces = [values[_step_of(edges, middles)].T for edges, values in steps]
 
     def rule(dates: np.ndarray, stop: np.ndarray) -> DeliveryRule:
-        """For the part of each period from these dates up to `stop`."""
+        """The rule for the part of each period from these dates up to `stop`."""
         begin = now[dates]
         edges = np.clip(pieces.T[:, None], begin, np.maximum(stop, begin))
         spans, is_point = np.stack([edges[:-1], edges[1:]], -1), periods[:, 0] == periods[:, 1]

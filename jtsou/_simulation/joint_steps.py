@@ -64,7 +64,7 @@ class Substeps(NamedTuple):
     scales: Array  # (steps, nodes): of each node's draw
 
     def of_pass(self, number: Array) -> tuple[Array, Array, Array]:
-        """For each row of a pass: its step, the number of its substep, and whether it has one."""
+        """The step of each row of a pass, the number of its substep, and whether it has one."""
         steps, more = (
             len(self.count),
             stop_gradient(self.count + self.has_old).astype(jnp.int32) - 1,
@@ -141,7 +141,7 @@ class JointSteps(NamedTuple):
         return np.zeros(0) if is_drawn else self.noise.source.needs_inversion  # type: ignore[union-attr]
 
     def window(self, first: Array, count: int) -> "JointSteps":
-        """So many steps from `first` on, as `Walk.window` has them. The tables must be kept."""
+        """The `count` steps from `first` on, as `Walk.window` has them. The tables must be kept."""
         steps = jnp.minimum(first + jnp.arange(count, dtype=first.dtype), len(self.drift.faded) - 1)
         noise: Any = self.noise
         noise = noise._replace(lengths=noise.lengths.window(first, count))
@@ -189,7 +189,7 @@ def _drift(factor: Dynamics, dt: Array) -> _Drift:
 
 
 def _rule(factor: Dynamics, length: Array, nodes: int) -> tuple[Array, Array, Array]:
-    """For substeps of these lengths: `Substeps.faded` and `.nodes`, and the τ of each node."""
+    """Gauss's rule for substeps of these lengths: their `faded`, `nodes`, and each node's τ."""
     faded = factor.noise.faded(factor.lam * length)
     shares, weights = gauss_ages(faded, nodes)
     return (

@@ -50,6 +50,7 @@ def matches(draws, case):
     return has_cumulants(draws, cumulants) and has_cf(draws, truth.cf(*case), frequencies)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EXACT + TABULATED, ids=str)
 def test_law_of_the_draws(key, case):
     draws = draw(key, case)
@@ -57,6 +58,7 @@ def test_law_of_the_draws(key, case):
     assert not matches(draws, (*case[:4], [1.15 * case[4][0]], *case[5:]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EXACT[5:], ids=str)
 def test_float32(key, float32, case):
     draws = draw(key, case)
@@ -68,6 +70,7 @@ def test_the_engines_agree(key, case):
     assert has_cdf(draw(key, case), truth.build(*case).cdf)
 
 
+@pytest.mark.slow
 def test_several_atoms(key):
     case = ("law", 0.4, 2, [1.0, -0.5, 3.0], [1.0, 2.0, 0.1])
     assert matches(draw(key, case), case)
@@ -86,6 +89,7 @@ def test_gamma(key, c):
     assert has_cdf(draws, stats.gamma(c, scale=0.5).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tsou", "outs"])
 def test_large_and_small_intensity(key, precision, kind):
     case = (kind, 0.5, 1.5, ONE, [1e4], 1e-3)
@@ -95,6 +99,7 @@ def test_large_and_small_intensity(key, precision, kind):
     assert has_cdf(tiny, stats.levy(scale=2 * np.pi * weight**2).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "alpha"), [(jtsou.TSOU, 0.5), (jtsou.TSOU, 0), (jtsou.OUTS, 0.5), (jtsou.OUTS, -1)]
 )
@@ -110,6 +115,7 @@ def test_two_half_steps_are_one_step(key, model, alpha):
     assert not same_law(np.exp(-0.18) * step(keys[0], 0.1) + step(keys[1], 0.1), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "alpha"), [("tsou", 0), ("tsou", 0.5), ("outs", -1), ("outs", 0.5)]
 )

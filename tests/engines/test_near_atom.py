@@ -38,6 +38,7 @@ def sweep(make, count):
         yield alpha, p, 10 ** rng.uniform(-1.5, 0) / tau, tau
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "draw", "points"),
     [
@@ -66,6 +67,7 @@ def test_gradients_are_unbiased_with_a_bounded_variance(key, make, draw, points)
     assert not (abs(each.mean(-1) - 1.1 * exact) < MOST_ERRORS * errors).all()
 
 
+@pytest.mark.slow
 def test_quantiles_and_uniforms_keep_their_true_derivatives():
     u = np.exp(-0.5) + 0.002
 

@@ -48,6 +48,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_known_parameters_compile_no_builder_and_traced_ones_one(key, name):
     assert builders_in(lambda key: CALLS[name](NEEDS_TABLES, key), key) == []
@@ -75,6 +76,7 @@ def test_a_traced_level_leaves_the_tables_known(key):
     assert jnp.isnan(jax.jit(paths)(np.inf)[1:]).all()
 
 
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_bits_whatever_ran_before(key):
     def run():
         return jtsou.simulate(key, MODEL, TIMES, shape=9)
@@ -87,6 +89,7 @@ def test_the_same_call_gives_the_same_bits_whatever_ran_before(key):
     assert recent.misses == 2 < recent.hits and recent.maxsize < 1000
 
 
+@pytest.mark.slow
 def test_many_tables_take_the_compiled_builder_once_for_any_number_of_paths(key, caplog):
     times = np.linspace(0, 1, work.MOST_KEPT_TABLES + 2) ** 2
     assert builders_in(lambda key: jtsou.simulate(key, NEEDS_TABLES, times), key) == ["_build"]

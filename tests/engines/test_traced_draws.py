@@ -48,6 +48,7 @@ def miss(model, x):
     return max((U - table.cdf(x + reach)).max(), (table.cdf(x - reach) - U).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", STEPS, ids=str)
 def test_traced_draws_against_the_known_table(case):
     x, error, _ = map(np.asarray, quantiles(model := model_of(*case)))
@@ -67,6 +68,7 @@ def test_an_atom_is_drawn_exactly():
     assert not x[middle].any() and x[np.abs(U - 0.5) > np.exp(-0.4) / 2 + 1e-8].all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_many_models_on_many_steps(key, float32):
     times = np.linspace(0, 1, 70) ** 2
@@ -113,6 +115,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_an_accelerator_takes_few_steps_in_a_row(name):
     """A turn takes about 4 million draws, which bounds the memory."""

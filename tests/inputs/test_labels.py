@@ -106,6 +106,7 @@ def fitted(*series):
     return jtsou.fit(*series, seasonality="week", fixed=fixed, bilateral=True, method="cumulants")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", HELD)
 def test_dates_keep_their_zone(library):
     found, expected = fitted(*HELD[library](DIP)).params, fitted(DIP).params

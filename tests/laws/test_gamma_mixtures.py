@@ -40,6 +40,7 @@ def test_moments_of_the_paper_s_tables(name, gamma, moments):
     np.testing.assert_allclose([law.moment(k + 1) for k in range(4)], moments, rtol=5e-4, atol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["IGa", "IBGM"])
 @pytest.mark.parametrize("parameters", HARD)
 def test_auto_and_functions_against_quadrature(key, name, parameters):
@@ -66,6 +67,7 @@ def test_iga_density_is_the_paper_s():
     np.testing.assert_allclose(jtsou.IGa(beta, gamma, p, eta).pdf(x), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), NAMED)
 def test_named_methods(key, name, method):
     make = getattr(jtsou, name)
@@ -76,6 +78,7 @@ def test_named_methods(key, name, method):
     assert not has_cdf(draws, make(-1, 2, 1.5, 4.2).cdf)
 
 
+@pytest.mark.slow
 def test_acceptance_function_of_ibgm2():
     """The paper's φ₂, by its binomial sums, is the ratio that Algorithm GGSM2 tests."""
     beta, gamma, p, eta, u = 0.9, 3, 1.5, 2.0, 0.8
@@ -138,6 +141,7 @@ def test_ggsm_with_a_gamma_mixing_law_is_beta_prime(key):
         law.sample(key, method="ggsm2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "ggsm2"])
 def test_ggsm_from_a_density(key, method):
     law = jtsou.GGSM(1.5, 2.0, lambda theta: 1 / (theta * np.log(3)), support=(2, 6))
@@ -146,6 +150,7 @@ def test_ggsm_from_a_density(key, method):
     assert not has_cdf(draws, jtsou.DGGa(1.5, 2.0, 3.2).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["IGa", "IBGM"])
 def test_traced_parameters_in_float32(key, float32, name):
     make = getattr(jtsou, name)
@@ -158,6 +163,7 @@ def test_traced_parameters_in_float32(key, float32, name):
     assert jnp.isnan(draws[3:]).all()
 
 
+@pytest.mark.slow
 def test_gradients(key):
     def draws(beta, method="auto"):
         return jtsou.IGa(beta, 2, 1.5, 3).sample(key, N, method=method)

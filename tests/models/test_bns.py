@@ -48,6 +48,7 @@ def random_factor(rng):
     return kind, alpha, c, beta, *rest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_models_against_quadrature(seed):
     rng = np.random.default_rng(seed)
@@ -94,6 +95,7 @@ def surface(x):
     return jtsou.european(model, x[5] * EXPIRIES, STRIKES, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_greeks_and_traced_refusals():
     both = jax.jit(lambda x: (surface(x), jax.grad(lambda x: surface(x).sum())(x)))
@@ -107,6 +109,7 @@ def test_greeks_and_traced_refusals():
         assert np.isnan(both(np.array([*bad, 1.0]))[0]).all()
 
 
+@pytest.mark.slow
 def test_float32(float32, key):
     model = jtsou.BNS(jtsou.TSOU(jtsou.rdts(0.5, 1, 0.1, 8), 1.5), 0.04, -1.5)
     np.testing.assert_allclose(jax.jit(jtsou.european)(model, 1, 100, 100), 9.763180, 1e-5)
@@ -121,7 +124,7 @@ def variance(alpha=0.5, p=1, b=0):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jtsou.BNS(jtsou.GaussianOU(1, 1), 0.04), "a Gaussian can go negative"),
+        (lambda: jtsou.BNS(jtsou.GaussianOU(1, 1), 0.04), "never go negative"),
         (lambda: jtsou.BNS(variance(alpha=1.2), 0.04), "alpha must be < 1 .* negative, got .*1.2"),
         (lambda: jtsou.BNS(variance(b=-0.1), 0.04), "b must be ≥ 0 .* negative"),
         (lambda: jtsou.BNS(jtsou.TSOU(jtsou.bilateral_rdts(0.5, 1, 1, 1, 1, 1), 1), 1), "atoms"),

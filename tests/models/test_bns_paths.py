@@ -44,6 +44,7 @@ def test_a_variance_swap(key, steps):
     assert abs(mean - variance_swap(0.95 * A, steps)) > MOST_ERRORS * error
 
 
+@pytest.mark.slow
 def test_its_pathwise_gradient():
     slope = jax.jit(jax.grad(lambda a, key: realised(key, gamma_ou(a), 20_000).mean))
     slopes = [slope(A, jax.random.key(seed)) for seed in range(40)]
@@ -51,6 +52,7 @@ def test_its_pathwise_gradient():
     assert has_mean(slopes, exact) and not has_mean(slopes, 1.1 * exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [TIMES, np.array([0, 0.01, 0.02, 0.9, 1])])
 def test_every_sampler_gives_the_same_paths(key, times):
     variance = jtsou.Factors(gamma_ou().variance, jtsou.OUTS(jtsou.rdts(0.5, 1.5, 0.1, 20), 9))

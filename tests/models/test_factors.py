@@ -46,6 +46,7 @@ def test_the_gaussian_likelihood():
     np.testing.assert_allclose(jtsou.log_likelihood(GAUSSIAN, y, TIMES, resolution=0.5), rounded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "decomposition"])
 def test_paths_of_independent_factors(key, precision, method):
     model = pickle.loads(
@@ -61,6 +62,7 @@ def test_paths_of_independent_factors(key, precision, method):
     assert has_mean(centred[:, 0] * centred[:, 1], 0) and has_mean(centred[:, 0] * centred[:, 2], 0)
 
 
+@pytest.mark.slow
 def test_samplers_agree_on_factors(key):
     sampler = jtsou.tabulate(BOTH, TIMES)
     paths = sampler.simulate(key, [1.0, 0.5], 1000)
@@ -96,6 +98,7 @@ def test_a_normal_plus_an_exponential_into_the_tails():
 UP, DOWN = ("outs", -0.5, 2, [1.0], [1], 0.3), ("tsou", 1.5, 1, [-0.5], [2], 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cases", "variance"),
     [

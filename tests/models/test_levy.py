@@ -39,6 +39,7 @@ def test_a_brownian_log_price_is_blacks_model():
     np.testing.assert_allclose(later, black, 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_longstaff_and_schwartzs_put():
     times = np.arange(51) / 50
     put = jtsou.swing(BROWNIAN, times, 36 * np.exp(0.06 * times), 40, put=True, rate=0.06)
@@ -57,6 +58,7 @@ def test_a_gamma_process():
     np.testing.assert_allclose(jtsou.log_likelihood(BROWNIAN, values, UNEVEN), normal, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["inversion", "decomposition"])
 @pytest.mark.parametrize("law", LAWS, ids=str)
 def test_paths(key, law, method):
@@ -66,6 +68,7 @@ def test_paths(key, law, method):
     assert has_cumulants(paths[:, 2] - paths[:, 1], cumulants(law, 0.25))
 
 
+@pytest.mark.slow
 def test_vectors_and_factors(key):
     law = jtsou.TemperedStable(0.5, 1, [[1, 0], [1, -1]], [1, 2], b=[1, -1])
     paths = np.asarray(jtsou.simulate(key, jtsou.LevyProcess(law), UNEVEN, shape=100_000))
@@ -78,6 +81,7 @@ def test_vectors_and_factors(key):
     np.testing.assert_allclose(both.total(2.0).var(), 2 * (0.04 + 0.75))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [x for x in box(12, 5) if x[0] != "tsou"], ids=str)
 def test_the_integral_over_the_box(case):
     """A jump at a uniform age adds its size times that age."""
@@ -99,6 +103,7 @@ def test_bonds():
     np.testing.assert_allclose(np.log(jtsou.bond(BROWNIAN, 3, 0.1)), 0.04 * 27 / 6 - 0.3, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [GAMMA, BROWNIAN])
 def test_joint_draws_with_the_integral(key, model):
     values, integrals = jtsou.simulate_with_integral(key, model, UNEVEN, 1.0, 100_000)
@@ -120,6 +125,7 @@ def test_derivatives_at_no_reversion():
     np.testing.assert_allclose(jax.jacrev(moments)(0.0), [2 * 2, -0.25 * 4])
 
 
+@pytest.mark.slow
 def test_traced_prices_and_draws(key):
     def both(c):
         model = jtsou.LevyProcess(jtsou.bilateral_rdts(0.5, 1, c, 5, 1, 5))
@@ -157,6 +163,7 @@ def test_a_fit_to_log_prices(key, method, unit):
         assert "Over one unit of time" in str(result) and result.plot().axes
 
 
+@pytest.mark.slow
 def test_a_fit_to_rising_values_with_weekdays(key):
     days = pd.date_range("2020-01-01", periods=1500)
     model = jtsou.LevyProcess(jtsou.rdts(0.6, 1, 20, 2, b=-30))
@@ -167,6 +174,7 @@ def test_a_fit_to_rising_values_with_weekdays(key):
     assert abs(result.params["alpha"] - 0.6) < 0.1
 
 
+@pytest.mark.slow
 def test_fits_to_options():
     expiry, strike = np.array([[0.25], [1], [3]]), np.linspace(70, 140, 8)
     cases = [

@@ -10,6 +10,7 @@ from tests.statistics import has_cf, has_mean
 ATOMS, WEIGHTS = np.array([[1.0, 0.5], [-0.5, 1.0], [3.0, 1.5]]), [1.0, 2.0, 0.1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "alpha", "p", "method"),
     [

@@ -54,6 +54,7 @@ def test_a_table_that_lies_to_one_side_of_zero():
         np.testing.assert_allclose(law.cdf(sign * np.array([-5, 0, 5])), sign < 0, atol=1e-200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -79,6 +80,7 @@ def test_right_tail_against_mpmath(case):
         assert abs(sf - (1 - u)) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "reach"),
     [
@@ -151,6 +153,7 @@ def box(count, atoms):
         yield kind, alpha, p, sizes, [spread(1e-3, 1e3) for _ in sizes], spread(1e-4, 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*box(60, 1), *box(30, 2), *CORNERS], ids=str)
 def test_tables_over_the_box(case):
     """Every table meets its tolerance, inverts itself, and has the right mean and variance."""
@@ -168,6 +171,7 @@ def test_tables_over_the_box(case):
     np.testing.assert_allclose(second - first**2, variance, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*box(30, 2), *CORNERS], ids=str)
 @pytest.mark.usefixtures("unoptimised")
 def test_the_compiled_builder_agrees_with_numpy_over_the_box(case):
@@ -227,6 +231,7 @@ def test_draws_follow_the_table(key, case):
     np.testing.assert_allclose(law.cdf(x), u, atol=1e-10, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

@@ -15,6 +15,7 @@ def plain(parameters, x, _):
     return jnp.sin(a * x[:, None] * b[None]) * c[0] ** a
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moving", ["a", "b", "ac", "cx", "abcx"])
 def test_first_and_second_derivatives(moving):
     def derivatives(function):

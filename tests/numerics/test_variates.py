@@ -35,6 +35,7 @@ def test_subkeys_do_not_collide(key):
     assert len(np.unique(np.asarray(jax.random.key_data(family)).view(np.uint64))) == 10**6
 
 
+@pytest.mark.slow
 def test_uniforms_at_either_end_are_harmless(precision):
     bits = jnp.array([0, 2**32 - 1], jnp.uint32)
     ends = from_bits(bits, bits)
@@ -50,6 +51,7 @@ def test_uniforms_at_either_end_are_harmless(precision):
         assert ((x >= 0) & (x <= 2)).all()
 
 
+@pytest.mark.slow
 def test_elementary_functions():
     x = np.geomspace(1e-300, 1e300, 2001)
     np.testing.assert_allclose(elementary.log(jnp.asarray(x)), np.log(x), rtol=1e-15)
@@ -64,6 +66,7 @@ def test_elementary_functions():
     np.testing.assert_array_equal(special_cases, [-np.inf, np.nan, np.inf, np.nan])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [1e-3, 0.4, 1, 30, 1e5])
 def test_gamma(key, precision, shape):
     draws = log_gamma(key, jnp.asarray(float(shape)), N)
@@ -72,6 +75,7 @@ def test_gamma(key, precision, shape):
     assert not has_cdf(draws, stats.loggamma(shape + 0.03 * min(shape, shape**0.5)).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [1e-3, 2.0, 50.0])
 def test_gamma_acceptance(key, shape):
     rejected = propose_log_gamma(uniforms(key, (4, N)), jnp.asarray(shape))[1]
@@ -125,6 +129,7 @@ def test_rejection_gives_each_row_its_parameters(key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [1e-4, 0.3, 0.5, 5, 1e4])
 def test_tilted_stable_closed_forms(key, precision, mean):
     draws = tilted_stable(key, jnp.asarray(0.5), jnp.array([mean], float), N)[0]
@@ -137,6 +142,7 @@ def test_tilted_stable_closed_forms(key, precision, mean):
             assert has_mean(draws > x, stats.gamma.sf(x, mean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-6, 0.05, 0.8, 0.999])
 @pytest.mark.parametrize("mean", [0.02, 0.9, 1.1, 1e3])
 def test_tilted_stable_laplace_transform(key, precision, alpha, mean):

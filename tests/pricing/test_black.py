@@ -40,6 +40,7 @@ def test_in_the_money_and_at_the_edges():
     np.testing.assert_array_equal(jtsou.implied_volatility([20, 0], 1, [80, 120], 100), 0)
 
 
+@pytest.mark.slow
 def test_the_round_trip_has_the_derivatives_of_the_identity():
     def round_trip(x):
         return jtsou.implied_volatility(jtsou.black(*x, rate=0.02), *x[:3], rate=0.02)
@@ -77,6 +78,7 @@ def test_float32(float32):
     np.testing.assert_allclose(invert(prices), 0.3, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["known", "traced"])
 def test_a_price_at_its_intrinsic_value_has_no_volatility(precision, wrap):
     strike, forward = np.random.default_rng(0).uniform(0.3, 3, (2, 500)).round(3)

@@ -39,7 +39,7 @@ def kluge_call(w, t, strike):
     terms = np.exp(
         np.asarray(growth(z)) - z * float(growth(1.0)) - 1j * np.outer(np.log(strike), u)
     )
-    return 1 - np.sqrt(strike) / np.pi * (terms.real / (u**2 + 0.25)) @ weights
+    return 1 - np.sqrt(strike) / np.pi * (terms.real @ (weights / (u**2 + 0.25)))
 
 
 def test_the_drift():
@@ -63,6 +63,7 @@ def test_spikes_alone_and_nothing_at_all():
     np.testing.assert_allclose(still, np.maximum(1 - STRIKES, 0), 0, 1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_loading():
     def call(values):
         model = Factors(SLOW, SPIKES, loadings=[W[0], Curve(EDGES, values)])
@@ -108,6 +109,7 @@ def test_a_gaussian_delivery_across_jumps_and_signs(count, period):
     )
 
 
+@pytest.mark.slow
 def test_three_gaussians_beside_spikes(key):
     models, one = (jtsou.GaussianOU(0, 0.25), SLOW, FAST), Curve([0, 2], [1])
     terms = {"delivery": (0.22, 0.4), "put": True}
@@ -131,6 +133,7 @@ def test_an_additive_delivery():
     np.testing.assert_allclose(found, jtsou.black(1, STRIKES, 1, deviation, additive=True), 0, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("additive", [False, True])
 def test_a_swing_on_every_date_is_a_strip(additive):
     swing = jtsou.swing(KLUGE, TIMES, 1, 1.1, rights=(0, 8), additive=additive)
@@ -138,6 +141,7 @@ def test_a_swing_on_every_date_is_a_strip(additive):
     assert abs(swing.value - strip) < swing.error < 2e-3 * strip
 
 
+@pytest.mark.slow
 def test_the_policy_of_a_seasonal_store_earns_its_value(key):
     store = jtsou.storage(KLUGE, TIMES, 30, capacity=3, inject=1, withdraw=1, y0=[0.2, 0.1])
     paths = jtsou.simulate(key, KLUGE, TIMES, [0.2, 0.1], 100_000)
@@ -189,6 +193,7 @@ FORWARDS = Curve([0, 0.4, 0.7, 1.5], [30, 40, 25])
 PERIODS = np.array([0.2, 0.5, 1.0, 0.75]), np.array([0.6, 1.0, 1.5, 0.75])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("additive", [False, True])
 def test_forwards_are_martingales_that_reach_the_spot(key, precision, additive):
     paths = jtsou.simulate(key, KLUGE, TIMES, [0.2, 0.1], 100_000)
@@ -218,6 +223,7 @@ def test_a_forward_after_a_spike_against_quadrature():
     np.testing.assert_allclose(found[1], (np.exp(logs) * FORWARDS(s)) @ shares / 0.65, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_to_options_finds_the_seasons():
     true = np.array([1.5, 1.2, 0.8, 1 / (1.5 * 1.2 * 0.8), *[1] * 8])
     months = np.datetime64("2027-01") + np.arange(4)[:, None]

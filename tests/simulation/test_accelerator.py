@@ -42,6 +42,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_both_shapes_give_the_same_values_and_gradients(name):
     def both():
@@ -58,6 +59,7 @@ def test_both_shapes_give_the_same_values_and_gradients(name):
         np.testing.assert_allclose(x, y, 1e-8, 1e-11)
 
 
+@pytest.mark.slow
 def test_short_steps_in_float32(float32):
     times = np.arange(1001) * 1e-5
     with shaped_for(cpu=False):
@@ -66,6 +68,7 @@ def test_short_steps_in_float32(float32):
     assert has_cumulants(last, right) and not has_cumulants(last, wrong)
 
 
+@pytest.mark.slow
 def test_a_million_steps_in_float32(float32):
     times, still = np.arange(1_000_001) * 1e-6, jtsou.GaussianOU(2, 0, 1)
     with shaped_for(cpu=False):

@@ -60,6 +60,7 @@ STEPS = [case for case in box(36, 1) if case[0] != "law"][:14]
 STEPS += [("tsou", 0.1, 1.5, [1.0], [1.0], 10 / 365), ("outs", -1, 1, [1.0, -1.0], [1, 1], 0.2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", STEPS, ids=str)
 def test_a_model_scores_its_own_paths(key, precision, case):
     kind, alpha, p, atoms, weights, tau = case
@@ -75,6 +76,7 @@ def test_a_step_beyond_rounding_is_still_impossible():
     assert step.logpdf(step.ppf(0.0) * (1 - 1e-13)) == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_second_derivatives_of_draws_are_right_or_refused(key):
     """The mean is linear in c, and the second moment has the curvature 2·(mean/c)²."""
@@ -160,6 +162,7 @@ def test_durations_that_mean_nothing_are_refused():
             MODEL.transition(wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [-1.0, 0.5, 1.5])
 def test_valid_calls_do_not_trip_debug_nans(key, alpha):
     model = jtsou.OUTS(jtsou.rdts(alpha, 1.5, 1, 1), 2)
@@ -187,6 +190,7 @@ def test_our_draws_are_independent_of_the_user_s(key, float32, partitionable):
             assert stats.spearmanr(ours, other).pvalue > 1e-5
 
 
+@pytest.mark.slow
 def test_no_float32_product_is_left_to_tf32(key, float32):
     def everything(model):
         law = model.transition(0.1)

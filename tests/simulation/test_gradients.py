@@ -42,6 +42,7 @@ def unbiased(per_path, expected):
     return (gap <= MOST_ERRORS * per_path.std(1) / np.sqrt(per_path.shape[1]) + 1e-9).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "indices"),
     [
@@ -68,6 +69,7 @@ def for_many_keys(gradient, x, key):
     return jax.jit(jax.vmap(gradient, (None, 0)))(x, jax.random.split(key, 30))
 
 
+@pytest.mark.slow
 def test_auto_in_reverse_mode_with_traced_times(key):
     @jax.grad
     def gradient(arguments, key):
@@ -81,6 +83,7 @@ def test_auto_in_reverse_mode_with_traced_times(key):
     assert not unbiased(batches[None], 1.05 * expected)
 
 
+@pytest.mark.slow
 def test_reverse_mode_in_float32(key, float32):
     """In float64, the test of the gas options checks the same against finite differences."""
 
@@ -95,12 +98,14 @@ def test_reverse_mode_in_float32(key, float32):
     assert unbiased(batches, expected) and not unbiased(batches, 1.05 * expected)
 
 
+@pytest.mark.slow
 def test_second_derivative_through_adaptive_loops():
     second = jax.jit(jax.jacfwd(jax.jacfwd(lambda p: jtsou.rdts(0.5, p, 1, 1).cf(2.0))))(1.5)
     values = [truth.cf("law", 0.5, p, [1.0], [1.0])(2.0) for p in (1.499, 1.5, 1.501)]
     np.testing.assert_allclose(second, np.diff(values, 2)[0] / 1e-6, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_decomposition_refuses_but_for_shifts(key):
     def mean(alpha, b):
         return jtsou.rdts(alpha, 1.5, 1, 1, b).sample(key, 10, method="decomposition").mean()
@@ -120,6 +125,7 @@ def running_sum(total, _, y):
     return total + y
 
 
+@pytest.mark.slow
 def test_a_traced_model_outside_jit_compiles_once(key, caplog):
     """As under a plain `jax.grad`, which takes the same way but compiles for longer."""
 

@@ -59,6 +59,7 @@ NORMAL_BULK_AND_HEAVY_TAIL = (
 CASES = [x for x in (*box(18, 1), *box(6, 2), NORMAL_BULK_AND_HEAVY_TAIL) if x[0] != "law"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_law_over_the_box(case):
     (*model, tau), lam = case, 3.0
@@ -153,6 +154,7 @@ def test_joint_draws(key, model, times):
         assert not has_joint_law(model, times[-1], 0.04, paths[:, -1], wrong)
 
 
+@pytest.mark.slow
 def test_traced_times_and_speeds_split_long_steps(key):
     """Few traced steps keep their tables, and many share them as the program runs."""
     for times in (np.array([0.0, 1]), np.linspace(0, 1, 11)):
@@ -167,6 +169,7 @@ def test_traced_times_and_speeds_split_long_steps(key):
         assert np.isnan(last(-1.0, times)).all() and np.isnan(last(1.0, -times)).all()
 
 
+@pytest.mark.slow
 def test_nothing_falls_and_factors_keep_their_axis(key):
     times = np.append([0, 0], np.cumsum(np.random.default_rng(0).exponential(0.05, 24)))
     model = jtsou.Factors(GAMMA, VASICEK)
@@ -185,6 +188,7 @@ def test_vectors_and_a_stationary_start(key):
         assert jtsou.simulate_with_integral(key, model, times, 1.0, 3)[1].shape == shape
 
 
+@pytest.mark.slow
 def test_pathwise_gradients_of_a_bond(key):
     def model(x):
         return jtsou.TSOU(jtsou.rdts(x[0], x[1], 0.1, 8), x[2])
@@ -201,6 +205,7 @@ def test_pathwise_gradients_of_a_bond(key):
     assert all(map(has_mean, slopes, exact)) and not has_mean(slopes[0], 1.05 * exact[0])
 
 
+@pytest.mark.slow
 def test_a_long_step_leaves_the_short_ones_their_one_substep(key):
     times = np.append(np.arange(100) / 365, 20)
     substeps = joint_steps.joint_steps(True, RATE._dynamics(), grid_of(times)).substeps

@@ -65,6 +65,7 @@ def test_log_mgf_is_the_series_of_cumulants(alpha, p, u):
     np.testing.assert_allclose(truth.build(*case).log_mgf([u] * 6), float(series), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "u", "allowed"), [(1, 2.5, "< 1"), (0.8, 0.01, "≤ 0")])
 def test_an_infinite_mgf_is_an_error(p, u, allowed):
     step = jtsou.TSOU(jtsou.rdts(0.5, p, 1, 2), 1).transition(0.1)
@@ -87,6 +88,7 @@ def test_the_drift_matches_the_forward_curve(key):
     )
 
 
+@pytest.mark.slow
 def test_devices_and_processes(key, monkeypatch):
     """Two processes with two devices each, and one process with four."""
     quick = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
@@ -111,6 +113,7 @@ def test_devices_and_processes(key, monkeypatch):
         np.testing.assert_allclose([float(x) for x in output.split()[-2:]], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_samplers_lower_for_accelerators(key, float32):
     def draws(key, model, mixture):
         paths = jtsou.simulate(key, model, TIMES, shape=64)  # holds both engines

@@ -28,6 +28,7 @@ def follows(paths, model, y0):
     ) and has_mean(centred[:, 3] * centred[:, 4], steps[3].var() * np.exp(-0.1 * model.lam))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["decomposition", "inversion"])
 def test_paths_on_an_uneven_grid(key, precision, method):
     model = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1, b=0.2), 2)
@@ -37,6 +38,7 @@ def test_paths_on_an_uneven_grid(key, precision, method):
     assert follows(paths, model, 1.5) and not follows(paths, jtsou.TSOU(model.law, 2.5), 1.5)
 
 
+@pytest.mark.slow
 def test_a_grid_whose_steps_all_differ(key):
     model, times = jtsou.OUTS(jtsou.rdts(1.4, 0.7, 1, 1), 2), np.linspace(0, 1, 41) ** 2
     paths = jtsou.simulate(key, model, times, shape=N)
@@ -49,6 +51,7 @@ def test_stationary_start(key):
     assert all(has_cdf(paths[:, i], stats.gamma(3, scale=0.5).cdf) for i in (0, 3, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["decomposition", "inversion"])
 def test_one_long_path(key, method):
     path = np.asarray(jtsou.simulate(key, MODEL, np.arange(100_001) / 20, method=method))
@@ -91,6 +94,7 @@ def test_blocks_of_paths_have_the_derivatives_of_one_plain_scan():
     jax.tree.map(close, derivatives(ours), derivatives(plain))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "decomposition"])
 @pytest.mark.usefixtures("unoptimised")
 def test_traced_parameters_compile_once_and_fail_lane_by_lane(key, method):
@@ -119,6 +123,7 @@ def test_traced_parameters_compile_once_and_fail_lane_by_lane(key, method):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_every_kind_of_key():
     keys = [jax.random.PRNGKey(1), jax.random.key(1), jax.random.key(1, impl="rbg")]
     paths = [jtsou.simulate(key, MODEL, TIMES, 1.5, N, method="decomposition") for key in keys]

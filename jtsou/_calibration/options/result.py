@@ -60,7 +60,7 @@ class OptionFit:
         return {f"loadings_{i}": x for i, x in each if isinstance(x, Curve)}
 
     def _rows(self) -> Iterator[tuple[str, str, Any, Any]]:
-        """For each number: the name of its parameter, its label, its value and its error."""
+        """A row for each number: the name of its parameter, its label, value and error."""
         params, errors = jax.device_get((self.params, self.stderr))
         for name in (x.name for x in self.model._parameters()):
             if (curve := self._curves().get(name)) is None:

@@ -79,7 +79,7 @@ def _blocks(
 
 
 def _spread_over(size: int, most: int) -> np.ndarray:
-    """At most so many places, each in the middle of an equal share."""
+    """The places of a few entries, each in the middle of an equal share."""
     return ((np.arange(min(size, most)) + 0.5) * size / min(size, most)).astype(int)
 
 

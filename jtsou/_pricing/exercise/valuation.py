@@ -125,7 +125,8 @@ class Valuation:
                 `Scenarios` it is the states, with a last axis, or the spot if they have none; or
                 whole `Scenarios`, of which date i is then read.
             held: the units taken so far, or the inventory. It broadcasts against y. The result is
-                NaN for one from which the contract cannot be fulfilled.
+                NaN for one from which the contract cannot be fulfilled; and on `Scenarios`, for one
+                that the start cannot lead to.
         """
         return self._at(i, y, held, False)
 

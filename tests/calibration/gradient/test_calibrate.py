@@ -34,6 +34,7 @@ def check_the_likelihood(key, true, starts):
     assert not jtsou.calibrate(likelihood_of(series), starts[0], steps=25).converged
 
 
+@pytest.mark.slow
 def test_the_likelihood_from_the_wrong_side_of_one(key):
     check_the_likelihood(key, TRUE, [TSOU(rdts(1.4, 1, 1, 1), lam) for lam in (3, 30)])
 
@@ -124,6 +125,7 @@ def test_a_step_to_nan_is_survived(optimizer):
     assert result.converged  # though the loss does not depend on b
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e9])
 def test_converged_means_a_minimum_at_any_scale(scale):
     def run(loss, **options):

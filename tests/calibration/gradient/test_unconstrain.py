@@ -40,6 +40,7 @@ def laws_in(model):
     return list(filter(is_law, jax.tree.leaves(model, is_leaf=is_law)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_theta_gives_a_valid_model_with_finite_gradients(family, precision):
     model = FAMILIES[family]()

@@ -19,6 +19,7 @@ def is_the_truth(result):
     return np.allclose([result.params["lam"], result.params["sigma"]], [2, 0.5], 1e-5, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["volatility", "price"])
 @pytest.mark.parametrize("start", [(10, 0.05), (1e3, 0.01), (0.01, 1e-3), (0.002, 30), (5e3, 100)])
 def test_a_start_on_a_flat_spot(start, loss):
@@ -28,6 +29,7 @@ def test_a_start_on_a_flat_spot(start, loss):
     assert result.converged and is_the_truth(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["volatility", "price"])
 def test_a_flat_spot_is_no_optimum(loss):
     start, quotes = jtsou.GaussianOU(10, 0.001), volatility_of(2, 0.5)
@@ -74,6 +76,7 @@ def test_placeholders_are_skipped_and_counted():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "why"), [(100, "another unit"), (1.5, "rest of their smile")])
 def test_outliers_are_named_and_dropped(factor, why):
     quotes = pd.Series(volatility_of(2, 0.5), range(100, 140))
@@ -86,6 +89,7 @@ def test_outliers_are_named_and_dropped(factor, why):
     assert "rows 117. They were left out" in dropped.notes[0] and np.isnan(dropped.residuals[17])
 
 
+@pytest.mark.slow
 def test_black_volatilities_for_an_additive_spot_are_questioned():
     def notes(scale):
         quotes = scale * volatility_of(2, 0.5)
@@ -100,6 +104,7 @@ def test_seasons_are_noticed():
     assert "residuals follow the expiry" in note and "at 0.5 years" in note
 
 
+@pytest.mark.slow
 def test_standard_errors_are_the_spread_of_the_estimates():
     noise = 0.003 * np.random.default_rng(0).standard_normal((60, 40))
     results = [

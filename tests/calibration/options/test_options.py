@@ -29,6 +29,7 @@ def fit_gamma_ou(start, volatility, strike=STRIKE, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["volatility", "price"])
 @pytest.mark.parametrize("truth", [(0.6, 12, 1.3, 0.05, -2), (3, 40, 5, 0.03, 4)])
 def test_bns_comes_back_from_a_far_start(truth, loss):
@@ -38,6 +39,7 @@ def test_bns_comes_back_from_a_far_start(truth, loss):
     assert result.converged and result.rmse < 1e-8 and not result.notes
 
 
+@pytest.mark.slow
 def test_noisy_quotes_reach_a_minimum_and_compile_nothing(monkeypatch):
     rng, start = np.random.default_rng(0), gamma_ou(0.6, 12, 1.3, 0.05, -2)
     quoted, weights = (
@@ -59,6 +61,7 @@ def test_noisy_quotes_reach_a_minimum_and_compile_nothing(monkeypatch):
     assert fit_gamma_ou(gamma_ou(1, 20, 1, 0.04, 0), quoted[:, 1:], STRIKE[:, 1:]).converged
 
 
+@pytest.mark.slow
 def test_a_strip_of_deliveries_gives_back_a_gaussian_plus_spikes():
     def kluge(lam, sigma, c, beta, speed):
         return jtsou.Factors(
@@ -81,6 +84,7 @@ def test_a_strip_of_deliveries_gives_back_a_gaussian_plus_spikes():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_bachelier_volatilities_of_a_bilateral_law():
     def model(alpha, c, lam):
@@ -108,6 +112,7 @@ def fit_gaussian(expiry=EXPIRY, strike=STRIKE, volatility=None, **options):
     return jtsou.fit_options(jtsou.GaussianOU(2, 0.5), expiry, strike, 100, volatility, **options)
 
 
+@pytest.mark.slow
 def test_columns_in_any_order_with_gaps(precision, capsys):
     columns = np.broadcast_arrays(EXPIRY, STRIKE, QUOTED)
     table = pd.DataFrame(dict(zip("tkv", (x.ravel() for x in columns), strict=True)))
@@ -132,6 +137,7 @@ def test_a_masked_quote_is_missing():
     np.testing.assert_allclose([result.model.lam, result.model.sigma], [0.5, 0.3], 1e-5)
 
 
+@pytest.mark.slow
 def test_notes():
     (note,) = fit_gaussian(EXPIRY[2], STRIKE[2], QUOTED[2]).notes
     assert "lam, sigma undetermined" in note
@@ -165,7 +171,7 @@ def test_notes():
         ({"delivery": (np.datetime64("2030-01-01", "ns"),) * 2}, "must hold real numbers"),
         ({"weights": -1}, "weights must be finite and ≥ 0"),
         ({"fixed": "alpha"}, "fixed must name parameters among lam, sigma, b"),
-        ({"fixed": {"lam": -1}}, "lam must be finite and > 0"),
+        ({"fixed": {"lam": -1}}, "lam must be finite and ≥ 0"),
         ({"loss": "vega"}, "loss must be one of"),
     ],
 )

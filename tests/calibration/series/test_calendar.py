@@ -28,6 +28,7 @@ def test_sunday_has_a_shape_of_its_own(noise):
     assert result.params["week_sun"] == pytest.approx(-12 * 6 / 7, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("true_quarters", [0, 400])
 def test_values_that_were_filled_forward_are_no_fit(noise, true_quarters):
     filled = noise[:300].resample("15min").ffill()

@@ -55,6 +55,7 @@ def test_bad_targets():
         jtsou.fit_cumulants([1, -1, 1], 0.1, START)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_gradients_are_those_of_the_optimum():
     """The targets are out of reach, so the Hessian is not Gauss and Newton's."""

@@ -20,6 +20,7 @@ def two_factors(theta):
     return Factors(GaussianOU(2, theta[2], theta[4]), OUTS(rdts(-theta[0], theta[1], 1, 2), 40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "times", "per_step"),
     [
@@ -100,6 +101,7 @@ def test_a_traced_batch_and_traced_times(key):
     np.testing.assert_allclose(traced, log_likelihood(model, batch, UNEVEN), atol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["constant", "changing"])
 def test_a_fit_that_can_price(key, scale):
     times = np.arange(1500) / 365

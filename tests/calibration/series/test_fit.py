@@ -113,6 +113,7 @@ def test_one_sided_data_and_what_they_barely_identify():
     assert "fixed={'p'" in " ".join(result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0, 0.5])
 def test_a_moving_support_gives_no_infinite_likelihood(alpha):
     result = jtsou.fit(path_of([10, alpha, 1.5, 3, 1, 0.2]), TIMES, fixed={"p": 1.5})
@@ -124,6 +125,7 @@ def test_a_moving_support_gives_no_infinite_likelihood(alpha):
         assert near(result, {"lam": 10, "alpha": 0.5, "b": 0.2})
 
 
+@pytest.mark.slow
 def test_the_likelihood_climbs_a_moving_edge_to_its_optimum():
     for seed in range(4):
         path = path_of([10, 0.5, 1.5, 1, 1, 0], seed)
@@ -212,6 +214,7 @@ def test_the_summary(result, capsys):
     assert all(word in text for word in ("beta_neg", "AIC", "Gaussian OU", "Ljung-Box", *facts))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_many_series_at_once_under_jit(path):
     def estimate(values):
@@ -224,6 +227,7 @@ def test_many_series_at_once_under_jit(path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_a_profile_likelihood_and_implicit_gradients(path):
     """In a held parameter, and along a direction in the data."""

@@ -25,6 +25,7 @@ def near(result, **truth):
     return all(abs(result.params[n] - x) < MOST_ERRORS * result.stderr[n] for n, x in truth.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_bad_tick_is_named_and_leaves_the_speed_alone(seed):
     z = path(seed)
@@ -70,6 +71,7 @@ def test_the_interval_of_alpha_is_cut_at_its_range():
     assert low == 0 and 1.99 < high < 2
 
 
+@pytest.mark.slow
 def test_downward_jumps_mirror_upward_ones():
     z = path(0, T, ONE_SIDED)
     up, down = (jtsou.fit(sign * z, T, fixed={"p": 1.5}) for sign in (1, -1))
@@ -108,6 +110,7 @@ def test_seasons_and_trend_are_estimated_with_the_process(method):
     np.testing.assert_allclose(total, result.log_likelihood, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_exponential_gaps():
     times = np.cumsum(np.random.default_rng(0).exponential(1 / 365, len(T)))
     z = path(0, times)
@@ -117,6 +120,7 @@ def test_exponential_gaps():
     assert abs(result.log_likelihood - jtsou.log_likelihood(result.model, z, times)) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -145,6 +149,7 @@ def test_the_error_of_interpolating_across_step_lengths(model, by_tables, monkey
     assert 0 < errors.mean() < 1e-3 and errors.max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_log_densities_are_a_table_s_from_tail_to_tail(seed, monkeypatch):
     """Over the whole box. The FFTs serve the middle of a smooth law, and a table the rest."""
@@ -163,6 +168,7 @@ def test_log_densities_are_a_table_s_from_tail_to_tail(seed, monkeypatch):
     np.testing.assert_allclose(found, table.logpdf(x), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_search_sees_a_far_tail():
     """With p held, the tick lies far beyond the FFTs' reach, and still sets the optimum."""
     z = path(0)
@@ -175,6 +181,7 @@ def test_a_search_sees_a_far_tail():
             assert jtsou.fit(z, T, fixed=moved).log_likelihood < result.log_likelihood + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_one_side_at_very_short_steps(seed):
     times = np.cumsum(np.random.default_rng(0).exponential(1 / 365, 600))

@@ -90,6 +90,7 @@ def test_paths_carry_the_scale_on(result, key):
     assert has_mean(first - decay * (start - mean) < low, 0.2)
 
 
+@pytest.mark.slow
 def test_a_forecast_of_some_days_steps_through_the_others(result, prices, key):
     fan = result.forecast([FUTURE[29], PAST[-1], FUTURE[6]], [0.05, 0.9])
     np.testing.assert_allclose(fan[:, 1], prices[PAST[-1]])
@@ -103,6 +104,7 @@ def test_one_wild_tick_is_soon_forgotten(result, prices):
     assert np.abs(np.log(wild.scales / result.scales)[1000:1030]).max() < 0.2
 
 
+@pytest.mark.slow
 def test_it_is_shown_and_stored(result):
     assert "kappa_scale" in str(result) and "latest scale" in str(result)
     (axis,) = (x for x in result.plot().axes if x.get_title("left") == "The scale")
@@ -111,6 +113,7 @@ def test_it_is_shown_and_stored(result):
     np.testing.assert_array_equal(stored.forecast(FUTURE[:2]), result.forecast(FUTURE[:2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "name"), [(JUMPS, "tsou"), (SPIKES, "gaussian+outs")])
 def test_a_constant_scale_is_found_to_be_so(model, name):
     prices = series_of(model, lambda *_: 0.0)[0]
@@ -121,6 +124,7 @@ def test_a_constant_scale_is_found_to_be_so(model, name):
     assert "scale" not in " ".join(plain.notes)
 
 
+@pytest.mark.slow
 def test_two_factors_follow_a_scale_that_steps_up():
     prices = series_of(SPIKES, lambda i, *_: np.log(4) * (i > 1200))[0]
     plain = jtsou.fit(prices[PAST], model="gaussian+outs", **OPTIONS | {"scale": "constant"})
@@ -147,6 +151,7 @@ def test_bad_arguments(prices, options, message):
         jtsou.fit(prices, **options)
 
 
+@pytest.mark.slow
 def test_it_can_be_traced(prices):
     def lam(values):
         return jtsou.fit(values, DAYS[:300], **OPTIONS).params["lam"]

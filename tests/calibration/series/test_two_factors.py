@@ -36,6 +36,7 @@ def model_of(slow, fast):
     return jtsou.Factors(jtsou.GaussianOU(*slow), getattr(jtsou, kind.upper())(law, lam))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_likelihood_against_a_brute_force_filter(name):
     slow, fast, steps = CASES[name]
@@ -48,6 +49,7 @@ def test_the_likelihood_against_a_brute_force_filter(name):
     assert abs(found - expected) < 0.005 < abs(wrong - expected)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_the_order_the_levels_and_the_gradient():
     slow, fast, steps = CASES["rare spikes"]
@@ -107,6 +109,7 @@ def test_the_result_can_be_priced_stored_and_drawn(result):
     assert "The factors, less their means" in titles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alone", MODEL.models, ids=["gaussian", "jumps"])
 def test_a_note_says_when_there_is_no_second_factor(key, alone):
     result = jtsou.fit(jtsou.simulate(key, alone, T), T, **OPTIONS, bilateral=False)
@@ -138,6 +141,7 @@ def test_a_traced_fit(factors):
     assert jax.eval_shape(states, factors.sum(1)).shape == factors.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rare spikes", "alpha > 1", "uneven steps"])
 def test_the_search_s_filter_against_a_brute_force_one(name, monkeypatch):
     slow, fast, steps = CASES[name]
@@ -151,6 +155,7 @@ def test_the_search_s_filter_against_a_brute_force_one(name, monkeypatch):
     assert abs(outcomes[0].solution.loss / len(steps) + expected) < 0.005
 
 
+@pytest.mark.slow
 def test_a_series_that_runs_away_ends_at_an_optimum(factors):
     """Its likelihood rises for ever as the slow factor turns into a random walk with a drift."""
     result = jtsou.fit(factors.sum(1) + 0.4 * T**2, T, **OPTIONS)

@@ -18,6 +18,7 @@ ROUGH = jtsou.TSOU(jtsou.bilateral_rdts(1.3, 1.5, 0.1, 2, 0.1, 3), 2)
 STRIKES = np.array([0, 0.5, 0.9, 1, 1.1, 2, 1e5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -67,6 +68,7 @@ def delivered(factors, values, expiry, first, last):
     return np.exp(logs) @ shares
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "last"), [(0.3, 0.38), (0.35, 1.35)])
 def test_against_quadrature_over_the_quantiles(first, last):
     tails = np.geomspace(1e-12, 0.02, 12)
@@ -104,6 +106,7 @@ def strip(x):
     return jtsou.european(model, x[7], STRIKES[2:5], x[8], delivery=(x[9], x[10])).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_derivatives_and_traced_refusals():
     slope = jax.jit(lambda x, direction: jax.jvp(strip, (x,), (direction,)))

@@ -56,6 +56,7 @@ def put_from_the_table(table, k, weight):
 CASES = [case for case in (*box(60, 1), *box(30, 2)) if case[0] != "law"][::3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_puts_over_the_box_against_the_distribution_function(case):
     model = getattr(jtsou, case[0].upper())(truth.build("law", *case[1:5]), 1.0)
@@ -83,6 +84,7 @@ def test_two_factors_against_monte_carlo(key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "expiry"), [(-1, 1e-3), (0.3, 1e-4), (0.8, 0.1), (1.6, 1.0)])
 def test_gamma_is_the_density(alpha, expiry):
     model, strikes = jtsou.OUTS(jtsou.bilateral_rdts(alpha, 1.5, 1, 2, 1, 3), 2), STRIKES[1:8]
@@ -103,6 +105,7 @@ def surface(x):
     return jtsou.european(model, x[7] * np.array([[0.01], [1.0]]), STRIKES[1:8], 1.0)
 
 
+@pytest.mark.slow
 def test_the_derivatives_in_every_parameter():
     slopes = jax.jit(jax.jacfwd(surface))
     for alpha, sigma in ((-1.0, 1e-3), (0.0, 0.3), (0.95, 1e-3), (1.0, 0.3), (1.7, 1e-3)):

@@ -17,6 +17,7 @@ def is_within_its_error(result, truth, slack=0.0):
     return abs(result.value - truth) <= result.error + slack and result.error < 0.01 * abs(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [30, 201, 10_000])
 def test_a_slow_store_does_not_see_its_capacity(capacity):
     curve = np.where(np.arange(31) <= 15, 30, 33)
@@ -25,6 +26,7 @@ def test_a_slow_store_does_not_see_its_capacity(capacity):
     assert is_within_its_error(result, 55.586, 5e-4) and result.intrinsic == pytest.approx(45)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dates", "rights", "truth"), [(31, (140, 200), 65.3236), (365, (1300, 1900), 2702.61)]
 )
@@ -34,6 +36,7 @@ def test_the_swings_of_lemaire_pages_and_yeo(dates, rights, truth):
     assert is_within_its_error(result, truth, 2e-6 * truth) and result.error < 1e-3 * truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [1.3, 1.1, 1.02])
 def test_a_heavy_tail_is_priced_or_refused(beta):
     model = jtsou.OUTS(jtsou.rdts(-1, 1, beta, beta), 12)
@@ -44,11 +47,13 @@ def test_a_heavy_tail_is_priced_or_refused(beta):
             jtsou.swing(model, DAYS[:25], 30, 30)
 
 
+@pytest.mark.slow
 def test_an_error_over_one_percent_is_nan_if_traced():
     model = jtsou.OUTS(jtsou.rdts(-1, 1, 1.1, 1.1), 12)
     assert np.isnan(jax.jit(lambda x: jtsou.swing(model, DAYS[:25], x, 30).value)(30.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rights", [(0, 12), (2, 4)])
 def test_gamma(rights):
     model, times = jtsou.GaussianOU(4, 0.7), np.arange(13) / 12
@@ -74,6 +79,7 @@ def test_gamma(rights):
     np.testing.assert_allclose(jax.hessian(value)(0.0), truth, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "strike"),
     [
@@ -103,6 +109,7 @@ def random_model(rng):
     return (jtsou.TSOU if alpha > 0 and rng.random() < 0.5 else jtsou.OUTS)(law, lam)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_strips_of_random_models(seed):
     rng = np.random.default_rng(seed)
@@ -156,6 +163,7 @@ def induced(lam, sigma, curve, terms, additive=False, inject=None):
     return value + 3 * terms["residual"] * discounts[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_dated_limits_losses_and_a_discount_curve(seed, key):
     rng = np.random.default_rng(seed)
@@ -177,6 +185,7 @@ def test_dated_limits_losses_and_a_discount_curve(seed, key):
     assert has_mean(cash, result.value) and not has_mean(cash, result.value + cash.std() / 15)
 
 
+@pytest.mark.slow
 def test_losses_at_negative_prices_do_not_burn_what_is_bought():
     rng = np.random.default_rng(0)
     terms, curve = random_store(rng) | {"efficiency": 0.6}, rng.normal(-3, 5, 17)
@@ -184,6 +193,7 @@ def test_losses_at_negative_prices_do_not_burn_what_is_bought():
     assert is_within_its_error(result, induced(5, 20, curve, terms, True), 2e-4)
 
 
+@pytest.mark.slow
 def test_a_ratchet():
     rng = np.random.default_rng(0)
     terms, curve = random_store(rng), 30 * rng.lognormal(0, 0.1, 17)
@@ -195,6 +205,7 @@ def test_a_ratchet():
     assert is_within_its_error(result, induced(5, 0.9, curve, terms, inject=inject), 0.05)
 
 
+@pytest.mark.slow
 def test_even_levels_for_rates_that_share_no_unit():
     """In tenths they do, and the plain induction has 300 of those."""
     times, curve = DAYS[:61], 30 + 3 * np.sin(np.arange(61) / 8)
@@ -216,6 +227,7 @@ def test_even_levels_for_rates_that_share_no_unit():
         assert abs(result.value - truth) < result.error + 2e-3
 
 
+@pytest.mark.slow
 def test_a_grid_is_refined_where_its_error_is_too_large(monkeypatch):
     from jtsou._pricing.exercise import solve
 
@@ -225,6 +237,7 @@ def test_a_grid_is_refined_where_its_error_is_too_large(monkeypatch):
     assert is_within_its_error(result, jtsou.european(model, WEEKS, 50, 30).sum())
 
 
+@pytest.mark.slow
 def test_a_decision_where_the_start_cannot_lead():
     result = jtsou.swing(jtsou.GaussianOU(3, 0.8), WEEKS, 30, 30, rights=(0, 4))
     np.testing.assert_array_equal(result.decide(1, 2.0, np.arange(6)), [1, 1, 1, 1, 0, np.nan])

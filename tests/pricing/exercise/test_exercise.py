@@ -47,6 +47,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("put", [False, True])
 def test_all_rights_are_a_strip_of_europeans_within_the_error(name, put):
@@ -56,6 +57,7 @@ def test_all_rights_are_a_strip_of_europeans_within_the_error(name, put):
     assert abs(result.value - strip.sum()) < result.error < 2e-3 * strip.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if "barely" not in name])
 def test_the_policy_earns_the_value(key, name):
     model, additive = MODELS[name]
@@ -87,6 +89,7 @@ def test_no_randomness_gives_the_best_of_all_plans():
     np.testing.assert_allclose([result.value, result.intrinsic], best, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_interpolated_levels_and_rates_that_depend_on_the_inventory(key):
     sizes = {"capacity": 4, "withdraw": 1.5, "end": 2.3, "start": 0.4}
     exact = jtsou.storage(ROUGH, TIMES, CURVE, inject=0.7, **sizes)
@@ -101,6 +104,7 @@ def test_interpolated_levels_and_rates_that_depend_on_the_inventory(key):
     assert has_mean(result.cash_flows(paths).sum(1), result.value)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_the_hedge_and_the_sensitivities():
     def value(x):
@@ -114,6 +118,7 @@ def test_the_hedge_and_the_sensitivities():
         np.testing.assert_allclose(gradient @ step, (value(x + step) - value(x - step)) / 2, 2e-3)
 
 
+@pytest.mark.slow
 def test_float32(float32):
     result = swing((0, 4))
     assert abs(result.value - 48.438) < result.error < 5e-4 * 48.438

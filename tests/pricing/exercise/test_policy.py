@@ -18,6 +18,7 @@ FULL = {"capacity": 12, "start": 12, "inject": 1, "withdraw": 5}
 MODEL = jtsou.GaussianOU(3, 0.5)
 
 
+@pytest.mark.slow
 def test_a_store_that_starts_full(precision):
     result = jtsou.storage(jtsou.GaussianOU(3, 0), MONTHS, CURVE, **FULL)
     np.testing.assert_allclose([result.value, result.cash_flows(np.zeros(7)).sum()], 585, 1e-6)
@@ -47,6 +48,7 @@ def random_contract(rng, model):
     return jtsou.storage(model, MONTHS, curve, **{k: unit * x for k, x in sizes.items()}, **prices)
 
 
+@pytest.mark.slow
 def test_without_noise_the_policy_earns_the_value():
     rng = np.random.default_rng(0)
     for _ in range(200):
@@ -55,6 +57,7 @@ def test_without_noise_the_policy_earns_the_value():
         np.testing.assert_allclose(earned, [result.value, result.intrinsic], 1e-7, 1e-7)
 
 
+@pytest.mark.slow
 def test_with_noise_the_policy_earns_the_value(key):
     rng, model = np.random.default_rng(1), jtsou.GaussianOU(3, 0.2)
     paths = np.asarray(jtsou.simulate(key, model, MONTHS, shape=10_000))
@@ -65,6 +68,7 @@ def test_with_noise_the_policy_earns_the_value(key):
         assert abs(pairs.mean() - result.value) < MOST_ERRORS * pairs.std() / 100 + result.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "additive"), [(1, False), (0.07, False), (1, True)])
 def test_prices_are_not_taken_for_factors(key, level, additive):
     model, curve = jtsou.GaussianOU(3, 90 if additive else 0.5), level * CURVE
@@ -97,6 +101,7 @@ def test_one_path_of_rare_spikes_is_never_refused(key):
     assert result.cash_flows(wildest).sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inject", [0.7, lambda held: 1 - held / 20], ids=["kinks", "even"])
 def test_a_stored_valuation_keeps_its_policy(key, inject):
     result = jtsou.storage(MODEL, MONTHS, CURVE, **FULL | {"inject": inject})
@@ -105,6 +110,7 @@ def test_a_stored_valuation_keeps_its_policy(key, inject):
     assert b"jtsou._" not in stored and b"Chain" not in stored
 
 
+@pytest.mark.slow
 def test_the_sizes_that_served_give_the_value_inside_jit(monkeypatch):
     from jtsou._pricing.exercise import solve
 
@@ -128,6 +134,7 @@ def test_too_much_work_is_refused_before_it(monkeypatch):
         jtsou.swing(MODEL, np.sort(np.random.default_rng(0).random(1000)), 30, 30)
 
 
+@pytest.mark.slow
 def test_a_book_of_contracts_shares_its_compilations(key, caplog):
     days = np.arange(64) / 365
     paths = np.asarray(jtsou.simulate(key, MODEL, days, shape=50))

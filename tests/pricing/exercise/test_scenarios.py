@@ -26,6 +26,7 @@ def store(model, curve=CURVE, **terms):
     return jtsou.storage(model, MONTHS, curve, **STORE | terms)
 
 
+@pytest.mark.slow
 def test_longstaff_and_schwartzs_put():
     times = np.arange(51) / 50
     spots = scenarios(jtsou.GaussianOU(0, 0.2), 50_000, times=times).spots
@@ -35,14 +36,16 @@ def test_longstaff_and_schwartzs_put():
     assert abs(put.value - 4.4778) < put.error < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
         {},
+        {"start": 3, "end": 2, "capacity": 3.7, "withdraw": 1.3},
         {"inject": lambda x: 1.5 - x / 4, "efficiency": 0.9, "end": 1},
         {"additive": True, "efficiency": 0.8, "minimum": np.arange(13) % 6 // 5},
     ],
-    ids=["plain", "ratchets", "additive"],
+    ids=["plain", "from a start", "ratchets", "additive"],
 )
 def test_a_store(precision, terms):
     additive = "additive" in terms
@@ -50,12 +53,15 @@ def test_a_store(precision, terms):
     exact, found = store(model, **terms), store(scenarios(model, additive=additive), **terms)
     assert abs(found.value - exact.value) < found.error < 0.03 * exact.value
     np.testing.assert_allclose(found.intrinsic, exact.intrinsic, 1e-3)
-    held = np.cumsum(found.exercise(scenarios(model, 500, 1, additive=additive)), 1)
+    held = terms.get("start", 0) + np.cumsum(
+        found.exercise(scenarios(model, 500, 1, additive=additive)), 1
+    )
     assert (
         held.max() < 4 + 1e-5 and (held.min(0) > terms.get("minimum", 0 * MONTHS)[1:] - 1e-5).all()
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_regression", [False, True])
 def test_cash_so_far_plus_the_value_has_a_constant_mean(by_regression):
     fresh, valuation = (
@@ -74,6 +80,14 @@ def test_cash_so_far_plus_the_value_has_a_constant_mean(by_regression):
     assert np.isnan(valuation.value_at(3, [0, 0], [-1, 5])).all()
 
 
+@pytest.mark.parametrize(
+    "terms", [{"rights": (5, 8), "volume": (0.2, 1)}, {"rights": (-1, 2), "volume": (-1, 1)}]
+)
+def test_a_swing_that_must_take_or_may_give_back(terms):
+    exact, found = (jtsou.swing(x, MONTHS, CURVE, 31, **terms) for x in (KLUGE, scenarios()))
+    assert abs(found.value - exact.value) < found.error < 0.05 * exact.value
+
+
 def test_the_value_of_one_right_that_is_left():
     """After the last date but one, it is a European call."""
     y, paths = np.array([-0.3, 0, 0.4]), scenarios(SLOW, 100_000)
@@ -86,6 +100,7 @@ def test_the_value_of_one_right_that_is_left():
     np.testing.assert_allclose(exact.value_at(11, y, 1), 0, 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_hedges_agree_with_the_inductions():
     def hedge(model):
         return jax.grad(lambda curve: store(model, curve).value)(jnp.asarray(CURVE))
@@ -95,6 +110,7 @@ def test_hedges_agree_with_the_inductions():
     assert (np.abs(found.mean(0) - exact) < 3 * noise).all() and noise.max() < 0.05
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_model_under_jit():
     def value(sigma, by_regression):
         model = jtsou.GaussianOU(3, sigma)
@@ -109,6 +125,7 @@ def test_second_derivatives_are_refused():
         jax.eval_shape(jax.hessian(lambda x: store(scenarios(), x).value), CURVE)
 
 
+@pytest.mark.slow
 def test_states_that_say_nothing_change_nothing(precision):
     plain = scenarios(SLOW)
     y = np.asarray(plain.states)
@@ -118,6 +135,7 @@ def test_states_that_say_nothing_change_nothing(precision):
     np.testing.assert_allclose(store(scaled).value, store(plain).value, 1e-4)
 
 
+@pytest.mark.slow
 def test_no_noise_gives_the_intrinsic_value(precision):
     certain = jtsou.Scenarios(np.ones((201, 13)))
     found = store(certain)
@@ -126,6 +144,7 @@ def test_no_noise_gives_the_intrinsic_value(precision):
     )
 
 
+@pytest.mark.slow
 def test_a_policy_that_loses_gives_way_to_the_intrinsic_plan():
     """A martingale leaves nothing to gain, so each trade that noise suggests loses its cost."""
     each = [scenarios(jtsou.GaussianOU(0, 0.3), 400, seed) for seed in range(8)]
@@ -161,6 +180,7 @@ def test_a_table_of_spots_in_another_order():
         jtsou.Scenarios(spots.T)
 
 
+@pytest.mark.slow
 def test_refusals():
     spots = np.ones((500, 13))
     for message, call in {

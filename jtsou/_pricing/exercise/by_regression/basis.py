@@ -40,7 +40,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, x: Array) -> "Basis":
-        """For coordinates of shape (..., 1 + k, paths)."""
+        """The measures of coordinates of shape (..., 1 + k, paths)."""
         mean, low, high = x.mean(-1), x.min(-1), x.max(-1)
         rounding = _ROUNDINGS * float(jnp.finfo(x.dtype).eps) * jnp.abs(mean)
         deviation = jnp.abs(x - mean[..., None]).mean(-1)
@@ -65,7 +65,7 @@ class Basis(NamedTuple):
 
 
 def _asinh(z: Array) -> Array:
-    """With one logarithm, where XLA's takes three. Near 0 it keeps only absolute digits."""
+    """The inverse of sinh by one logarithm, which is quick. Near 0 its error is absolute."""
     return jnp.sign(z) * jnp.log(jnp.abs(z) + jnp.sqrt(1 + z * z))
 
 

@@ -31,7 +31,7 @@ class SpotRule(NamedTuple):
 
     @classmethod
     def of(cls, basis: Basis, x: Array) -> "SpotRule":
-        """For one date's coordinates (1 + k, paths)."""
+        """The rule for one date's coordinates (1 + k, paths)."""
         columns = basis.standardised(x).at[0].set(1)
         targets = jnp.stack([x[0], jnp.log(jnp.where(x[0] > 0, x[0], 1))])
         fits = least_squares(columns, targets)

@@ -8,8 +8,10 @@ does not pile up the errors of the basis: that is the TD(λ) of Sutton (1988).
 This only steers, so it is in float32.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,7 +24,8 @@ from jtsou._pricing.exercise.by_regression.scenarios import Matching
 from jtsou._pricing.exercise.induction import Terms, best_targets, crossings_of
 from jtsou._pricing.exercise.volumes import Volumes
 
-_OWN_SHARE = 0.9  # λ. Tried on swings and stores, 1 lost up to 0.5% more, and 0 did as well
+_OWN_SHARE = 0.9  # λ: 1 is noisier, and 0 trusts the states to hold all that is known
+_UNROLLED = 4  # cells in one turn of a loop
 
 
 class DateRule(NamedTuple):
@@ -35,6 +38,27 @@ class DateRule(NamedTuple):
     coefficients: Array  # of U, the value of what follows, with the last axes (levels, functions)
 
 
+def _where_it_pays(values: Array, way: tuple[Array, Array], expected: Array, gains: Array) -> Array:
+    """Add the gain of each cell within reach that is expected to gain. That suits a concave U."""
+    gains = jnp.where(expected > 0, gains, 0)
+
+    def cross(total: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + cell[0][:, None] * take(gains, cell[1]), None
+
+    return scan(cross, values, way, unroll=_UNROLLED)[0]
+
+
+def _best_so_far(best: tuple, way: tuple[Array, Array], expected: Array, gains: Array) -> tuple:
+    """The expected and the true gain of the best move, given the `best` of other ways."""
+
+    def cross(state: tuple, cell: tuple[Array, Array]) -> tuple[tuple, None]:
+        each = zip(state[0], (expected, gains), strict=True)
+        sums = tuple(total + cell[0][:, None] * take(x, cell[1]) for total, x in each)
+        return (sums, jax.tree.map(partial(jnp.where, sums[0] > state[1][0]), sums, state[1])), None
+
+    return scan(cross, ((0 * best[0],) * 2, best), way, unroll=_UNROLLED)[0][1]
+
+
 def _earned(
     volumes: Volumes, date: Array, terms: Terms, spot: Array, later: tuple, concave: bool
 ) -> Array:
@@ -42,26 +66,17 @@ def _earned(
 
     `later` holds the fit of U, which decides, and the values that are carried back.
     """
-    carried, moves = later[1], crossings_of(volumes, date)
-    values = moves.at_nearest(carried) + terms.cash(moves.forced[:, None], spot[None])
-    best = taken = jnp.zeros_like(values)
+    moves = crossings_of(volumes, date)
+    values = moves.at_nearest(later[1]) + terms.cash(moves.forced[:, None], spot[None])
+    best = (jnp.zeros_like(values),) * 2
     for sign, shares, cells in moves.ways:
         cost = moves.widths[:, None] * terms.prices(spot)[sign < 0][None]
         expected, gains = (sign * (jnp.diff(x, axis=0) - cost) for x in later)
-        gains = jnp.where(expected > 0, gains, 0) if concave else gains
-
-        def cross(state: tuple, cell: tuple, both: tuple = (expected, gains)) -> tuple:
-            total, partial, best, taken = state
-            total += cell[0][:, None] * take(both[1], cell[1])
-            if not concave:
-                partial += cell[0][:, None] * take(both[0], cell[1])
-                best, taken = jnp.maximum(best, partial), jnp.where(partial > best, total, taken)
-            return (total, partial, best, taken), None
-
-        start = values if concave else 0 * values, 0 * values, best, taken
-        total, _, best, taken = scan(cross, start, (shares, cells), unroll=4)[0]
-        values = total if concave else values
-    return values if concave else values + taken
+        if concave:
+            values = _where_it_pays(values, (shares, cells), expected, gains)
+        else:
+            best = _best_so_far(best, (shares, cells), expected, gains)
+    return values + best[1]
 
 
 def regress(
@@ -105,10 +120,8 @@ def targets_of(
             return jnp.take_along_axis(later, level[None], 0)[0].astype(held.dtype)
 
         return best_targets(volumes, date.number, date.terms, at_level, held, spot)
-    widths, rises = (
-        jnp.diff(levels).astype(jnp.float32),
-        dot(jnp.diff(coefficients, axis=0), functions),
-    )
+    widths = jnp.diff(levels).astype(jnp.float32)
+    rises = dot(jnp.diff(coefficients, axis=0), functions)
 
     def level_for(price: Array) -> Array:
         pays = rises > widths[:, None] * price.astype(jnp.float32)[None]

@@ -109,7 +109,7 @@ class Matching(NamedTuple):
 
     @classmethod
     def of(cls, spots: Array, forwards: Array, exponential: bool) -> "Matching":
-        """From spots of shape (dates, paths)."""
+        """The map for spots of shape (dates, paths)."""
         means = spots.mean(1)
         if exponential:
             return cls(forwards / means, jnp.zeros_like(means))

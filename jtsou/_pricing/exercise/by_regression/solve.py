@@ -18,7 +18,7 @@ from jtsou._plumbing.backend import cast_floats, dot, float_dtype, known, stack
 from jtsou._plumbing.checks import Flag, as_floats, nan_unless
 from jtsou._plumbing.compiling import recent_jit
 from jtsou._plumbing.control import unfused
-from jtsou._plumbing.derivatives import no_derivative
+from jtsou._plumbing.derivatives import flat_zero, no_derivative
 from jtsou._plumbing.loops import scan
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._pricing.exercise.by_regression.basis import Basis, splines_for
@@ -35,36 +35,24 @@ from jtsou._pricing.exercise.solve import intrinsic_value
 from jtsou._pricing.exercise.valuation import Valuation
 from jtsou._pricing.exercise.volumes import FEW_LEVELS, Volumes, levels_for
 
-_STANDARD_ERRORS = 2.5  # the value is low besides, so this keeps one side under 1 case in 100
+_STANDARD_ERRORS = 2.5  # noise passes so many in about 1 case in 100
 _ROUNDINGS = 4  # in float32, of the cash that changes hands
 
 
-@jax.custom_jvp
-def _flat(x: Array) -> Array:
-    """0. Its second derivative is refused."""
-    return jnp.zeros_like(x)
-
-
-@jax.custom_jvp
-def _slope(x: Array) -> Array:
-    return jnp.zeros_like(x)
-
-
-@jax.custom_jvp
-def _unknown_slope(x: Array) -> Array:
-    """0, with no derivative."""
-    return jnp.zeros_like(x)
-
-
-def _refuse(*_: Array) -> Array:
+@flat_zero
+def _first_order_only(*_: Array) -> Array:
     raise ValueError(
         "a value on Scenarios has first derivatives only, as its policy is held fixed; take "
         "differences of those on the same paths, or value on the model itself"
     )
 
 
-_flat.defjvps(lambda tangent, _, x: tangent * _slope(x))
-_slope.defjvps(_refuse)
+@jax.custom_jvp
+def _unknown_slope(x: Array) -> Array:
+    """A zero that has no derivative in x."""
+    return jnp.zeros_like(x)
+
+
 _unknown_slope.defjvps(lambda tangent, zero, _: no_derivative(tangent, zero, "a regression"))
 
 
@@ -83,7 +71,7 @@ def _in_halves(x: Array) -> tuple[Array, Array]:
 def _valued(
     volumes: Volumes, dates: DateRule, spots: Array, held: Array, exponential: bool
 ) -> tuple[Array, Array, Array]:
-    """From arrays (dates, paths): the mean cash, the variance of that mean, and the turnover."""
+    """The mean cash, the variance of that mean, and the turnover, from arrays (dates, paths)."""
 
     def add_date(totals: tuple, row: tuple[DateRule, Array, Array]) -> tuple[tuple, None]:
         (before, cash, hedge, turnover), (date, spot, after) = totals, row
@@ -154,39 +142,33 @@ def _value(
     missed = jnp.abs(claimed.mean() - lax.stop_gradient(value))
     error = _STANDARD_ERRORS * jnp.sqrt(variance / 2) + missed + rounding
 
-    dates = dates._replace(
-        number=numbers.astype(float), coefficients=coefficients.mean(0).astype(float)
-    )
-    rule = (
-        None if scenarios.states is None else lax.map(lambda y: SpotRule.of(*y), (fixed.basis, x))
-    )
+    dates = dates._replace(number=numbers.astype(float))
     policy = Regression(
-        volumes, dates, rule, fixed.matching, _unknown_slope(value), splines, concave
-    )  # type: ignore[call-arg]
+        volumes=volumes,
+        dates=dates._replace(coefficients=coefficients.mean(0).astype(float)),
+        spots=None if x.shape[1] == 1 else lax.map(lambda y: SpotRule.of(*y), (fixed.basis, x)),
+        steering=fixed.matching,
+        unknown_slope=_unknown_slope(value),
+        splines=splines,
+        concave=concave,
+    )
     policy = _or_intrinsic(policy, lax.stop_gradient(market), value < intrinsic)
-    return jnp.where(value < intrinsic, intrinsic, value) + _flat(value), error, policy
+    return jnp.where(value < intrinsic, intrinsic, value) + _first_order_only(value), error, policy
 
 
 def solve_by_regression(
     valid: Flag, contract: Contract, scenarios: Scenarios, points: int | None, levels: int | None
 ) -> Valuation:
-    """Value a contract on checked scenarios."""
-    limits, concave = contract.limits, contract.concave
-    splines = splines_for(len(scenarios.spots), scenarios._count, points)
-    own = levels_for(
-        limits, limits.feasible, concave, levels, len(scenarios.spots) // 4, FEW_LEVELS
-    )
-    fine = (
-        own if limits.steady and concave else levels_for(limits, limits.reachable, concave, levels)
-    )
-    forwards = known(contract.forwards)[1:]
-    market = Market(
-        None, as_floats("group", np.zeros(len(forwards))), contract.terms, forwards, None, None
-    )
-    volumes, fine_volumes = cast_floats((own.volumes, fine.volumes), float_dtype())
-    intrinsic = intrinsic_value(market, fine_volumes, limits.steady, concave)
-    value, error, policy = _value(
-        splines, contract.exponential, concave, scenarios, market, volumes, intrinsic
-    )
-    figures = (nan_unless(valid, x) for x in (value, intrinsic, error))
-    return Valuation(*figures, splines, own.requested, _regression=policy)  # type: ignore[arg-type, call-arg, misc]
+    """Value a contract on checked scenarios. The intrinsic value takes the induction's levels."""
+    limits, concave, paths = contract.limits, contract.concave, len(scenarios.spots)
+    splines, forwards = splines_for(paths, scenarios._count, points), known(contract.forwards)[1:]
+    group = as_floats("group", np.zeros(len(forwards)))
+    market = Market(None, group, contract.terms, forwards, None, None)
+    few = levels_for(limits, limits.reachable, concave, levels, paths // 4, FEW_LEVELS)
+    many = few if concave else levels_for(limits, limits.reachable, concave, levels)
+    volumes, fine = cast_floats((few.volumes, many.volumes), float_dtype())
+    intrinsic = intrinsic_value(market, fine, limits.steady, concave)
+    flags = splines, contract.exponential, concave
+    value, error, policy = _value(*flags, scenarios, market, volumes, intrinsic)
+    value, intrinsic, error = (nan_unless(valid, x) for x in (value, intrinsic, error))
+    return Valuation(value, intrinsic, error, splines, few.requested, _regression=policy)
