@@ -117,3 +117,9 @@ def test_a_censored_law(censored):
         law = RightCensoredDistribution(Law(jtsou.rdts(0, 1, 2, 3)), censored)
         found = law.log_prob(x)
     np.testing.assert_allclose(found, np.where(censored, gamma.logsf(x), gamma.logpdf(x)), 1e-6)
+
+
+def test_quantiles_and_reparameterised_draws():
+    law, q = Law(jtsou.rdts(0, 1, 2, 3)), np.array([0.01, 0.5])
+    np.testing.assert_allclose(law.icdf(q), stats.gamma(2, scale=1 / 3).ppf(q), 1e-8)
+    assert law.has_rsample

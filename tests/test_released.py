@@ -54,7 +54,7 @@ def test_a_changed_signature_is_noticed():
 
 
 @pytest.mark.parametrize(("version", "name"), [(n, name) for n in FACTS for name in FACTS[n]])
-@pytest.mark.parametrize("stored_again", [False, True])
+@pytest.mark.parametrize("stored_again", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_pickle_opens_whole(precision, version, name, stored_again):
     value = pickle.loads((RELEASED / f"{version}.pickle").read_bytes())[name]
     facts = FACTS[version][name]

@@ -65,6 +65,7 @@ def test_float32(key, float32, case):
     assert draws.dtype == np.float32 and matches(draws, case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", TABULATED, ids=str)
 def test_the_engines_agree(key, case):
     assert has_cdf(draw(key, case), truth.build(*case).cdf)
@@ -127,6 +128,7 @@ def test_a_very_long_step_is_stationary(key, precision, kind, alpha):
         assert has_cdf(draws, stats.expon.cdf)
 
 
+@pytest.mark.slow
 def test_a_very_short_step_loses_no_digits(key):
     weight = -np.expm1(-0.5e-12)
     draws = draw(key, ("tsou", 0.5, 1.5, ONE, [1], 1e-12))

@@ -58,6 +58,7 @@ def test_traced_draws_against_the_known_table(case):
     )
 
 
+@pytest.mark.slow
 def test_both_ways_of_inverting_are_tested():
     assert {float(quantiles(model_of(*case))[2]) for case in HARSH} == {0, 1}
 

@@ -179,6 +179,7 @@ def test_nothing_falls_and_factors_keep_their_axis(key):
     assert has_cdf(integrals[:, -1].sum(1), model.integral(times[-1]).cdf)
 
 
+@pytest.mark.slow
 def test_vectors_and_a_stationary_start(key):
     law = jtsou.TemperedStable(0.5, 1, [[1, 0], [1, 1]], [1, 2], [0.3, -0.2])
     model = jtsou.TSOU(law, 2)

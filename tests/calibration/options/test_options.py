@@ -130,6 +130,7 @@ def test_columns_in_any_order_with_gaps(precision, capsys):
     assert len(again.plot().axes) == 4
 
 
+@pytest.mark.slow
 def test_a_masked_quote_is_missing():
     quoted = np.ma.masked_equal(np.where(STRIKE.max() == STRIKE, 0.9, QUOTED), 0.9)
     result = fit_gaussian(volatility=quoted)

@@ -247,6 +247,7 @@ def test_a_profile_likelihood_and_implicit_gradients(path):
     assert np.isnan(found[2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "field", "message"),
     [("cf", "params", "use method='likelihood'"), ("auto", "stderr", "standard errors of a fit")],

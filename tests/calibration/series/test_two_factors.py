@@ -134,6 +134,7 @@ def test_refusals(call, message):
         call(np.sin(np.arange(99)))
 
 
+@pytest.mark.slow
 def test_a_traced_fit(factors):
     def states(values):
         return jtsou.fit(values, T, **OPTIONS).states

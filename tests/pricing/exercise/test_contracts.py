@@ -246,6 +246,7 @@ def test_a_decision_where_the_start_cannot_lead():
 DATES = pd.date_range("2025-01-01", periods=17, freq="7D")
 
 
+@pytest.mark.slow
 def test_a_series_is_matched_by_its_index():
     model, rng = jtsou.GaussianOU(3, 0.8), np.random.default_rng(0)
     curve, limit = pd.Series(30 * rng.lognormal(0, 0.1, 17), DATES), pd.Series(range(17), DATES)

@@ -70,6 +70,7 @@ def test_the_policy_earns_the_value(key, name):
     np.testing.assert_array_equal(result.decide(5, paths[:20_000, 5], held[:, 3]), moves[:, 4])
 
 
+@pytest.mark.slow
 def test_more_rights_are_worth_more_and_more_duties_less():
     values = [swing(rights).value for rights in ((0, 1), (0, 4), (0, 5), (0, 12))]
     assert (np.diff(np.array(values)) > 0).all() and swing((3, 5)).value < values[2]

@@ -26,6 +26,7 @@ def test_a_store_that_starts_full(precision):
     assert result.decide(1, 0.0, 12) == -4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0, 1e-7, 1e-4])
 def test_a_swing_without_noise_in_float32(float32, sigma):
     result = jtsou.swing(jtsou.GaussianOU(3, sigma), MONTHS, CURVE, 32.0, rights=(0, 2))
@@ -81,6 +82,7 @@ def test_prices_are_not_taken_for_factors(key, level, additive):
     assert np.isfinite(result.cash_flows(3 * paths)).all()  # a stress test is no mistake
 
 
+@pytest.mark.slow
 def test_prices_are_refused_after_a_right_start_in_decide_and_if_traced():
     result = jtsou.storage(MODEL, MONTHS, CURVE, **FULL)
     with pytest.raises(ValueError, match="not prices"):
@@ -90,6 +92,7 @@ def test_prices_are_refused_after_a_right_start_in_decide_and_if_traced():
     assert np.isnan(jax.jit(result.cash_flows)(CURVE)).all()
 
 
+@pytest.mark.slow
 def test_one_path_of_rare_spikes_is_never_refused(key):
     model = jtsou.OUTS(jtsou.rdts(-1, 1, 0.01, 2), 1)
     result, paths = (
@@ -148,6 +151,7 @@ def test_a_book_of_contracts_shares_its_compilations(key, caplog):
         assert abs(float(result.value) - calls[dates]) < result.error and cash.shape == (50, dates)
 
 
+@pytest.mark.slow
 def test_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(compiling, "_RECENT_SHAPES", 2)
     program, held = compiling.recent_jit()(lambda x: x + 1), []

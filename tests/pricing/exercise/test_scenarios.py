@@ -80,6 +80,7 @@ def test_cash_so_far_plus_the_value_has_a_constant_mean(by_regression):
     assert np.isnan(valuation.value_at(3, [0, 0], [-1, 5])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", [{"rights": (5, 8), "volume": (0.2, 1)}, {"rights": (-1, 2), "volume": (-1, 1)}]
 )
@@ -154,6 +155,7 @@ def test_a_policy_that_loses_gives_way_to_the_intrinsic_plan():
         assert valuation.value > 0 or not valuation.exercise(paths).any()
 
 
+@pytest.mark.slow
 def test_a_stored_valuation_keeps_its_policy_and_not_its_paths():
     paths, found = scenarios(), store(scenarios())
     stored = pickle.dumps(found)
@@ -161,6 +163,7 @@ def test_a_stored_valuation_keeps_its_policy_and_not_its_paths():
     np.testing.assert_array_equal(pickle.loads(stored).cash_flows(paths), found.cash_flows(paths))
 
 
+@pytest.mark.slow
 def test_states_that_do_not_give_the_spot():
     paths = scenarios()
     partial = jtsou.Scenarios(paths.spots, paths.states[..., 0])
