@@ -83,7 +83,7 @@ def swings() -> None:
             jtsou.swing, times=DATES, forwards=forwards, strike=STRIKE, rights=rights, rate=RATE
         )
         found = [value(scenarios(kluge(), DATES, PATHS, jax.random.key(n))) for n in range(20)]
-        gaps = np.array([x.value for x in found]) / value(kluge()).value - 1
+        gaps = np.array([x.value for x in found]) / float(value(kluge()).value) - 1
         rows.append(
             [
                 f"swing, rights={rights}",
@@ -93,7 +93,7 @@ def swings() -> None:
             ]
         )
     found = [store_on(scenarios(kluge(), TIMES, PATHS, jax.random.key(n))) for n in range(3)]
-    gaps = np.array([x.value for x in found]) / cavern().value - 1
+    gaps = np.array([x.value for x in found]) / float(cavern().value) - 1
     rows.append(
         ["a year of storage", gaps.mean(), gaps.std(ddof=1), float(found[0].error / found[0].value)]
     )

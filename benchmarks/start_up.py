@@ -26,6 +26,11 @@ def variance(x):
     return jtsou.simulate(key, of_five(x), times, shape=16_384).var()
 def call(alpha):
     return jtsou.european(one_sided(alpha), 0.5, 1, 1)
+def short_rate():
+    import contextlib
+    from examples.short_rate import main
+    with contextlib.redirect_stdout(None):
+        return main()
 def call_under_bns(alpha):
     spots = jtsou.BNS(one_sided(alpha), 0.04, -0.1).simulate(key, times, 1.0, 16_384)[0]
     return (spots[:, -1] - 1).clip(0).mean()
@@ -50,7 +55,7 @@ JOBS = {
     "`fit` of two factors, 1,500 points": "two_factor_fit().loss",
     "144 options under BNS": "jtsou.european(gamma_ou(**USUAL), expiry, strike, 100)",
     "`fit_options` of Gamma-OU to 144 quotes": "fit((expiry, strike, 100, skew)).rmse",
-    "`examples/short_rate.py`": "__import__('examples.short_rate').short_rate.main()",
+    "`examples/short_rate.py`": "short_rate()",
 }
 _SLOW = [name for name in JOBS if "grad" in name]
 

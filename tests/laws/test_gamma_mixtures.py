@@ -194,3 +194,8 @@ def test_gradients(key):
 def test_bad_input(key, call, message):
     with pytest.raises(ValueError, match=message):
         call(key)
+
+
+def test_a_mixture_shows_what_it_was_made_of():
+    mixing = jtsou.GGa(9.0, 1.0, 2.0)
+    assert jtsou.GGSM(2.0, 1.0, mixing).mixing.mean() == pytest.approx(4.5)

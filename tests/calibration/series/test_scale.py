@@ -157,3 +157,9 @@ def test_it_can_be_traced(prices):
         return jtsou.fit(values, DAYS[:300], **OPTIONS).params["lam"]
 
     assert jax.eval_shape(jax.grad(lam), prices.to_numpy()[:300]).shape == (300,)
+
+
+def test_the_long_run_model_is_at_scale_one(result):
+    now, long_run = (x.stationary() for x in (result.model, result.long_run_model))
+    np.testing.assert_allclose(now.var() / long_run.var(), result.scales[-1] ** 2)
+    np.testing.assert_allclose(now.mean(), long_run.mean())

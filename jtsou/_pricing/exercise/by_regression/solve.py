@@ -112,11 +112,18 @@ def _value(
     intrinsic: Array,
 ) -> tuple[Array, Array, Regression]:
     """The value, its error, and the policy for other paths, which is the mean of the halves'."""
-    x = unfused(lax.stop_gradient(scenarios)._coordinates)
-    spots = unfused(lambda: scenarios.spots[:, 1:].T)
-    halves, numbers = _in_halves(x), jnp.arange(len(x), dtype=jnp.int32)
+    halves = unfused(lambda: _in_halves(lax.stop_gradient(scenarios)._coordinates()))
+    spots = unfused(lambda: _in_halves(scenarios.spots[:, 1:].T))
+    numbers = jnp.arange(len(market.forwards), dtype=jnp.int32)
+
+    def measured(date: tuple[Array, Array]) -> tuple[Basis, SpotRule | None]:
+        basis = Basis.of(x := jnp.concatenate(date, 1))
+        return basis, None if scenarios.states is None else SpotRule.of(basis, x)
+
+    basis, spot_rule = lax.map(measured, halves)
     matched = partial(Matching.of, forwards=market.forwards, exponential=exponential)
-    dates = DateRule(numbers, market.terms, matched(spots), Basis.of(x), None)  # type: ignore[arg-type]
+    whole = matched(jnp.stack([x.mean(1) for x in spots], 1))
+    dates = DateRule(numbers, market.terms, whole, basis, None)  # type: ignore[arg-type]
 
     def centred_on(half: Array, spots: Array) -> DateRule:
         """Each half is measured from its own means, which takes their noise out of the policy."""
@@ -136,7 +143,7 @@ def _value(
         return _valued(volumes, own, spots, held, exponential)
 
     coefficients, claimed = stack(list(map(fitted_on, halves)))
-    figures = stack(list(map(valued_on, halves, _in_halves(spots), coefficients[::-1])))
+    figures = stack(list(map(valued_on, halves, spots, coefficients[::-1])))
     (value, variance, turnover), fixed = (y.mean() for y in figures), lax.stop_gradient(dates)
     rounding = _ROUNDINGS * float(np.finfo(np.float32).eps) * turnover
     missed = jnp.abs(claimed.mean() - lax.stop_gradient(value))
@@ -146,7 +153,7 @@ def _value(
     policy = Regression(
         volumes=volumes,
         dates=dates._replace(coefficients=coefficients.mean(0).astype(float)),
-        spots=None if x.shape[1] == 1 else lax.map(lambda y: SpotRule.of(*y), (fixed.basis, x)),
+        spots=spot_rule,
         steering=fixed.matching,
         unknown_slope=_unknown_slope(value),
         splines=splines,
