@@ -112,7 +112,8 @@ def _regression_score(
     """An OU whose innovations, scaled by the deviation of their step, have a law from SciPy."""
 
     def log_likelihood(x: np.ndarray, series: pd.Series) -> float:
-        y, dt = series.to_numpy(), np.diff(series.index) / np.timedelta64(1, "D") / 365.25
+        y = series.to_numpy()
+        dt = np.diff(series.index) / np.timedelta64(1, "D") / 365.25
         decay = np.exp(-np.exp(x[0]) * dt)
         centre, scale = decay * y[:-1] + (1 - decay) * x[1], np.exp(x[2]) * np.sqrt(1 - decay**2)
         shape = (np.exp(x[3]), np.exp(x[3]) * np.tanh(x[4])) if shapes else ()

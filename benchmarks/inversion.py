@@ -78,7 +78,8 @@ def against_fft() -> None:
     u = np.concatenate([u, 1 - u])
     for alpha in (1.5, 0.5):
         model = model_of(alpha, 1, 2)
-        law, sampler = model.transition(1 / 365).table(), jtsou.tabulate(model, TIMES[:2])
+        law = model.transition(1 / 365).table()
+        sampler = jtsou.tabulate(model, TIMES[:2])
         ours = np.abs(law.cdf(sampler.from_uniforms(u[:, None])[:, 1]) - u).max()
         for bits in (16, 20):
             build = partial(fft_inversion.quantile_function, alpha, tau, 2**bits)

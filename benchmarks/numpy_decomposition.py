@@ -26,7 +26,8 @@ def _tempered_stable(
     log_scale = np.log(weight * gamma(1 - alpha) / alpha)
     draws, waiting = np.empty(paths), np.arange(paths)
     while waiting.size:
-        u, e = np.pi * rng.random(waiting.size), rng.standard_exponential((2, waiting.size))
+        u = np.pi * rng.random(waiting.size)
+        e = rng.standard_exponential((2, waiting.size))
         sine = np.sin(u)
         first, second = np.sin(alpha * u) / sine, np.sin((1 - alpha) * u) / (sine * e[0])
         draws[waiting] = stable = first * np.exp((log_scale + (1 - alpha) * np.log(second)) / alpha)

@@ -46,10 +46,8 @@ def rival(prices: pd.Series, days: int, lags: int, vol: str, dist: str) -> list[
             mean = params.iloc[0] + sum(params.iloc[1 + k] * past[k] for k in range(lags))
             if day < horizon - 1:
                 shock = np.sqrt(variance) * noise.rvs((days, DRAWS), random_state=rng)
-                past, variance = (
-                    [mean + shock, *past[:-1]],
-                    omega + alpha * shock**2 + beta * variance,
-                )
+                past = [mean + shock, *past[:-1]]
+                variance = omega + alpha * shock**2 + beta * variance
         densities = noise.pdf((y[-days:, None] - mean) / np.sqrt(variance)) / np.sqrt(variance)
         scores.append(np.log(densities.mean(1)).mean())
         if horizon == 1:
@@ -71,7 +69,8 @@ def ours(prices: pd.Series, days: int, model: str, scale: str) -> list[float]:
     calendar, rest = result._parts_of(result._seasons.terms(result._clock.read(prices.index)))
     steps = less_level(as_steps(prices.to_numpy(), prices.index, 0)[1], rest)
     steps, h = follow_scale(recursion, steps, calendar, 0.0)
-    y, means = np.append(steps.before[0], steps.after), np.ravel(unit.stationary().mean())
+    y = np.append(steps.before[0], steps.after)
+    means = np.ravel(unit.stationary().mean())
     filtered = log_densities(True, unit._dynamics(), steps, h)[1]
     states = (
         y[:, None] if filtered is None else np.stack([filtered[0], y - filtered[0]], 1)

@@ -24,10 +24,8 @@ def scenarios(
 @jax.jit
 def put(key: jax.Array) -> jax.Array:
     """Longstaff and Schwartz's first, with the drawing of its paths."""
-    paths, forwards = (
-        scenarios(jtsou.GaussianOU(0, 0.2), PUT_TIMES, PATHS, key),
-        36 * np.exp(0.06 * PUT_TIMES),
-    )
+    paths = scenarios(jtsou.GaussianOU(0, 0.2), PUT_TIMES, PATHS, key)
+    forwards = 36 * np.exp(0.06 * PUT_TIMES)
     return jtsou.swing(paths, PUT_TIMES, forwards, 40, put=True, rate=0.06).value
 
 

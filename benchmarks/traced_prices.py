@@ -16,7 +16,8 @@ C, G, M, Y = 1.0, 5.0, 5.0, 0.5
 
 def quadrature_bonds(x: jax.Array) -> jax.Array:
     """An OUTS with p = 1 has a closed-form driver, which 64 nodes integrate over the ages."""
-    (alpha, _, c, beta, lam), (nodes, weights) = x, np.polynomial.legendre.leggauss(64)
+    alpha, _, c, beta, lam = x
+    nodes, weights = np.polynomial.legendre.leggauss(64)
     durations = -jnp.expm1(-lam * MATURITIES[:, None] * (nodes + 1) / 2) / lam
     driver = (
         c * jnp.exp(jax.lax.lgamma(1 - alpha)) / alpha * (beta**alpha - (beta + durations) ** alpha)
@@ -26,7 +27,8 @@ def quadrature_bonds(x: jax.Array) -> jax.Array:
 
 def cliffs() -> None:
     x = np.array([0.5, 1.0, 0.1, 8.0, 1.5])
-    expiry, strike = np.repeat([0.1, 0.25, 0.5, 1], 50), np.tile(np.linspace(0.7, 1.4, 50), 4)
+    expiry = np.repeat([0.1, 0.25, 0.5, 1], 50)
+    strike = np.tile(np.linspace(0.7, 1.4, 50), 4)
 
     def model(x: jax.Array) -> jtsou.OUTS:
         return jtsou.OUTS(jtsou.rdts(*x[:4]), x[4])

@@ -44,7 +44,8 @@ def main(picture: str = "gas_store.png", paths: int = 10_000) -> tuple[jtsou.Val
     print(f"{store.value:.1f} ± {store.error:.1f}, of which {store.intrinsic:.1f} is intrinsic")
     print(pd.Series(hedge, MONTHS, float, "forwards to sell").round(1))
 
-    held, cash = np.cumsum(store.exercise(fresh), 1), np.cumsum(store.cash_flows(fresh), 1)
+    held = np.cumsum(store.exercise(fresh), 1)
+    cash = np.cumsum(store.cash_flows(fresh), 1)
     shown = np.arange(1, len(DAYS), 5)
     remains = np.array([store.value_at(i, fresh.states[:, i], held[:, i - 1]) for i in shown])
     figure, axes = plt.subplots(1, 2, figsize=(11, 3.4), layout="constrained")

@@ -31,7 +31,8 @@ def profits(network: dict, model: jtsou.TSOU, key: Array) -> Array:
     """On each path, before the premium. Today's forward price is 1."""
     sampler = jtsou.tabulate(model, TIMES)
     # Given Y(t), the spot at expiry has the mean exp(decay·Y(t) + h(expiry) − h(expiry − t)).
-    drift, decay = jtsou.forward_drift(model, TIMES, 1.0), jnp.exp(-model.lam * TIMES[::-1])
+    drift = jtsou.forward_drift(model, TIMES, 1.0)
+    decay = jnp.exp(-model.lam * TIMES[::-1])
 
     def forward_price(day: Array, y: Array) -> Array:
         return jnp.exp(decay[day] * y + drift[DAYS] - drift[DAYS - day])

@@ -243,13 +243,12 @@ class Transition(Law):
 
 def _fft_log_density(law: Any, offset: Array, x: ArrayLike) -> Array:
     """The log density of a step from 0, at x less the offset. With dt = 0 it is NaN."""
-    dynamics, after = (
-        law.model._dynamics(),
-        jnp.subtract(*jnp.broadcast_arrays(as_floats("x", x), offset)),
-    )
+    dynamics = law.model._dynamics()
+    after = jnp.subtract(*jnp.broadcast_arrays(as_floats("x", x), offset))
     if not dynamics.noise.has_jumps:
         return law.logpdf(after)
     # Time counts in steps, so that a traced dt needs no interpolation.
-    dynamics, ones = dynamics._replace(lam=dynamics.tau(law.dt)), np.ones(after.size, after.dtype)
+    dynamics = dynamics._replace(lam=dynamics.tau(law.dt))
+    ones = np.ones(after.size, after.dtype)
     steps = Steps(0 * ones, after.ravel(), ones, 0 * ones)  # type: ignore[arg-type]
     return jnp.reshape(log_densities_by_fft(law._check(), dynamics, steps), after.shape)

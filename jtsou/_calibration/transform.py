@@ -81,7 +81,8 @@ def held_values(
             )
         value = fixed[name] if isinstance(fixed, Mapping) else start[parameter.name]
         if isinstance(fixed, Mapping) and parameter.kind == "loadings":
-            value, own = as_floats(name, getattr(value, "values", value)), start[parameter.name]
+            value = as_floats(name, getattr(value, "values", value))
+            own = start[parameter.name]
             value = value + np.zeros(common_shape(**{name: value, "its curve": own}), value.dtype)
         elif isinstance(fixed, Mapping):
             value = as_scalar(name, value)
@@ -182,7 +183,8 @@ class Transform:
 
     def _origin_and_unit(self, parameter: Parameter, values: dict[str, Array]) -> tuple[Any, Any]:
         """A parameter is its origin plus its unit times x, exp(x), or for β exp(−x)."""
-        (kind, _, side, factor, *_), units = parameter, self.units
+        kind, _, side, factor, *_ = parameter
+        units = self.units
         if kind == "season":
             return 0, units.seasonal[int(side[1:])]
         if kind == "loadings":

@@ -64,7 +64,9 @@ def whole_ray(levy: Levy, rays: Rays, tau: Array, index: Array) -> Term:
 def tabulated_part(levy: Levy, rays: Rays, tau: Array, index: Array) -> Term:
     """A term of the decomposition. For α ≥ 1 the first part also centres the whole."""
     number, ray_index = divmod(index, len(rays.directions))
-    n, ray, (ages, step) = xp.asarray(number, float), rays.row(ray_index), substeps(levy, tau)
+    n = xp.asarray(number, float)
+    ray = rays.row(ray_index)
+    ages, step = substeps(levy, tau)
     weight, scale = (x[0] for x in part(levy, n, step[None]))
     law = ray.but(alpha=xp.maximum(levy.alpha - n * levy.p, 0), weights=ray.weights * weight)
     shift = xp.zeros(()) if levy.kind == "law" else xp.where(n == 0, removed_mean(ray, step), 0)
@@ -75,7 +77,8 @@ def tabulated_part(levy: Levy, rays: Rays, tau: Array, index: Array) -> Term:
 
 def host_stock(term_of: TermOf, count: int, levy: Levy, rays: Rays, tau: Array) -> Table | None:
     """The tables of known terms, stacked by distinct positive τ and then by term."""
-    steps, indices = np.unique(tau[tau > 0]), [as_index("term", n, count) for n in range(count)]
+    steps = np.unique(tau[tau > 0])
+    indices = [as_index("term", n, count) for n in range(count)]
     terms = [term_of(levy, rays, step, index) for step in steps for index in indices]
     if not terms:
         return None
@@ -84,7 +87,8 @@ def host_stock(term_of: TermOf, count: int, levy: Levy, rays: Rays, tau: Array) 
 
 
 def _draws(prepared: tuple[Term, AnyTable], shared: tuple, rows: Array) -> Array:
-    (term, table), (key, count, index, columns, _) = prepared, shared
+    term, table = prepared
+    key, count, index, columns, _ = shared
     streams = rows[:, None].astype(jnp.int32) * count + index
 
     def draw(quantile: Quantile) -> Array:
@@ -122,7 +126,8 @@ def add_terms(
     Without a `host_stock`, each table is made as it is needed, `by_fft` or by the compiled builder.
     One that misses its tolerance gives NaN.
     """
-    (levy, rays, tau), columns = steps, np.arange(total.shape[1], dtype=np.int32)
+    levy, rays, tau = steps
+    columns = np.arange(total.shape[1], dtype=np.int32)
 
     def add_term(tile: int, index: Any, total: Array) -> Array:
         def prepare(n: Array, step: Array) -> tuple[Term, AnyTable]:

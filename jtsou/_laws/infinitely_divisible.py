@@ -104,7 +104,8 @@ class LevyLaw(Law):
         For a vector law, an integer gives that cumulant of each coordinate, and a tuple with an
         order for each coordinate gives the joint cumulant: (1, 1) is the covariance in the plane.
         """
-        (valid, law), joint = self._checked(), np.ndim(k) > 0
+        valid, law = self._checked()
+        joint = np.ndim(k) > 0
         if joint:
             orders = tuple(as_count("each order in k", order, 0) for order in k)
             if law.event != (len(orders),) or sum(orders) == 0:

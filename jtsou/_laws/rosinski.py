@@ -83,11 +83,10 @@ def discretise(
     )
 
     def law_with(count: int, deepest: float) -> TemperedStable:
-        low, high = (
-            jnp.where(depth < deepest, grid, jnp.inf).min(),
-            jnp.where(depth < deepest, grid, -jnp.inf).max(),
-        )
-        low, high = jnp.where(is_open[0], low, grid[0]), jnp.where(is_open[1], high, grid[-1])
+        low = jnp.where(depth < deepest, grid, jnp.inf).min()
+        high = jnp.where(depth < deepest, grid, -jnp.inf).max()
+        low = jnp.where(is_open[0], low, grid[0])
+        high = jnp.where(is_open[1], high, grid[-1])
         unit_nodes, unit_weights = gauss_legendre(count)
         s = jnp.exp(low + (high - low) * unit_nodes)
         weights = nan_unless(valid, (high - low) * unit_weights * s * density(s))

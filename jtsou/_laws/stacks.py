@@ -32,7 +32,8 @@ def by_distinct_law(method: Callable[..., Array], law: Law, offset: Array, x: Ar
     `offset` starts with the axes of the stack, and x broadcasts against it. The steps of a scan
     mostly share one law, yet each must get the derivative in its own copy of the parameters.
     """
-    (leaves, structure), lead = jax.tree.flatten(law), stack_shape(law)
+    leaves, structure = jax.tree.flatten(law)
+    lead = stack_shape(law)
     shapes = [leaf.shape[len(lead) :] for leaf in leaves]
     full = jnp.broadcast_shapes(offset.shape, x.shape)
 

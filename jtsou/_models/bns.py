@@ -98,7 +98,9 @@ class BNS(Model):
             raise ValueError(
                 f"variance must have no loadings; scale its laws instead. Got {variance!r}"
             )
-        v0, rho, count = as_floats("v0", v0), as_floats("rho", rho), len(dynamics.factors)
+        v0 = as_floats("v0", v0)
+        rho = as_floats("rho", rho)
+        count = len(dynamics.factors)
         each = f"have an entry for each of {count} factors" if dynamics.has_factor_axis else ""
         for name, value, sizes in (("v0", v0, [count]), ("rho", rho, [1, count])):
             if value.ndim > 1 or value.size not in sizes:

@@ -181,7 +181,8 @@ def stacked_tables(levy: Levy, tau: Array, by_numpy: bool, quantiles: bool = Tru
     if not (by_numpy or runs_now(levy, tau)):
         return _in_a_loop(levy, tau, quantiles)
     # Outside a trace, stacks of all heights share one builder.
-    build, known = host_table if by_numpy else compiled_table, jax.device_get((levy, tau))
+    build = host_table if by_numpy else compiled_table
+    known = jax.device_get((levy, tau))
     tables = [build(row_of(known[0], row), step, quantiles) for row, step in enumerate(known[1])]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *tables)
 

@@ -37,7 +37,8 @@ def _knee_and_end(alpha: Array, p: Array, t: Array) -> tuple[Array, Array]:
 
 def _outs(alpha: Array, p: Array, tau: Array, t: Array) -> Array:
     """log ∫ exp(`_law` at t + r) dr over 0 < r < τ: a series while vᵖ < 0.1, then quadrature."""
-    last, (knee, end) = _KNEE / p, _knee_and_end(alpha, p, t)
+    last = _KNEE / p
+    knee, end = _knee_and_end(alpha, p, t)
     knee, end = xp.where(tau < knee, tau, knee), xp.where(tau < end, tau, end)
     peak = stop_gradient(xp.where(alpha < 0, knee, 0))
 

@@ -77,7 +77,8 @@ def log_mgf_by_rule(levy: Levy, tau: Array, a: Array, count: int = _COUNT) -> tu
     `a` is a vector. It needs float64.
     """
     sizes, log_masses = _jumps(levy, tau, a, count)
-    masses, terms = xp.exp(log_masses), _remainder(a[:, None] * sizes[None], log_masses[None])
+    masses = xp.exp(log_masses)
+    terms = _remainder(a[:, None] * sizes[None], log_masses[None])
     total = a**2 * terms.sum(1)
     coarse = xp.abs(a**2 * (terms[:, ::2] - terms[:, 1::2]).sum(1))
     # Halving the spacing squares the relative error. Half of that gain is claimed.

@@ -107,7 +107,8 @@ class JumpNoise(Levy):
         """One exponent K serves every τ: τ·K(u), or K(u) − K(u·e^(−τ)) for the stationary one."""
         if not self.reversion:
             return tau * _at_many(partial(self.log_mgf, as_scalar("tau", 1)), u)
-        numpy, stationary = numpy_for(tau, u), partial(self.log_mgf, as_scalar("tau", FOREVER))
+        numpy = numpy_for(tau, u)
+        stationary = partial(self.log_mgf, as_scalar("tau", FOREVER))
         now, later = _at_many(stationary, numpy.stack([u, u * numpy.exp(-tau)]))
         return now - later
 

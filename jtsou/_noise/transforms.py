@@ -100,7 +100,8 @@ def _of_unit_atom(
 @any_sharding
 def _compiled(function: UnitTransform, levy: Levy, tau: Array, u: Array, words: Any) -> Array:
     def compute(parameters: tuple[Array, ...], u: Array, words: Any) -> Array:
-        unit, tau = _unit(levy.but(alpha=parameters[0], p=parameters[1])), parameters[2]
+        unit = _unit(levy.but(alpha=parameters[0], p=parameters[1]))
+        tau = parameters[2]
         table = _unit_table(unit, tau) if words is None else from_words(words)
         return _of_unit_atom(function, unit, tau, table, u)
 

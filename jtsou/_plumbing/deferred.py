@@ -49,7 +49,8 @@ def _with_some(function: _Flat, arrays: Sequence[Any], places: list[int]) -> _Fl
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], call: _Call) -> tuple:
-    count, moving = len(primals), [i for i, x in enumerate(tangents) if type(x) is not ad.Zero]
+    count = len(primals)
+    moving = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero]
 
     def pushed(*arrays: Array) -> Sequence[Array]:
         function = _with_some(call.function, arrays[:count], moving)

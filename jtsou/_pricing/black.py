@@ -97,7 +97,8 @@ def _intrinsic(put: Array, strike: Array, forward: Array) -> Array:
 def _black(additive: bool, columns: dict[str, Array]) -> Array:
     names = "put", "rate", "expiry", "strike", "forward", "volatility"
     put, rate, expiry, strike, forward, volatility = xp.broadcast_arrays(*map(columns.get, names))
-    still, moneyness = (expiry == 0) | (volatility == 0), Moneyness.of(strike, forward, additive)
+    still = (expiry == 0) | (volatility == 0)
+    moneyness = Moneyness.of(strike, forward, additive)
     deviation = xp.where(still, 1, volatility) * xp.sqrt(xp.where(still, 1, expiry))
     value = moneyness.time_value(deviation)[0] * xp.where(still, 0, 1.0)
     return xp.exp(-rate * expiry) * (_intrinsic(put, strike, forward) + value + 0 * volatility)
@@ -107,7 +108,8 @@ def _implied(additive: bool, eps: float, columns: dict[str, Array]) -> tuple[Arr
     """The volatility, or NaN; and the bounds on the price. `eps` is the precision of the input."""
     names = "put", "rate", "expiry", "strike", "forward", "price"
     put, rate, expiry, strike, forward, price = xp.broadcast_arrays(*map(columns.get, names))
-    discount, moneyness = xp.exp(-rate * expiry), Moneyness.of(strike, forward, additive)
+    discount = xp.exp(-rate * expiry)
+    moneyness = Moneyness.of(strike, forward, additive)
     intrinsic = _intrinsic(put, strike, forward)
     value = price / discount - intrinsic
     most = xp.full_like(price, np.inf) if additive else discount * xp.where(put, strike, forward)
@@ -206,10 +208,8 @@ def implied_volatility(
         >>> print(f"{jtsou.implied_volatility(7.9656, 1.0, 100.0, 100.0):.4f}")
         0.2000
     """
-    additive, invalid = (
-        as_flag("additive", additive),
-        as_choice("invalid", invalid, ("raise", "nan")),
-    )
+    additive = as_flag("additive", additive)
+    invalid = as_choice("invalid", invalid, ("raise", "nan"))
     market = {"price": price, "expiry": expiry, "strike": strike, "forward": forward}
     columns = option_columns(today, **market, put=put, rate=rate)
     eps, price = _precision(*map(columns.get, market)), columns["price"]

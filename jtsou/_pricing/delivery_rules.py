@@ -67,7 +67,8 @@ def _step_of(edges: np.ndarray, points: np.ndarray, side: Any = "right") -> np.n
 
 def _weights(spans: np.ndarray, grading: np.ndarray, edges: np.ndarray, values: Any) -> Any:
     """The weights (n, nodes) for the mean of a function times a curve, over spans (n, 2)."""
-    (begin, end), (nodes, plain) = spans.T, legendre.leggauss(NODES)
+    begin, end = spans.T
+    nodes, plain = legendre.leggauss(NODES)
     first = _step_of(edges, begin)
     count = np.max(_step_of(edges, end, "left") - first, initial=0) + 1
     steps = np.minimum(first[:, None] + np.arange(count), len(edges) - 2)
@@ -92,7 +93,8 @@ def delivery_rules(
     axis, given = curve._edges, ends_of(delivery)
     if is_traced(times, given):
         raise ValueError(f"times and delivery must be concrete, got {times} and {delivery}")
-    now, ends = axis.points_of("times", times), {k: axis.points_of(k, x) for k, x in given.items()}
+    now = axis.points_of("times", times)
+    ends = {k: axis.points_of(k, x) for k, x in given.items()}
     shape, unit = common_shape(**ends), 1 if dates_of(times) is None else _YEAR
     periods = np.stack([np.broadcast_to(x, shape).ravel() for x in ends.values()], 1)
     slack = 0 if unit > 1 else 4 * np.finfo(np.float32).eps * np.abs(now[0])
@@ -121,7 +123,8 @@ def delivery_rules(
         """The rule for the part of each period from these dates up to `stop`."""
         begin = now[dates]
         edges = np.clip(pieces.T[:, None], begin, np.maximum(stop, begin))
-        spans, is_point = np.stack([edges[:-1], edges[1:]], -1), periods[:, 0] == periods[:, 1]
+        spans = np.stack([edges[:-1], edges[1:]], -1)
+        is_point = periods[:, 0] == periods[:, 1]
         shares = np.diff(edges, axis=0) / np.where(is_point, 1, periods[:, 1] - periods[:, 0])
         shares[0] += is_point & (begin <= periods[:, 0]) & (periods[:, 0] < stop)
         spans = np.where(shares[..., None] > 0, spans, span[0])

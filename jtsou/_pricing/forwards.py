@@ -171,7 +171,8 @@ def forward_drift(
         >>> bool(jnp.allclose(h, 0.0, atol=1e-6))
         True
     """
-    (valid, dynamics), grid = dynamics_of(model), grid_of(times)
+    valid, dynamics = dynamics_of(model)
+    grid = grid_of(times)
     sound, y0 = as_factor_starts(y0, model)
     forwards = as_curve("forwards", forwards, times, grid.size)
     loadings = loadings_at(model, times, grid.size)

@@ -104,7 +104,8 @@ def _spots(additive: bool, terms: _Terms, left: Array, paths: Array) -> Array:
 @any_sharding
 def _forwards(additive: bool, terms: tuple, places: tuple, left: Array, paths: Array) -> Array:
     """The forwards (paths, times, periods), from paths of shape (paths, times, factors)."""
-    (to_come, past), (dates, counted) = terms, places
+    to_come, past = terms
+    dates, counted = places
 
     def block(first: Array, count: int) -> Array:
         innovations = _innovations(read_block(paths, first, count, 0), left)
@@ -118,10 +119,8 @@ def _forwards(additive: bool, terms: tuple, places: tuple, left: Array, paths: A
 
 def _at_the_spot(model: Model, market: _Market, times: Any, forwards: Any, paths: Array) -> tuple:
     size, count = paths.shape[1:]
-    forwards, loadings = (
-        as_curve("forwards", forwards, times, size),
-        loadings_at(model, times, size),
-    )
+    forwards = as_curve("forwards", forwards, times, size)
+    loadings = loadings_at(model, times, size)
     valid = require_forwards("forwards", forwards, market.additive)
     if not market.additive:
         own = None if loadings is None else loadings.T
@@ -135,10 +134,8 @@ def _at_the_spot(model: Model, market: _Market, times: Any, forwards: Any, paths
 def _for_delivery(
     model: Model, market: _Market, times: Any, forwards: Any, paths: Array, delivery: Any
 ) -> tuple[Flag, Array]:
-    curve, speeds = (
-        as_whole_curve("forwards", forwards),
-        [x.noise.faded(known(x.lam)) for x in market.factors],
-    )
+    curve = as_whole_curve("forwards", forwards)
+    speeds = [x.noise.faded(known(x.lam)) for x in market.factors]
     if not isinstance(curve, Curve):
         raise ValueError(f"with delivery, forwards must be a Curve, got {forwards!r}")
     loadings = model._loadings or [as_floats("loadings", 1)] * len(speeds)
@@ -156,10 +153,8 @@ def _for_delivery(
         slopes = [_left([factor], rule.ahead, w) for factor, w in each]
         return market.terms(rule.dates, rule.weights, rule.shares, slopes)
 
-    terms, places = (
-        (terms_of(rules.to_come), terms_of(rules.past)),
-        (rules.past.dates, rules.counted),
-    )
+    terms = (terms_of(rules.to_come), terms_of(rules.past))
+    places = (rules.past.dates, rules.counted)
     result = _forwards(market.additive, terms, places, market.left(), paths)
     return valid, result.reshape(*result.shape[:2], *rules.shape)
 

@@ -77,7 +77,8 @@ class Period(NamedTuple):
 
 def _arguments(factors: tuple[Dynamics, ...], horizon: Horizon) -> tuple:
     """The parts for one row of a horizon, and its `Period` if it has a delivery."""
-    (dt, edges, loadings), noises = horizon, [x.noise for x in factors]
+    dt, edges, loadings = horizon
+    noises = [x.noise for x in factors]
     if edges is None and loadings is not None:
         noises = [x.scaled(w[0]) for x, w in zip(noises, loadings, strict=True)]
     parts = tuple(Part(noise, x.tau(dt)) for noise, x in zip(noises, factors, strict=True))

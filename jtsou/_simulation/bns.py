@@ -98,7 +98,8 @@ def _growth(factors: tuple[VarianceFactor, ...]) -> Array:
     """log E exp(Σ ρ·Z) over a unit of time; NaN if it is out of reach."""
     total = xp.zeros(())
     for factor in factors:
-        (lam, b, _), (growth, error) = factor.dynamics, factor.jump_growth()
+        lam, b, _ = factor.dynamics
+        growth, error = factor.jump_growth()
         sound = error < _MOST_DRIFT_ERROR * xp.maximum(xp.abs(growth), 1)
         total = total + lam * (factor.rho * b + growth) * xp.where(sound, 1, np.nan)
     return total

@@ -119,7 +119,8 @@ def simulate_with_integral(
         >>> print(f"{jnp.exp(-integrals[:, -1]).mean():.2f}")
         0.95
     """
-    (valid, dynamics), grid = dynamics_of(model), grid_of(times)
+    valid, dynamics = dynamics_of(model)
+    grid = grid_of(times)
     start_key, steps_key = split(as_threefry(require_key(key)))
     start = start_of(model, y0, as_shape(shape))
     if math.prod(start.shape) == 0 or grid.size < 2:

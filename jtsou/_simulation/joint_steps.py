@@ -65,11 +65,10 @@ class Substeps(NamedTuple):
 
     def of_pass(self, number: Array) -> tuple[Array, Array, Array]:
         """The step of each row of a pass, the number of its substep, and whether it has one."""
-        steps, more = (
-            len(self.count),
-            stop_gradient(self.count + self.has_old).astype(jnp.int32) - 1,
-        )
-        rows, ends = jnp.arange(steps, dtype=jnp.int32), jnp.cumsum(more, dtype=jnp.int32)
+        steps = len(self.count)
+        more = stop_gradient(self.count + self.has_old).astype(jnp.int32) - 1
+        rows = jnp.arange(steps, dtype=jnp.int32)
+        ends = jnp.cumsum(more, dtype=jnp.int32)
         place = (number - 1) * steps + rows
         step = jnp.minimum(jnp.searchsorted(ends, place, "right"), steps - 1).astype(jnp.int32)
         later = step, 1 + place - (ends - more)[step], place < ends[-1]
@@ -152,7 +151,8 @@ class JointSteps(NamedTuple):
     def _shocks(self, quantile: Quantile, key: Array, first: Array, count: int) -> Any:
         if not isinstance(self.noise, Innovations):
             return [read_block(x, first, count, 1) for x in self.noise]
-        (source, lengths, _), nodes = self.noise, self.substeps.nodes.shape[1]
+        source, lengths, _ = self.noise
+        nodes = self.substeps.nodes.shape[1]
 
         def draw(step: Array, substep: Array, is_old: Array) -> Array:
             """The tables run by distinct step, and then by node, with the one for old ages last."""
@@ -213,7 +213,8 @@ def _jump_substeps(factor: Dynamics, dt: Array, span: Array) -> tuple[Substeps, 
     young = xp.where(faded > _OLD, _OLD / factor.lam, dt)
     share = xp.maximum(xp.minimum(faded / _OLD, 1), dt / xp.where(span > 0, span, 1))
     count = xp.maximum(xp.ceil(SUBSTEPS * stop_gradient(share) - 1e-3), 1)  # less its rounding
-    (faded, nodes, tau), old = _rule(factor, young / count, 3), factor.lam * (dt - young)
+    faded, nodes, tau = _rule(factor, young / count, 3)
+    old = factor.lam * (dt - young)
     substeps = Substeps(
         count, (old > 0).astype(float), faded, young / count, nodes, xp.ones_like(nodes)
     )
@@ -254,7 +255,8 @@ def joint_steps(
         )
         substeps = row_of(_gaussian_substeps(factor, lengths), group)
         return JointSteps(normals, substeps, _drift(factor, dt), np.zeros(1), normals.valid)
-    (substeps, tau), driver = _jump_substeps(factor, lengths, dt.sum()), noise.but(of="driver")
+    substeps, tau = _jump_substeps(factor, lengths, dt.sum())
+    driver = noise.but(of="driver")
     passes = (
         SUBSTEPS + 1
         if is_traced(substeps.count)

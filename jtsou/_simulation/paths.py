@@ -36,7 +36,8 @@ def _paths(
     share = shape if mesh is None else (shape[0] // mesh.size, *shape[1:])
 
     def on_device(inputs: PathInputs, quantile: Quantile, tile: int) -> Array:
-        (walk, source, start), offset = inputs, device_number(mesh) * math.prod(share)
+        walk, source, start = inputs
+        offset = device_number(mesh) * math.prod(share)
         if jnp.issubdtype(source.dtype, jnp.floating):
             source = source.reshape(size, walk.steps, math.prod(source.shape[len(shape) + 1 :]))
         else:

@@ -41,7 +41,8 @@ def _solve(method: Callable[..., Array], start: Array, tau: Array, shocks: Array
 @_solve.defjvp
 def _solve_jvp(method: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
     """A change of τ acts as one more shock, so reverse mode has no sum to do inside its loop."""
-    (start, tau, _), (d_start, d_tau, d_shocks) = primals, tangents
+    start, tau, _ = primals
+    d_start, d_tau, d_shocks = tangents
     values = _solve(method, *primals)
     before = jnp.concatenate([start[None], values[:-1]])
     d_shocks -= with_rank_of(jnp.exp(-tau) * d_tau, before) * before

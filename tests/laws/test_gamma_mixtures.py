@@ -121,11 +121,9 @@ def test_gga_with_a_tiny_shape(key, precision):
 
 
 def test_dgga(key):
-    law, base, x = (
-        jtsou.DGGa(0.5, 1.5, 7.0),
-        stats.gengamma(0.5 / 1.5, 1.5),
-        np.array([1e-3, 0.3, 2]),
-    )
+    law = jtsou.DGGa(0.5, 1.5, 7.0)
+    base = stats.gengamma(0.5 / 1.5, 1.5)
+    x = np.array([1e-3, 0.3, 2])
     np.testing.assert_allclose(law.pdf(x), (base.sf(x) - base.sf(7 * x)) / (x * np.log(7)), 1e-9)
     draws = law.sample(key, N)
     assert has_cdf(draws, law.cdf) and not has_cdf(draws, jtsou.DGGa(0.5, 1.5, 8.0).cdf)

@@ -83,10 +83,8 @@ def test_paths_agree_with_prices(key, model, steps):
     assert variances.min() >= 0
     assert has_mean(variances[:, -1], model.variance.transition(1, model.v0).mean().sum())
     assert has_mean(spots[:, -1], 100) and not has_mean(spots[:, -1], 100.6)
-    puts, exact = (
-        np.maximum(STRIKES - spots[:, -1:], 0).T,
-        jtsou.european(model, 1, STRIKES, 100, put=True),
-    )
+    puts = np.maximum(STRIKES - spots[:, -1:], 0).T
+    exact = jtsou.european(model, 1, STRIKES, 100, put=True)
     assert all(map(has_mean, puts, exact)) and not has_mean(puts[2], 1.02 * exact[2])
 
 

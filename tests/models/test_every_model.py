@@ -13,11 +13,9 @@ import pytest
 import jtsou
 from tests.statistics import MOST_ERRORS, has_mean
 
-LAW, KEY, TIMES = (
-    jtsou.bilateral_rdts(1.2, 1, 0.05, 6, 0.05, 5),
-    jax.random.key(0),
-    np.arange(3) / 2,
-)
+LAW = jtsou.bilateral_rdts(1.2, 1, 0.05, 6, 0.05, 5)
+KEY = jax.random.key(0)
+TIMES = np.arange(3) / 2
 SPIKES, SLOW = jtsou.OUTS(jtsou.rdts(-1, 1, 3, 6), 4), jtsou.GaussianOU(2, 0.4)
 MODELS = {
     "TSOU": jtsou.TSOU(LAW, 2),

@@ -90,10 +90,8 @@ def by_quadrature(models, loadings, expiry, first, last, strikes):
     for model, w, (z, mass) in zip(models, loadings, rules, strict=True):
         a = np.asarray(w(s) * np.exp(-model.lam * (s - expiry)) * variance(model, expiry) ** 0.5)
         mass = stats.norm.pdf(z) if mass is None else mass
-        terms, masses = (
-            terms[..., None, :] * np.exp(np.outer(z, a) - a**2 / 2),
-            np.multiply.outer(masses, mass / mass.sum()),
-        )
+        terms = terms[..., None, :] * np.exp(np.outer(z, a) - a**2 / 2)
+        masses = np.multiply.outer(masses, mass / mass.sum())
     return np.array([np.sum(np.maximum(k - terms.sum(-1), 0) * masses) for k in strikes])
 
 

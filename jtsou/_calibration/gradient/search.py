@@ -73,10 +73,8 @@ def _lbfgs_step(search: Search, value: Array, gradient: Array) -> Search:
     line: _Line = search.inner
     slope, is_first = dot(line.gradient, line.direction), jnp.isinf(search.least)
     longest = _LONGEST_STEP / jnp.abs(line.direction).max()
-    rounding, new_slope = (
-        _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value),
-        dot(gradient, line.direction),
-    )
+    rounding = _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    new_slope = dot(gradient, line.direction)
     # Where rounding hides the decrease, the slopes still show it (Hager and Zhang 2005).
     level = (value <= search.least + rounding) & (new_slope <= -_CURVATURE * slope)
     falls = (value < search.least + _DECREASE * line.length * slope) | level
@@ -103,7 +101,8 @@ def _lbfgs_step(search: Search, value: Array, gradient: Array) -> Search:
         gains, (least, jnp.int32(0)), (search.inner.record, search.inner.idle + 1)
     )
     settled = accepted & ~is_first & (-dot(line.gradient, line.direction) < _NO_PROMISE * rounding)
-    line, done = line._replace(record=record, idle=idle), (idle > _MOST_IDLE) | jnp.isinf(least)
+    line = line._replace(record=record, idle=idle)
+    done = (idle > _MOST_IDLE) | jnp.isinf(least)
     done |= settled
     return Search(search.z, best + line.length * line.direction, best, least, done, line)
 
@@ -114,7 +113,8 @@ def _optax_step(
     """A step to a point without a finite loss is halved, and leaves the optimizer as it was."""
     import optax
 
-    squashing, (state, last) = objective.squashing, search.inner
+    squashing = objective.squashing
+    state, last = search.inner
 
     @jax.custom_jvp
     def loss_at(z: Array) -> Array:
@@ -159,7 +159,9 @@ def start_search(optimizer: Any, steps: int, objective: Objective, theta: Array)
     """The search before its first step."""
     import optax
 
-    optimizer, zeros, none = _optimizer_for(optimizer, objective, steps), 0 * theta, jnp.int32(0)
+    optimizer = _optimizer_for(optimizer, objective, steps)
+    zeros = 0 * theta
+    none = jnp.int32(0)
     none_yet = jnp.array(np.inf, theta.dtype)
     if optimizer is None:
         memory = optax.scale_by_lbfgs(_MEMORY).init(theta)

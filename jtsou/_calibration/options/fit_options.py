@@ -65,7 +65,8 @@ def _fit(start: Any, fixed: Any, today: Any, loss: str, additive: bool, quotes: 
     )
     if found is None:
         raise ValueError(f"no price can be computed at or near start = {start!r}; try another")
-    errors, params = option_notes.standard_errors(smile, found), coordinates.values_at(found.z)
+    errors = option_notes.standard_errors(smile, found)
+    params = coordinates.values_at(found.z)
     return _Fit(smile, params, errors, found.converged, *smile.exact_at(tuple(found.z)))
 
 
@@ -176,7 +177,8 @@ def fit_options(
         >>> print(f"{result.params['lam']:.3f} {result.params['sigma']:.3f}")
         2.000 0.500
     """
-    loss, additive = as_choice("loss", loss, ("volatility", "price")), as_flag("additive", additive)
+    loss = as_choice("loss", loss, ("volatility", "price"))
+    additive = as_flag("additive", additive)
     if is_traced(as_model(start, "start"), fixed):
         raise ValueError(f"start must be a concrete model that european takes, got {start!r}")
     if (volatility is None) == (price is None):

@@ -53,10 +53,8 @@ def _approximate_prices(
             w + changes[i][None] if i in changes else w
             for i, w in enumerate(horizon.loadings or ())
         ]
-        model, moved = (
-            template._with(held | values),
-            horizon._replace(loadings=tuple(loadings) or None),
-        )
+        model = template._with(held | values)
+        moved = horizon._replace(loadings=tuple(loadings) or None)
         pricer = pricer_of(model, 0.0, additive, moved, approximate=True, monotone=monotone)
         prices, errors = pricer.capped(pricer.prepared(), *options)
         prices = nan_unless(pricer.valid, prices)
@@ -70,7 +68,8 @@ def _blocks(
     groups: list[np.ndarray], size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The places of some quotes; their smiles, padded; and each quote's place among those."""
-    places, smiles = np.concatenate(groups), np.repeat(range(len(groups)), [*map(len, groups)])
+    places = np.concatenate(groups)
+    smiles = np.repeat(range(len(groups)), [*map(len, groups)])
     while len(places):
         count = min(size, smiles.searchsorted(smiles[0] + _SMILES_AT_ONCE))
         own = np.minimum(smiles[0] + np.arange(_SMILES_AT_ONCE), smiles[count - 1])
@@ -98,12 +97,10 @@ class Smile:
     def __init__(
         self, coordinates: Coordinates, quotes: Quotes, today: Any, loss: str, additive: bool
     ) -> None:
-        self.coordinates, self.quotes, self.loss, self.additive = (
-            coordinates,
-            quotes,
-            loss,
-            additive,
-        )
+        self.coordinates = coordinates
+        self.quotes = quotes
+        self.loss = loss
+        self.additive = additive
         self.transform, self.today, groups = coordinates.transform, today, quotes.groups()
         self.schedule = quotes.schedule(self.transform.template, today, [x[0] for x in groups])
         self.rows = np.empty(len(quotes.strike), np.int32)
@@ -117,7 +114,8 @@ class Smile:
         self.quoted = on_host(self.moneyness.time_value, deviation)[0]
         self.unit = np.maximum(np.abs(quotes.forward), deviation * additive)
         self.weights = np.sqrt(quotes.weights / quotes.weights.sum())
-        self.target, self.defect = self.measure(self.quoted, loss)[0], np.zeros(len(deviation))
+        self.target = self.measure(self.quoted, loss)[0]
+        self.defect = np.zeros(len(deviation))
         self.size = float(np.linalg.norm(self.weights * self.target))
         self._evaluated = lru_cache(1)(self._evaluate)
         self.exact_at = lru_cache(1)(lambda z: self.exact(coordinates.values_at(np.array(z))))
@@ -162,10 +160,8 @@ class Smile:
 
     def _evaluate(self, z: tuple) -> tuple[np.ndarray, np.ndarray]:
         """Approximate time values and their Jacobian; NaN where they cannot be computed."""
-        values, slopes = (
-            self.coordinates.values_at(np.array(z)),
-            self.coordinates.slopes_at(np.array(z)),
-        )
+        values = self.coordinates.values_at(np.array(z))
+        slopes = self.coordinates.slopes_at(np.array(z))
         template, quotes = self.transform.template, self.quotes
         horizon = self.schedule.horizon(on_host(template._with, values))
         curves = {int(name.rpartition("_")[2]): name for name in self.coordinates.touched}
@@ -205,7 +201,8 @@ class Smile:
         """The least-squares search that starts at z; None if no price can be computed there."""
         from scipy.optimize import least_squares  # which takes half a second to import
 
-        (low, high), steps = self.coordinates.bounds, self.coordinates.steps
+        low, high = self.coordinates.bounds
+        steps = self.coordinates.steps
         # SciPy's first trust radius is the length of the start, so that is put at a fixed place.
         origin = z - steps / 2
         at = lru_cache(1)(lambda x: self._linearised(np.clip(origin + np.array(x), low, high)))
@@ -244,7 +241,9 @@ class Smile:
 
     def solve(self, starts: np.ndarray) -> SearchResult | None:
         """Try each start, unless one fits to more `DIGITS` than quotes have; then refine."""
-        (low, high), best, fewer = self.coordinates.bounds, None, self._thinned()
+        low, high = self.coordinates.bounds
+        best = None
+        fewer = self._thinned()
         for count, z in enumerate(np.clip(starts, low + _INSIDE, high - _INSIDE), 1):
             show_progress(f"fit_options: start {count} of {len(starts)}")
             trial = fewer.search(z, _TRIAL, _TRIAL_EVALUATIONS)

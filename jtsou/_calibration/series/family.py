@@ -199,8 +199,6 @@ class SeriesTransform(Transform):
 
     def with_usual_scale(self, vector: Array) -> Array:
         """A start for a changing scale, from the parameters at a constant one."""
-        usual, first = (
-            replace(self, parameters=SCALE, held={}).decode(xp.asarray(_USUAL_SCALE)),
-            self.family.place("lam_scale"),
-        )
+        usual = replace(self, parameters=SCALE, held={}).decode(xp.asarray(_USUAL_SCALE))
+        first = self.family.place("lam_scale")
         return xp.concatenate([vector[:first], usual, vector[first:]])

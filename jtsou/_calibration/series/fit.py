@@ -87,7 +87,8 @@ def _given_sides(bilateral: bool | None, fixed: Any) -> tuple[float, ...] | None
 
 def _request(model: Any, bilateral: bool | None, fixed: Any, changing: bool) -> _Request:
     if isinstance(model, Model):
-        (valid, family, start), chooses = family_of(model), False
+        valid, family, start = family_of(model)
+        chooses = False
         if bilateral not in (None, family.sides == BOTH):
             raise ValueError(f"bilateral must agree with the starting model, got {bilateral}")
     else:
@@ -155,7 +156,8 @@ def _fit(
             "'constant'; use model='outs' for a changing one"
         )
     if is_traced(arguments):
-        solution, method = traced_solution(solve, *arguments), method.replace("auto", "likelihood")
+        solution = traced_solution(solve, *arguments)
+        method = method.replace("auto", "likelihood")
     else:
         estimator, _, solution, remarks = on_host(solve, *arguments, rounded=False)
         method, family = estimator.name, estimator.transform.family

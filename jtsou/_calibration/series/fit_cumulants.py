@@ -48,7 +48,8 @@ class _Matching(LeastSquares):
 
     def residuals(self, parameters: Array) -> Array:
         """Log ratios of the cumulants to their targets, which turn linear near 0 for odd orders."""
-        (targets, dt), (lam, level, levy) = self.data, self.transform.family.jumps(parameters)
+        targets, dt = self.data
+        lam, level, levy = self.transform.family.jumps(parameters)
         gaps, tau = [], lam * dt
         for k, target in zip(self.orders, targets, strict=True):
             value = (moment_of(levy, k) + (k == 1) * level) * levy.time_factor(tau, k)
@@ -61,7 +62,8 @@ class _Matching(LeastSquares):
 
 def _solve(family: Family, orders: tuple, data: tuple, held: dict, values: dict) -> Outcome:
     start = xp.stack([values[name] for name in family.parameters()])
-    (_, level, levy), dt = family.jumps(start), xp.asarray(data[1])
+    _, level, levy = family.jumps(start)
+    dt = xp.asarray(data[1])
     scale = xp.sqrt(moment_of(levy, 2))
     units = Units(level + moment_of(levy, 1), scale, 100 * scale, dt, 1e5 * dt, xp.zeros(0))
     transform = family.transform(held, units, wide=True)
@@ -99,7 +101,8 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
         >>> print(*(f"{result.params[name]:.4f}" for name in ("lam", "alpha", "p")))
         10.0000 0.5000 1.5000
     """
-    (valid, family, parameters), dt = family_of(as_model(start, "start")), as_duration("dt", dt)
+    valid, family, parameters = family_of(as_model(start, "start"))
+    dt = as_duration("dt", dt)
     if family.gaussian:
         raise ValueError(f"start must be a TSOU, an OUTS or a LevyProcess, got {start!r}")
     values = as_floats(
@@ -116,7 +119,8 @@ def fit_cumulants(targets: Any, dt: ArrayLike, start: Model, fixed: Any = None) 
     valid &= require_positive("dt", dt)
 
     sound, held = family.held(fixed, parameters)
-    solve, arguments = partial(_solve, family, orders), ((values, dt), held, parameters)
+    solve = partial(_solve, family, orders)
+    arguments = ((values, dt), held, parameters)
     remarks, valid = [], valid & sound
     if is_traced(arguments):
         solution = traced_solution(solve, *arguments)

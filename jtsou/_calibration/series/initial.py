@@ -98,7 +98,8 @@ def _whittle(values: Array, duration: Array) -> tuple[Array, Array, Array]:
     size = len(values)
     power = xp.abs(xp.fft.rfft(values - values.mean()))[1:] ** 2 / size
     cosines = np.cos(2 * np.pi * np.arange(1, size // 2 + 1) / size)
-    slow, fast = np.geomspace(min(4 / size, 0.02), 0.05, _SPEEDS), np.geomspace(0.02, 3, _SPEEDS)
+    slow = np.geomspace(min(4 / size, 0.02), 0.05, _SPEEDS)
+    fast = np.geomspace(0.02, 3, _SPEEDS)
     taus = xp.array([pair for pair in itertools.product(slow, fast) if pair[1] > 3 * pair[0]])
 
     def fit_pair(tau: Array) -> tuple[Array, Array]:
@@ -192,7 +193,8 @@ def into_support(parameters: Array, transform: SeriesTransform, steps: Steps) ->
     """
     if transform.family.sides == BOTH:
         return False, parameters
-    (sign,), place = transform.family.sides, transform.family.place("b")
+    (sign,) = transform.family.sides
+    place = transform.family.place("b")
     lam, b, noise = parameters[LAM], parameters[place], transform.family.noise
     steps = steps._replace(before=sign * steps.before, after=sign * steps.after)
 
@@ -211,7 +213,8 @@ def into_support(parameters: Array, transform: SeriesTransform, steps: Steps) ->
     if transform.is_free[LAM]:
         lam = xp.exp(bisect(falls, xp.log(lam) - 2, xp.log(lam) + 2, 50))
     if transform.is_free[place]:
-        (innovations, share), edge = _innovations(steps, noise, lam), highest_level(lam)
+        innovations, share = _innovations(steps, noise, lam)
+        edge = highest_level(lam)
         margin = (xp.quantile(innovations / share, 0.05) - edge) / 2
         b = sign * (edge - xp.maximum(margin, 1e-5 * transform.units.scale * transform.units.rate))
     return excluded, xp.where(excluded, assign(assign(parameters, LAM, lam), place, b), parameters)

@@ -145,7 +145,8 @@ class Curve(Immutable):
     def __repr__(self) -> str:
         if is_traced(self.values) or np.ndim(self.values) != 1:
             return f"Curve(values={self.values!r})"
-        (head, labels), values = self._table(), np.asarray(self.values)
+        head, labels = self._table()
+        values = np.asarray(self.values)
         rows = [[*labels(i), f"{values[i]:.6g}"] for i in _shown(len(values))]
         if len(rows) < len(values):
             rows.insert(_MOST_ROWS // 2, [f"{len(values) - len(rows)} more", "", ""])
@@ -186,10 +187,8 @@ def _mean(values: Any, edges: np.ndarray, begin: Any, end: Any, slack: float) ->
     inner = of_times.asarray(edges[1:-1], begin.dtype)
     first = of_times.searchsorted(inner - slack, begin, "right")
     last = of_times.maximum(of_times.searchsorted(inner + slack, end, "left"), first)
-    points, length = (
-        of_times.asarray(edges, begin.dtype),
-        of_times.where(last > first, end - begin, 1),
-    )
+    points = of_times.asarray(edges, begin.dtype)
+    length = of_times.where(last > first, end - begin, 1)
     heads, tails, whole = (
         (x / length).astype(dtype)
         for x in (points[first + 1] - begin, end - points[last], edges[-1] - edges[0])

@@ -146,10 +146,8 @@ class Edges:
 
 def cut_at(periods: np.ndarray, cuts: np.ndarray, slack: float) -> np.ndarray:
     """The edges of the pieces of periods, of shape (n, 2). One with fewer repeats its last."""
-    first, stop = (
-        cuts.searchsorted(periods[:, 0] + slack, "right"),
-        cuts.searchsorted(periods[:, 1] - slack),
-    )
+    first = cuts.searchsorted(periods[:, 0] + slack, "right")
+    stop = cuts.searchsorted(periods[:, 1] - slack)
     places = first[:, None] + np.arange(max((stop - first).max(), 0))
     inner = np.where(places < stop[:, None], cuts.take(places, mode="clip"), periods[:, 1:])
     return np.hstack([periods[:, :1], inner, periods[:, 1:]])

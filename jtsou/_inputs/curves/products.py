@@ -101,7 +101,8 @@ def _products_of(quotes: Any, timezone: Any) -> tuple[_Products, Edges]:
 
 def _require_cover(products: _Products, axis: Edges) -> None:
     order = np.argsort(products.spans[:, 0])
-    starts, reached = products.spans[order, 0], np.maximum.accumulate(products.spans[order, 1])
+    starts = products.spans[order, 0]
+    reached = np.maximum.accumulate(products.spans[order, 1])
     if (holes := np.flatnonzero(starts[1:] > reached[:-1])).size:
         end, start = reached[holes[0]], starts[holes[0] + 1]
         before, after = (
@@ -124,7 +125,8 @@ def _tick(prices: Any) -> float:
 
 def _ruling(products: _Products) -> tuple[Flag, _Products]:
     """Whether the products agree, and those that no finer ones fill."""
-    shares, (names, _, prices) = products.shares(np.unique(products.spans)), products
+    shares = products.shares(np.unique(products.spans))
+    names, _, prices = products
     valid: Flag = True
     kept = [0]
     for place in range(1, len(names)):
@@ -132,7 +134,8 @@ def _ruling(products: _Products) -> tuple[Flag, _Products]:
         if np.abs(mixture @ shares[kept] - shares[place]).max() > _RANK:
             kept.append(place)
             continue
-        price, implied = prices[place], dot(mixture.astype(prices.dtype), prices[np.array(kept)])
+        price = prices[place]
+        implied = dot(mixture.astype(prices.dtype), prices[np.array(kept)])
         finer = listed((names[i] for i, x in zip(kept, mixture, strict=True) if abs(x) > _RANK), 12)
         valid &= confirm(
             abs(price - implied) <= _AGREEMENT * abs(price) + _tick(prices),

@@ -95,7 +95,8 @@ def matching(body: list[Row], header: Row, where: Any) -> list[Row]:
         raise ValueError(f"where must map columns to cells, as {{'hub': 'A'}} does; got {where!r}")
     every = list(range(max(len(row.cells) for row in (header, *body))))
     for name, wanted in where.items():
-        place, text = pick("a key of where", name, every, header, body[0]), str(wanted).strip()
+        place = pick("a key of where", name, every, header, body[0])
+        text = str(wanted).strip()
         if not (kept := [row for row in body if row.at(place).casefold() == text.casefold()]):
             choices = _listed(body, place)
             raise ValueError(f"where[{name!r}] must be one of {choices}; got {wanted!r}")
@@ -110,7 +111,8 @@ def several_series(body: list[Row], header: Row, times: list[Any]) -> str:
 
     def splits(place: int) -> bool:
         labels = [row.at(place) for row in body]
-        few, distinct = 2 * len(set(labels)) <= len(body), set(zip(times, labels, strict=True))
+        few = 2 * len(set(labels)) <= len(body)
+        distinct = set(zip(times, labels, strict=True))
         return (few or not is_amount(labels[0])) and len(distinct) > 0.95 * len(body)
 
     places = list(filter(splits, range(len(body[0].cells))))

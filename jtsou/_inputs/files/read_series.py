@@ -70,11 +70,10 @@ def _with_periods(column: Column, days: np.ndarray, periods: Periods, timezone: 
     """The start of each period. When the clocks change, a count may follow them, or run on."""
     import pandas as pd
 
-    (numbers, per_hour), by_day = periods, pd.Series(periods.numbers).groupby(days)
-    counts, elapsed = (
-        by_day.transform("max").to_numpy() + 1,
-        pd.to_timedelta(numbers * 60 // per_hour, "min"),
-    )
+    numbers, per_hour = periods
+    by_day = pd.Series(periods.numbers).groupby(days)
+    counts = by_day.transform("max").to_numpy() + 1
+    elapsed = pd.to_timedelta(numbers * 60 // per_hour, "min")
     _require_one_length(column, days, counts, per_hour, timezone is not None)
     index = _index(column, days + elapsed.to_numpy(), np.full(len(days), np.nan), timezone)
     runs_on = np.zeros(len(days), bool)
@@ -188,7 +187,8 @@ def read_series(
         layout = layout_of(text, choices)
         index = _times(layout, dayfirst, date_format, timezone)
         _require_distinct(index, layout)
-        values, dates = amounts_of(layout.values, decimal, layout.separator), layout.dates
+        values = amounts_of(layout.values, decimal, layout.separator)
+        dates = layout.dates
     except ValueError as error:
         hint = (
             ". The file is not Unicode, and was read as Windows-1252; if it is not, pass encoding="

@@ -93,7 +93,8 @@ class GammaMixture(Law):
         return True
 
     def _log_moment(self, k: Array) -> Array:
-        shape, (w, log_weights) = self._gamma_shape(), self._mixing_rule()
+        shape = self._gamma_shape()
+        w, log_weights = self._mixing_rule()
         exists = shape + k / self.p > 0
         power = xp.where(exists, k / self.p, 0)
         value = gammaln(shape + power) - gammaln(shape) + logsumexp(log_weights - power * w)
@@ -154,7 +155,8 @@ class GammaMixture(Law):
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density."""
-        x, (valid, table) = as_floats("x", x), self._table()
+        x = as_floats("x", x)
+        valid, table = self._table()
         return keep_nan(valid, x, _logpdf(table, self.p, x))
 
     def pdf(self, x: ArrayLike) -> Array:
@@ -163,17 +165,20 @@ class GammaMixture(Law):
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x)."""
-        x, (valid, table) = as_floats("x", x), self._table()
+        x = as_floats("x", x)
+        valid, table = self._table()
         return keep_nan(valid, x, _tails(table, self.p, x)[0])
 
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
-        x, (valid, table) = as_floats("x", x), self._table()
+        x = as_floats("x", x)
+        valid, table = self._table()
         return keep_nan(valid, x, _tails(table, self.p, x)[1])
 
     def ppf(self, q: ArrayLike) -> Array:
         """The quantile function, the inverse of `cdf`."""
-        q, (valid, table) = as_probabilities("q", q), self._table()
+        q = as_probabilities("q", q)
+        valid, table = self._table()
         return keep_nan(valid, q, _ppf(table, self.p, q))
 
 
@@ -183,7 +188,8 @@ def _log_gamma_density(shape: Array, y: Array) -> Array:
 
 
 def _build(law: GammaMixture) -> Density:
-    shape, (w, log_weights) = law._gamma_shape(), law._mixing_rule()
+    shape = law._gamma_shape()
+    w, log_weights = law._mixing_rule()
 
     def log_density(y: Array) -> Array:
         terms = log_weights[None] + _log_gamma_density(shape, y[:, None] + w[None])

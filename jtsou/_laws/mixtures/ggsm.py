@@ -123,7 +123,8 @@ class GGSM(GammaMixture):
         return jnp.where(held, grid[:-2], jnp.inf).min(), jnp.where(held, grid[2:], -jnp.inf).max()
 
     def _masses(self) -> tuple[Array, Array]:
-        (low, high), (log_s, log_weights) = self._range(), mixing_nodes(jnp.ones(()))
+        low, high = self._range()
+        log_s, log_weights = mixing_nodes(jnp.ones(()))
         log_theta = low + (high - low) * jnp.exp(log_s)
         return log_theta, jnp.log(high - low) + log_weights + self._log_density(log_theta)
 

@@ -192,7 +192,8 @@ def nearest_end(masses: list[Array], lower: Array, upper: Array) -> tuple[Array,
     past_left = xp.where(low, lower - below, (above + point_mass) - upper)
     past_point_mass = xp.where(low, lower - (below + point_mass), above - upper)
     negative = (past_left < 0) & (below > 0) | (above + point_mass == 0)
-    outer, inner = xp.where(negative, lower, upper), xp.where(negative, -past_left, past_point_mass)
+    outer = xp.where(negative, lower, upper)
+    inner = xp.where(negative, -past_left, past_point_mass)
     use_outer = outer <= inner
     left = xp.where(use_outer, FROM_LEFT, DOWN_FROM_ZERO)
     right = xp.where(use_outer, FROM_RIGHT, UP_FROM_ZERO)

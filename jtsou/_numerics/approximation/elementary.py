@@ -117,13 +117,15 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _complex_exp(z: Array) -> Array:
-    size, (cosine, sine) = jnp.exp(z.real), cos_sin(z.imag)
+    size = jnp.exp(z.real)
+    cosine, sine = cos_sin(z.imag)
     return lax.complex(size * cosine, size * sine)
 
 
 @jax.custom_jvp
 def _complex_expm1(z: Array) -> Array:
-    rise, (cosine, sine) = z.real * exprel(z.real), cos_sin(z.imag / 2)
+    rise = z.real * exprel(z.real)
+    cosine, sine = cos_sin(z.imag / 2)
     return lax.complex(rise - 2 * (1 + rise) * sine**2, 2 * (1 + rise) * sine * cosine)
 
 

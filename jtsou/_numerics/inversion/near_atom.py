@@ -81,14 +81,13 @@ def smoothed_near_atom(
     """
     inner = np.array([DOWN_FROM_ZERO, UP_FROM_ZERO])
     by_end = polynomials.reshape(4, -1, polynomials.shape[-1])
-    (starts, widths), fixed = cells_of(by_end.shape[1]), lax.stop_gradient(by_end[inner])
+    starts, widths = cells_of(by_end.shape[1])
+    fixed = lax.stop_gradient(by_end[inner])
     halves, atom = lax.stop_gradient((masses[:2], masses[2]))
     most = jnp.where(has_atom, _SHARE * jnp.minimum(halves, atom), 0)
     count = jnp.sum((starts + widths)[None] <= most[:, None], 1)
-    log_delta, mass = (
-        jnp.take_along_axis(fixed[..., 0], count[:, None], 1),
-        jnp.asarray(starts)[count],
-    )
+    log_delta = jnp.take_along_axis(fixed[..., 0], count[:, None], 1)
+    mass = jnp.asarray(starts)[count]
 
     # By parts, the moments of y over the draws within δ; and the integrals to keep.
     tail = tails(log_delta + np.log(np.append(_Y, 1))[None])

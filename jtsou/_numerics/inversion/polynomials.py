@@ -131,8 +131,10 @@ def _polynomial(
 @_polynomial.defjvp
 def _polynomial_jvp(depth: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Written out so that reverse mode is one scatter, and keeps no copy of the gathered terms."""
-    (coefficients, mass, code, row), (d_coefficients, d_mass, _, _) = primals, tangents
-    (index, t), fixed = _place(code, row, depth), lax.stop_gradient(mass)
+    coefficients, mass, code, row = primals
+    d_coefficients, d_mass, _, _ = tangents
+    index, t = _place(code, row, depth)
+    fixed = lax.stop_gradient(mass)
     per_width = (2**depth + (index % 2**depth).astype(t.dtype) + t) / fixed
     t += (mass - fixed) * per_width  # for second derivatives
     degrees = np.arange(coefficients.shape[1], dtype=t.dtype)
@@ -149,6 +151,7 @@ def look_up(
 
     `row` picks among stacked tables.
     """
-    code, depth = _code(end, mass), round(math.log2(coefficients.shape[-2] / (4 * _OCTAVES)))
+    code = _code(end, mass)
+    depth = round(math.log2(coefficients.shape[-2] / (4 * _OCTAVES)))
     log_size = _polynomial(depth, coefficients.reshape(-1, _TERMS), _held(mass), code, row)
     return log_size, code < 1, code == 0

@@ -153,7 +153,8 @@ def _refined_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | 
 
 
 def _either_quantile(table: AnyTable, lower: Array, upper: Array, row: Array | int = 0) -> Array:
-    arguments, needed = (table, lower, upper, row), lax.stop_gradient(table.needs_inversion) > 0
+    arguments = (table, lower, upper, row)
+    needed = lax.stop_gradient(table.needs_inversion) > 0
     if on_accelerator():  # where a branch would wait for the device, in each turn of a loop
         return jnp.where(needed.any(), _refined_quantile(*arguments), _fast_quantile(*arguments))
     # Reverse mode would fill both branches' intermediate values, but for the checkpoint.

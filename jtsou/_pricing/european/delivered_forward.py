@@ -103,9 +103,11 @@ def hermite_rule(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.nd
 
 def _jumps(rules: Rules, part: Part, loadings: Array) -> tuple[Factor, Array, Array, Array]:
     """One factor that jumps: its law, the logarithms of its weights, and the errors of both."""
-    (noise, tau), grid = part, rules.grid
+    noise, tau = part
+    grid = rules.grid
     sign = xp.where(loadings.sum() < 0, -1.0, 1.0)
-    noise, loadings = noise.but(atoms=sign * noise.atoms), xp.where(tau > 0, sign * loadings, 0)
+    noise = noise.but(atoms=sign * noise.atoms)
+    loadings = xp.where(tau > 0, sign * loadings, 0)
     tau = xp.where(tau > 0, tau, 1)
     psi, origin, unit = exponent_of_step(noise, tau, grid)
     tails = invert(psi[None], grid, rules.blur**2, far_slopes=False)
@@ -139,7 +141,8 @@ def forward_of(rules: Rules, parts: tuple[Part, ...], _: bool, period: Period) -
 
     It is a weighted sum of exponentials over quadrature times. Call it in float64.
     """
-    (nodes, weights), lengths = gauss_legendre(rules.times), xp.diff(period.edges)
+    nodes, weights = gauss_legendre(rules.times)
+    lengths = xp.diff(period.edges)
     grading = xp.log(2 + _GRADING * stop_gradient(lengths).max(0))[:, None]
     times, shares = xp.expm1(grading * nodes) / xp.expm1(grading), weights * xp.exp(grading * nodes)
     shares = (period.shares[:, None] * shares / shares.sum(1, keepdims=True)).ravel()

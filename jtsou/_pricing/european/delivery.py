@@ -46,7 +46,8 @@ def _like(own: Array, x: Array) -> Array:
 def _rule(rules: Rules, *edges: Array) -> list[Array]:
     """Tanh-sinh between successive edges: nodes, weights, and those less a rule of half as many."""
     stacked = xp.stack(edges, -1)[..., None]
-    widths, unit = xp.diff(stacked, axis=-2), tanh_sinh(rules.spacing).astype(stacked.dtype)
+    widths = xp.diff(stacked, axis=-2)
+    unit = tanh_sinh(rules.spacing).astype(stacked.dtype)
     x, weights, signed = (widths * xp.array(row, ndmin=widths.ndim) for row in unit)
     return [y.reshape(*edges[0].shape, -1) for y in (stacked[..., :-1, :] + x, weights, signed)]
 
@@ -124,7 +125,8 @@ def _outer_edges(
     rules: Rules, outer: Factor, inner: Factor, rows: Array, logs: Array
 ) -> list[Array]:
     """The values of the outer factor between which the mean over the inner one is smooth."""
-    (loadings, low, high), kinks = _spread(outer, rows, logs), _kinks(rules, outer, rows, logs)
+    loadings, low, high = _spread(outer, rows, logs)
+    kinks = _kinks(rules, outer, rows, logs)
     if rules.monotone:
         return [low, xp.minimum(kinks[0], 0), xp.maximum(kinks[0], 0), high]
     fixed, loadings, of_inner = stop_gradient((logs, loadings, inner.loadings[rows]))
@@ -167,7 +169,8 @@ def _shares(rules: Rules, forward: Forward, rows: Array, k: Array) -> tuple[Arra
         rules, forward, xp.repeat(rows, len(nodes)), logs.reshape(-1, logs.shape[-1])
     )
     values, errors = (x.reshape(len(k), -1) for x in each)
-    value, last = dot(values, weights), xp.abs(dot(stop_gradient(values), highest)).sum(1)
+    value = dot(values, weights)
+    last = xp.abs(dot(stop_gradient(values), highest)).sum(1)
     # The first coefficient that the rule misses is of over twice that degree.
     unseen = last * last / xp.maximum(xp.maximum(most - stop_gradient(value), last), 1e-30)
     return value, dot(errors, weights) + unseen + misses

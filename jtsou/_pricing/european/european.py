@@ -132,7 +132,8 @@ def european(
     valid, prepare, *method, _ = pricer_of(
         model, y0, additive, horizon, when=schedule.in_words(today)
     )
-    prepared, market = prepare(), (columns["put"], columns["rate"], expiry, strike, forward)
+    prepared = prepare()
+    market = (columns["put"], columns["rate"], expiry, strike, forward)
     if is_traced(prepared, market):
         prepared = prepared if is_traced(prepared) else cast_floats(prepared, float_dtype())
         prices = _compiled_prices(*method, prepared, rows, market)[0]

@@ -59,7 +59,8 @@ def panels_of(edges: Array, values: Array, phase: Array, misses: Array) -> Filon
     Call it in float64.
     """
     halves, phase = _halves(edges), stop_gradient(phase)
-    values, turn = values * halves[:, None], (phase[:, -1] - phase[:, 0]) / (NODES[-1] - NODES[0])
+    values = values * halves[:, None]
+    turn = (phase[:, -1] - phase[:, 0]) / (NODES[-1] - NODES[0])
     series = (values * xp.exp(-1j * turn[:, None] * NODES)) @ TO_LEGENDRE
     ends = xp.einsum("pn,emn->mep", series, _END_DERIVATIVES)
     ends = ends * xp.exp(1j * xp.outer(np.array([-1, 1]), turn))[None]
@@ -74,7 +75,8 @@ def _wave_sums(terms: Array, phase: Array) -> Array:
 
 def _by_nodes_on_host(terms: Array, u: Array, k: Array, fast: Array) -> np.ndarray:
     """The sums over the nodes, in NumPy, for only those strikes and panels that need them."""
-    (strikes, panels), sums = np.nonzero(~fast), np.zeros(fast.shape)
+    strikes, panels = np.nonzero(~fast)
+    sums = np.zeros(fast.shape)
     own = terms[strikes if len(terms) > 1 else 0, panels]
     sums[strikes, panels] = _wave_sums(own, k[strikes, None] * u[panels])
     return sums

@@ -79,7 +79,8 @@ def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _exponent(parts: tuple[Part, ...], size: Array, exponential: bool) -> PricingExponent:
     """The exponent of the sum of the parts at `_FREQUENCIES`."""
-    (u, panels, weights), count = _interpolation(), len(_NEAR) - 1
+    u, panels, weights = _interpolation()
+    count = len(_NEAR) - 1
     each = zip(*(x.exponent(tau, u / size, exponential) for x, tau in parts), strict=True)
     values, errors, mean, growth = (reduce(operator.add, terms) for terms in each)
     series = (values[count:] @ TO_LEGENDRE)[panels]

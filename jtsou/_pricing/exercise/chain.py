@@ -131,7 +131,8 @@ def chain_of(
 
     @jax.checkpoint
     def matrix(step: tuple[Lattice, Array]) -> Array:
-        (nodes, masses, beyond, *_), starts = step[0], step[1] * grid
+        nodes, masses, beyond, *_ = step[0]
+        starts = step[1] * grid
         nodes, masses = (nodes[::2], masses[1, ::2]) if coarse else (nodes, masses[0])
         places, weights = interpolation(grid, starts[:, None] + nodes[None], exponential)
         rows = jnp.arange(count, dtype=places.dtype)[None, :, None]
@@ -141,10 +142,8 @@ def chain_of(
 
     cut_off = jnp.zeros(())
     if exponential:
-        spots, beyond = (
-            jnp.exp(horizon.nodes),
-            horizon.beyond * jnp.exp(lax.stop_gradient(leads[-1])),
-        )
+        spots = jnp.exp(horizon.nodes)
+        beyond = horizon.beyond * jnp.exp(lax.stop_gradient(leads[-1]))
         over = dot(horizon.masses[0], jnp.maximum(spots - jnp.exp(grid[-1]), 0))
         cut_off = jnp.abs(over + beyond) / (dot(horizon.masses[0], spots) + beyond)
         if falling is not None:

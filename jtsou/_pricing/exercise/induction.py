@@ -90,7 +90,8 @@ def _crossing(
     terms = unfused(smoothed)
 
     def cross(state: tuple, cell: tuple[Array, Array]) -> tuple[tuple, None]:
-        (total, partial, best), share = state, with_rank_of(cell[0], gains)
+        total, partial, best = state
+        share = with_rank_of(cell[0], gains)
         if not concave:
             partial = partial + share * take(gains, cell[1])
             best = jnp.maximum(best, partial)
@@ -251,7 +252,8 @@ def best_plan(ranges: Array, moves: Array, terms: Terms, forwards: Array) -> Arr
     slopes, size = slopes[order], len(forwards)
 
     def back(state: tuple[Array, Array], of_date: tuple) -> tuple[tuple[Array, Array], None]:
-        (value, lengths), (date, terms, forward, (least, most), before, after) = state, of_date
+        value, lengths = state
+        date, terms, forward, (least, most), before, after = of_date
         nearest = jnp.clip(0, least, most)
         lengths += jnp.where(order == date, most - nearest, 0)
         lengths += jnp.where(order == size + date, nearest - least, 0)

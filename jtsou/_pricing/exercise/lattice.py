@@ -74,7 +74,8 @@ def lattice_of(parts: tuple[Part, ...], exponential: bool) -> Lattice:
     reach = geometric_ceiling(
         _REACH * jump + _REACH / 5 * xp.maximum(spectrum.deviation, _LEAST_DEVIATION)
     )
-    nodes, stack = _nodes(spectrum, reach, exponential), jax.tree.map(lambda x: x[None], spectrum)
+    nodes = _nodes(spectrum, reach, exponential)
+    stack = jax.tree.map(lambda x: x[None], spectrum)
     values, errors = expectations(stack, np.zeros(_NODES, np.int32), nodes, exponential)
 
     def on_every(stride: int) -> Array:

@@ -89,7 +89,8 @@ def _limits(
     feasible, reachable, dates = allowed.copy(), allowed.copy(), dates_of(times)
     reachable[0] = start
     for place in range(1, len(allowed)):
-        (low, high), (least, most) = _step(moves, place - 1, reachable[place - 1]), allowed[place]
+        low, high = _step(moves, place - 1, reachable[place - 1])
+        least, most = allowed[place]
         if (too_high := low > most + slack) or min(high, most) < least - slack:
             when = in_words(
                 np.asarray(times, float)[place] if dates is None else dates.local[place]

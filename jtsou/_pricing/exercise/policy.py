@@ -47,10 +47,8 @@ def _continuation(problem: Problem, exponential: bool, concave: bool) -> Array:
 
 
 def _dates(contract: Contract, problem: Problem) -> _Decisions:
-    centres, later = (
-        centres_of(contract, problem.chains),
-        _continuation(problem, contract.exponential, contract.concave),
-    )
+    centres = centres_of(contract, problem.chains)
+    later = _continuation(problem, contract.exponential, contract.concave)
     scales: Any = np.ones(centres.shape, centres.dtype)
     loadings = scales
     if contract.loadings is not None:
@@ -79,10 +77,8 @@ def _choose(
 ) -> tuple[Array, Array]:
     """The volume after one date and the spot on it, for factors y of shape (paths, factors)."""
     spot = spot_shape(date.drift + jnp.sum(date.loadings[None] * y, 1), exponential)
-    terms, at_level = (
-        row_of(problem.market.terms, date.number),
-        _on_the_grids(problem, exponential, date, y),
-    )
+    terms = row_of(problem.market.terms, date.number)
+    at_level = _on_the_grids(problem, exponential, date, y)
     return best_targets(problem.volumes, date.number, terms, at_level, held, spot), spot
 
 
@@ -108,7 +104,9 @@ def _at(
     problem: Problem, exponential: bool, is_value: bool, dates: _Decisions, i: Array, *state: Array
 ) -> Array:
     """The move on date i, or the value after it; NaN where `held` is outside the levels."""
-    (y, held), volumes, date = state, problem.volumes, row_of(dates, i - 1)
+    y, held = state
+    volumes = problem.volumes
+    date = row_of(dates, i - 1)
     if is_value:
         at_level = _on_the_grids(problem, exponential, date, y)
         value = value_between(volumes.levels[i], at_level, held)
@@ -154,10 +152,12 @@ class GridPolicy(NamedTuple):
 
     def along(self, paths: Any) -> tuple[Flag, Array, Array]:
         """Whether the paths are valid; and the moves and the cash, each (..., dates)."""
-        (contract, (problem, _)), size = self, self.size
+        contract, (problem, _) = self
+        size = self.size
         paths = self._as_factors("paths", paths, (size + 1,))
         flat, dates = paths.reshape(-1, *paths.shape[-2:]), _dates(contract, problem)
-        valid, padded = _require_paths(contract, flat), with_rows(flat, len(dates.number) + 1, 1)
+        valid = _require_paths(contract, flat)
+        padded = with_rows(flat, len(dates.number) + 1, 1)
         both = with_rows(_follow(problem, contract.exponential, dates, padded), size, 1)
         moves, cash = (x.reshape(*paths.shape[:-2], size) for x in both)
         return valid, moves, cash
@@ -204,7 +204,8 @@ def _require_paths(contract: Contract, paths: Array) -> Flag:
     if not len(paths):
         return True
     paths, y0, forwards = known((paths, contract.y0, contract.forwards))
-    (means, reach), start = _means_and_reach(contract), paths[:, 0].mean(0)
+    means, reach = _means_and_reach(contract)
+    start = paths[:, 0].mean(0)
     rounding = math.sqrt(np.finfo(paths.dtype).eps) * (1 + abs(y0))
     at_the_forward = abs(start - forwards[0]) < _SAME_PRICE * abs(forwards[0])
     elsewhere = (abs(start - y0) > rounding) & ((abs(start - y0) > reach) | at_the_forward)
@@ -223,7 +224,8 @@ def _require_paths(contract: Contract, paths: Array) -> Flag:
 
 def _require_values(contract: Contract, i: Array, y: Array) -> Flag:
     """Refuse values of shape (n, factors) for date i, if the model could reach none of them."""
-    (means, reach), y = _means_and_reach(contract), known(y)
+    means, reach = _means_and_reach(contract)
+    y = known(y)
     mean = (jnp.asarray(means) if is_traced(i) else means)[i]
     return not len(y) or confirm(
         ~_is_far(contract, y - mean[None], reach).all(),

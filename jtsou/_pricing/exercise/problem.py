@@ -116,7 +116,8 @@ def _decay_and_accrual(factor: Dynamics, steps: Array) -> tuple[Array, Array]:
 def step_lattices_of(contract: Contract) -> tuple[Flag, list[StepLattices]]:
     """Whether the steps can be priced, and their laws for each factor."""
     loadings = None if contract.loadings is None else known(contract.loadings)[1:].T
-    valid, laws = spot_of(contract.model, contract.y0, not contract.exponential, loadings).valid, []
+    valid = spot_of(contract.model, contract.y0, not contract.exponential, loadings).valid
+    laws = []
     lengths = grid_of_steps(contract.steps).lengths
     lengths = lengths if inside_jit() else with_rows(lengths, power_of_two(len(lengths)))
     steps: Any = np.append(lengths, contract.times[-1])

@@ -92,17 +92,16 @@ def intrinsic_value(market: Market, volumes: Volumes, steady: bool, concave: boo
         best = best_plan(volumes.levels[:, np.array([0, -1])], volumes.moves.dated, terms, forwards)
         if concave:
             return best
-    value, dearer = (
-        induct_on_forwards(market, volumes)[0],
-        jnp.greater_equal(*terms.prices(forwards)),
-    )
+    value = induct_on_forwards(market, volumes)[0]
+    dearer = jnp.greater_equal(*terms.prices(forwards))
     return jnp.where(dearer.all(), best, value) if steady else value
 
 
 @recent_jit()
 def _error(value: Array, coarser: list[Array], problem: Problem) -> tuple[Array, Array]:
     """The error of a value, from those on the coarser grids; and whether it is tolerable."""
-    volumes, (is_real, _, terms, forwards, *_) = problem.volumes, problem.market
+    volumes = problem.volumes
+    is_real, _, terms, forwards, *_ = problem.market
     is_real = jnp.ones_like(forwards) if is_real is None else is_real
     prices = jnp.abs(jnp.stack(terms.prices(0 * forwards))).max(0)
     moved = is_real * jnp.abs(volumes.targets - volumes.levels[:-1, None]).max((1, 2))
@@ -126,12 +125,16 @@ def _on_grid(contract: Contract, laws: list[StepLattices], points: int, levels: 
     takes it for a new event on each date, and the truth lies between.
     """
     flags, limits = (contract.exponential, contract.concave), contract.limits
-    chains, volumes = chains_of(contract, laws, points), padded_volumes(contract, levels, points)
+    chains = chains_of(contract, laws, points)
+    volumes = padded_volumes(contract, levels, points)
     market = market_of(contract, chains)
     value, spots = _value(chains, market, volumes, *flags, False)
-    problem, fixed, coarser = Problem(chains, market, volumes, spots), _fixed(market), []
+    problem = Problem(chains, market, volumes, spots)
+    fixed = _fixed(market)
+    coarser = []
     for share, share_of_levels in _COARSER:
-        fewer, thinned = chains_of(contract, _fixed(laws), round(share * points), True), volumes
+        fewer = chains_of(contract, _fixed(laws), round(share * points), True)
+        thinned = volumes
         if not levels.exact:
             thinned = padded_volumes(contract, levels.thinned(limits, share_of_levels), points)
         coarse, far = _value(fewer, fixed, thinned, *flags, True)

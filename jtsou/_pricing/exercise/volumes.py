@@ -37,7 +37,8 @@ class Fineness(NamedTuple):
     parts: int  # the most cells in a day's move
 
 
-MANY_LEVELS, FEW_LEVELS = Fineness(640, 8192, 100, 400, 16), Fineness(128, 512, 32, 128, 4)
+MANY_LEVELS = Fineness(640, 8192, 100, 400, 16)
+FEW_LEVELS = Fineness(128, 512, 32, 128, 4)
 """For an induction, whose value they give; and for a regression, whose policy they only steer."""
 
 

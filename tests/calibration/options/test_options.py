@@ -42,10 +42,8 @@ def test_bns_comes_back_from_a_far_start(truth, loss):
 @pytest.mark.slow
 def test_noisy_quotes_reach_a_minimum_and_compile_nothing(monkeypatch):
     rng, start = np.random.default_rng(0), gamma_ou(0.6, 12, 1.3, 0.05, -2)
-    quoted, weights = (
-        quotes_of(start) + 0.004 * rng.normal(size=(4, 7)),
-        rng.uniform(0.2, 2, (4, 7)),
-    )
+    quoted = quotes_of(start) + 0.004 * rng.normal(size=(4, 7))
+    weights = rng.uniform(0.2, 2, (4, 7))
     result = fit_gamma_ou(start, quoted, weights=weights)
 
     def rmse(model):

@@ -28,10 +28,8 @@ def test_the_solver_survives_nan():
 @pytest.mark.parametrize("seed", range(5))
 def test_bounded_least_squares_against_scipy(seed):
     rng = np.random.default_rng(seed)
-    matrix, target = (
-        rng.normal(size=(12, 6)) + 2 * rng.normal(size=(12, 1)),
-        4 * rng.normal(size=12),
-    )
+    matrix = rng.normal(size=(12, 6)) + 2 * rng.normal(size=(12, 1))
+    target = 4 * rng.normal(size=12)
 
     def evaluate(z):
         gaps = matrix @ z - target

@@ -95,10 +95,8 @@ def test_prices_are_refused_after_a_right_start_in_decide_and_if_traced():
 @pytest.mark.slow
 def test_one_path_of_rare_spikes_is_never_refused(key):
     model = jtsou.OUTS(jtsou.rdts(-1, 1, 0.01, 2), 1)
-    result, paths = (
-        jtsou.swing(model, MONTHS, 30, 30),
-        jtsou.simulate(key, model, MONTHS, shape=100_000),
-    )
+    result = jtsou.swing(model, MONTHS, 30, 30)
+    paths = jtsou.simulate(key, model, MONTHS, shape=100_000)
     wildest = np.asarray(paths)[np.argmax(paths.sum(1))]
     assert wildest.max() > 30 * np.sqrt(model.transition(0.5).var())
     assert result.cash_flows(wildest).sum() > 0

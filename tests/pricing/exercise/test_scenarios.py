@@ -64,10 +64,8 @@ def test_a_store(precision, terms):
 @pytest.mark.slow
 @pytest.mark.parametrize("by_regression", [False, True])
 def test_cash_so_far_plus_the_value_has_a_constant_mean(by_regression):
-    fresh, valuation = (
-        scenarios(seed=1),
-        store(scenarios(paths=200_000) if by_regression else KLUGE),
-    )
+    fresh = scenarios(seed=1)
+    valuation = store(scenarios(paths=200_000) if by_regression else KLUGE)
     paths = fresh if by_regression else fresh.states
     moves, cash = np.asarray(valuation.exercise(paths)), np.asarray(valuation.cash_flows(paths))
     held, so_far = moves.cumsum(1), cash.cumsum(1)

@@ -64,7 +64,9 @@ class Seasons(NamedTuple):
     @property
     def contrasts(self) -> np.ndarray:
         """The matrix that turns free coefficients into the named ones."""
-        matrix, kept, first = np.eye(len(self.names)), np.ones(len(self.names), bool), 0
+        matrix = np.eye(len(self.names))
+        kept = np.ones(len(self.names), bool)
+        first = 0
         for count in self.levels:
             if count:
                 matrix[first, first + 1 : first + count], kept[first] = -1, False

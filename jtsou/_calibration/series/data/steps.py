@@ -117,7 +117,8 @@ def rounding_of(values: Array) -> Array:
     distinct = gaps > 4 * eps * xp.abs(values).max()
     rank = xp.append(0, xp.cumsum(distinct, dtype=int))
     # Gaps between equal values go to the spare last place.
-    places, gaps = xp.where(distinct, rank[1:], len(values)), xp.where(distinct, gaps, np.inf)
+    places = xp.where(distinct, rank[1:], len(values))
+    gaps = xp.where(distinct, gaps, np.inf)
     least = _least_nearby(assign(xp.full(len(values) + 1, np.inf), places, gaps))[rank]
     least = xp.minimum(least, 10 * xp.median(least))  # the tails are too sparse to tell
     repeats = xp.diff(values) == 0

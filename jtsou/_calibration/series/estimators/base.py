@@ -50,7 +50,8 @@ class Sample(NamedTuple):
     def scaled(self, parameters: Array) -> tuple[Steps, Array]:
         """The same for a changing scale, and its logarithm."""
         first = parameters.shape[-1] - self.basis.shape[1]
-        seasonal, recursion = parameters[..., first:], parameters[..., first - len(SCALE) : first].T
+        seasonal = parameters[..., first:]
+        recursion = parameters[..., first - len(SCALE) : first].T
         levels = seasonal * self.in_calendar
         steps = less_level(self.steps, (seasonal - levels) @ self.basis.T)
         return follow_scale(Recursion(*recursion), steps, levels @ self.basis.T, 0.0)

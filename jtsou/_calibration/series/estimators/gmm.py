@@ -77,7 +77,8 @@ class GMM(Estimator):
         noise, tau, size = self.transform.family.noise, parameters[LAM] * steps.dt, len(steps.dt)
         offset = xp.median(residuals(steps, noise, tau, 0.0) / noise.accrued(tau))
         x = residuals(steps, noise, tau, offset)
-        scales, seasons = self.scales_for(x), season_steps(self.data.basis, noise.faded(tau))
+        scales = self.scales_for(x)
+        seasons = season_steps(self.data.basis, noise.faded(tau))
         level = (steps.before - steps.before.mean()) / steps.before.std()
         instruments = xp.hstack(
             [xp.ones((size, self.functions)), xp.tile(level[:, None], self.odd), seasons]
@@ -92,10 +93,8 @@ class GMM(Estimator):
     def evaluate(self, z: Array) -> Evaluation:
         offset, scales, instruments, whitening = self.weights
         perturbations = self.perturbations(z)
-        steps, jumps = (
-            self.data.less_seasons(perturbations),
-            self.transform.family.jumps(perturbations),
-        )
+        steps = self.data.less_seasons(perturbations)
+        jumps = self.transform.family.jumps(perturbations)
         x = residuals(steps, jumps.noise, jumps.lam[:, None] * steps.dt, offset)
         seen, slopes = (instruments * (each @ self._selection) for each in self.seen(x[0], scales))
         nodes, places, weights = stencil_for(steps.dt, 0, FINE)
@@ -122,7 +121,8 @@ class Cumulants(GMM):
         return powers[:, 1:], powers[:, :-1] * np.arange(1, _ORDERS + 1) / scales
 
     def expected(self, jumps: Dynamics, dt: Array, scales: Array) -> Array:
-        levy, tau = jumps.noise.but(atoms=jumps.noise.atoms / scales), jumps.lam[:, None] * dt
+        levy = jumps.noise.but(atoms=jumps.noise.atoms / scales)
+        tau = jumps.lam[:, None] * dt
         orders = range(1, _ORDERS + 1)
         cumulants = [moment_of(levy, k)[:, None] * levy.time_factor(tau, k) for k in orders]
         cumulants[0] = cumulants[0] + levy.accrued(tau) * jumps.level[:, None] / scales

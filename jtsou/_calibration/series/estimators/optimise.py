@@ -60,7 +60,8 @@ def _corrected(curvature: Array, secants: Array) -> Array:
         image = matrix @ move
         believed, seen = move @ image, move @ change
         usable = (believed > 0) & (seen > 0)
-        believed, seen = xp.where(usable, believed, np.inf), xp.where(usable, seen, np.inf)
+        believed = xp.where(usable, believed, np.inf)
+        seen = xp.where(usable, seen, np.inf)
         return matrix - xp.outer(image, image) / believed + xp.outer(change, change) / seen
 
     return fori_loop(0, len(secants), bfgs, curvature) if len(secants) else curvature
@@ -117,7 +118,8 @@ def _update(
     secant = xp.stack([step, gradient - state.best.gradient])
     telling = better & ~first & (predicted > state.decrement / 100)  # or it may show only errors
     secants = xp.where(telling, xp.concatenate([state.secants, secant[None]])[1:], state.secants)
-    matrix, moving = _corrected(best.curvature, secants), ~is_active(z, gradient, bounds)
+    matrix = _corrected(best.curvature, secants)
+    moving = ~is_active(z, gradient, bounds)
     ridged = (x + options.ridge * identity for x in (matrix, best.curvature))
     decrement = xp.minimum(*(-gradient @ _newton_step(x, gradient, moving) / 2 for x in ridged))
     arrives = xp.any((z == bounds) & (step != 0))

@@ -36,7 +36,8 @@ def gaussian_log_densities(dynamics: Dynamics, steps: Steps) -> Array:
     """The log density of each step of a `GaussianOU`, averaged over its resolution."""
     tau = dynamics.tau(steps.dt)
     deviation = root(dynamics.noise.cumulant(tau, 2))
-    moves, x = deviation > 0, jnp.abs(residuals(steps, dynamics.noise, tau, dynamics.level))
+    moves = deviation > 0
+    x = jnp.abs(residuals(steps, dynamics.noise, tau, dynamics.level))
     deviation = jnp.where(moves, deviation, 1)
     z, width = x / deviation, steps.resolution / deviation
     wide = width > jnp.finfo(z.dtype).eps ** 0.25  # or else the density is flat enough across it

@@ -82,7 +82,8 @@ class Stencil(NamedTuple):
 
 
 def _interpolating(dt: Array, spacing: Spacing) -> Stencil:
-    (gap, depth, width), middle = spacing, stop_gradient(xp.median(dt))
+    gap, depth, width = spacing
+    middle = stop_gradient(xp.median(dt))
     s = xp.log(dt / middle)
     even = stop_gradient(xp.where(s < 0, depth * xp.arcsinh(s / depth), s))  # has equal gaps
     extent = xp.maximum(xp.ptp(even), gap)
@@ -156,7 +157,8 @@ def _keeping_probability(tables: Table, places: Array, weights: Array, d: Array)
     index = xp.zeros(len(d), np.int32)
     for stride in 2 ** np.arange(7, -1, -1, dtype=np.int32):  # a bisection of 256 intervals
         index = xp.where(at(index + stride)[1] <= target, index + stride, index)
-    (low, first), (high, second) = at(index), at(index + 1)
+    low, first = at(index)
+    high, second = at(index + 1)
     share = xp.clip((target - first) / xp.maximum(second - first, 1e-9), 0, 1)
     each = low + share[None] * (high - low)
     return each - xp.sum(weights * each, 0)[None]

@@ -74,7 +74,8 @@ def _log_density(tables: _Tables, stencil: tuple, r: Array, position: Array) -> 
     first, t = neighbours_of(jnp.arcsinh(y) / tables.spacing + (_POINTS - 1) / 2, _POINTS)
 
     def window(own: Array, place: Array, first: Array) -> Array:
-        start, sizes = (own, place, first, jnp.int32(0)), (1, 1, NEIGHBOURS, len(_VARIANCES))
+        start = (own, place, first, jnp.int32(0))
+        sizes = (1, 1, NEIGHBOURS, len(_VARIANCES))
         return lax.dynamic_slice(tables.log_densities, start, sizes)[0, 0]
 
     near = jax.vmap(jax.vmap(window, (None, 0, None)), (0, None, 0))(tables.own, places, first)
@@ -117,7 +118,8 @@ def _first_state(rows: Perturbed, settled: Array, first: Array) -> tuple[Array, 
     total = settled + own_variance
     log_weights = log_tails[..., :-1] + xp.log(shares / xp.sqrt(total)) - gaps**2 / (2 * total)
     weights = xp.exp(log_weights - stop_gradient(log_weights[0].max()))
-    weights, means = weights / weights.sum((1, 2), keepdims=True), gaps * settled / total
+    weights = weights / weights.sum((1, 2), keepdims=True)
+    means = gaps * settled / total
     mean = xp.sum(weights * means, (1, 2))
     spread = (means - mean[:, None, None]) ** 2 + own_variance * settled / total
     return mean, xp.sum(weights * spread, (1, 2))

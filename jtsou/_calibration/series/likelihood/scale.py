@@ -58,7 +58,8 @@ def usual_move(steps: Steps, basis: Array) -> Array:
 
 
 def _step(recursion: Recursion, state: tuple, row: tuple) -> tuple[tuple, Array]:
-    (h, before), (after, calendar, dt, resolution) = state, row
+    h, before = state
+    after, calendar, dt, resolution = row
     after = after - jnp.exp(h) * calendar
     h = recursion.advance(h, after - before, dt, resolution)
     return (h, after), h

@@ -60,7 +60,8 @@ class StepLaws(NamedTuple):
     tails: Tails
 
     def _at(self, tails: Tails, d: Array, resolution: Array) -> Array:
-        grid, (_, places, weights) = self.grid, self.stencil
+        grid = self.grid
+        _, places, weights = self.stencil
         log_bulk = self.stencil.combine(xp.log(tails.bulk))
         width = xp.maximum(resolution / self.unit, least_width(grid, d, xp.exp(log_bulk)))
         if len(places) == 1:

@@ -67,7 +67,8 @@ def residuals_of(result: Any) -> Residuals:
     decays = np.exp(-np.outer(dt, speeds_of(result.model)))
     values = states[1:].sum(1) - np.sum(decays * states[:-1], 1)
     if result._log_scales is not None:  # all are brought to the latest scale
-        h, mean = np.asarray(result._log_scales, float), result.model.stationary().mean()
+        h = np.asarray(result._log_scales, float)
+        mean = result.model.stationary().mean()
         drift = (1 - decays) @ np.ravel(mean)
         values = drift + np.exp(h[-1] - h[:-1]) * (values - drift)
     # Innovations of no jump differ by rounding alone, which follows the level.

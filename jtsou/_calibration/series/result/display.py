@@ -40,7 +40,8 @@ def _estimates(result: Any) -> list[str]:
     width = max(10, *(len(name) + 1 for name in result.params))
     lines = [f"{'':{width}}{'estimate':>12}{'std. error':>12}{'95% interval':>26}"]
     for name in (name for name in (*_ORDER, *seasonal) if name in result.params):
-        row, free = f"{name:{width}}{result.params[name]:12.5g}", name in (*result._free, *seasonal)
+        row = f"{name:{width}}{result.params[name]:12.5g}"
+        free = name in (*result._free, *seasonal)
         if np.isnan(result.stderr[name]) or not free:
             lines.append(row + f"{'none' if free else 'fixed':>12}")
         else:
@@ -131,7 +132,8 @@ def _series_and_fan(whole: Any, recent: Any, result: Any, times: Any) -> None:
     ahead = np.maximum(future.elapsed - clock.span, 0)
     q = np.array([0.5, *(0.5 + sign * percent / 200 for percent in _FAN for sign in (-1, 1))])
     fan = np.asarray(result._quantiles(future, as_floats("quantiles", q)))
-    shown, later = past.elapsed >= clock.span - 1.5 * ahead.max(), _axis_of(recent, future)
+    shown = past.elapsed >= clock.span - 1.5 * ahead.max()
+    later = _axis_of(recent, future)
     recent.plot(x[shown], values[shown], "k", lw=0.8)
     for (percent, shade), band in zip(_FAN.items(), fan[1:].reshape(len(_FAN), 2, -1), strict=True):
         recent.fill_between(later, *band, color="C0", alpha=shade, lw=0, label=f"{percent}%")
@@ -176,7 +178,8 @@ def _innovations(density: Any, quantiles: Any, result: Any, residuals: Residuals
 
 
 def _autocorrelation(axis: Any, residuals: Residuals) -> None:
-    lags, bound = min(_PLOTTED_LAGS, len(residuals.dt) // 2), 1.96 / math.sqrt(len(residuals.dt))
+    lags = min(_PLOTTED_LAGS, len(residuals.dt) // 2)
+    bound = 1.96 / math.sqrt(len(residuals.dt))
     axis.axhspan(-bound, bound, color="C0", alpha=0.25, lw=0, label="95% if none")
     axis.bar(np.arange(1, lags + 1), residuals.autocorrelations(lags), 0.5, color="k")
     axis.set(xlabel="lag, in steps")

@@ -108,7 +108,8 @@ def _quantiles(factors: tuple, state: Array, variance: Any, dt: Array, q: Array)
     centre = drift + jumps.noise.accrued(jumps.lam * dt) * left_out + unit * tails.centre[0]
 
     below = q < np.exp(tails.log_tails[0, :, 1, :1])
-    rows, target = 2 * np.arange(len(dt))[:, None] + below, np.log(np.where(below, q, 1 - q))
+    rows = 2 * np.arange(len(dt))[:, None] + below
+    target = np.log(np.where(below, q, 1 - q))
 
     def is_short(place: Array) -> Array:
         return interpolate_evenly(tails.log_tails, rows, place)[0] > target

@@ -69,7 +69,8 @@ def _missing(
     """The arguments `seasonality` and `trend`, with the terms that the residuals call for."""
 
     def strength(wider: tuple, with_trend: bool) -> float:
-        old, new = seasons_for(terms, trend, instants), seasons_for(wider, with_trend, instants)
+        old = seasons_for(terms, trend, instants)
+        new = seasons_for(wider, with_trend, instants)
         if not new.is_identified(instants):
             return 0
         tried = seasons_for(wider[len(terms) :], with_trend and not trend, instants).basis(instants)

@@ -83,7 +83,9 @@ def _likelihood(valid: Flag, family: Family, parameters: Array, steps: Steps, h:
 def _at_scale(model: Any, h: Array) -> Model:
     """The model whose moves about its mean are exp(h) times as large."""
     *gaussian, jumps = model._factors
-    mean, law, scale = stationary_mean(row_of(jumps._dynamics(), None))[0], jumps.law, xp.exp(h)
+    mean = stationary_mean(row_of(jumps._dynamics(), None))[0]
+    law = jumps.law
+    scale = xp.exp(h)
     law = law._of(law.alpha, law.p, scale * law.atoms, law.weights, mean + scale * (law.b - mean))
     factors = *(x._of(x.lam, scale * x.sigma, x.b) for x in gaussian), jumps._of(law, jumps.lam)
     return model._of(factors, None) if gaussian else factors[0]
@@ -151,7 +153,8 @@ def with_checks(
         fields: Any = {"converged": result.converged & False, "stderr": result.stderr | none}
         return replace(result, **fields, _remarks=Remarks.of(about_repeats(repeats), True))
     filtered, outliers = filter_outliers(steps)
-    rest, lam = less_level(filtered, result._own_level()), speeds_of(result.model).min()
+    rest = less_level(filtered, result._own_level())
+    lam = speeds_of(result.model).min()
     reverts, lam = lam > 0, float(lam or _NEXT_TO_NO_REVERSION / steps.dt.sum())
     one_factor, verdict = "lam" in result.params, verdict_on_speeds(result)
     remarks = [

@@ -240,7 +240,8 @@ class FitResult:
             instants = clock.of_series(series)
             terms, first = self._seasons.terms(instants), instants.elapsed[:1]
         resolution = _resolution_of(as_floats("values", series.values), self._resolution)
-        (calendar, rest), h = self._parts_of(terms), None
+        calendar, rest = self._parts_of(terms)
+        h = None
         valid, steps = as_steps(series.values, series.times, resolution)
         if self._unit_model is None:
             steps = less_level(steps, calendar + rest)
@@ -274,7 +275,8 @@ class FitResult:
         return ScaledState(unit, self._recursion(), self._log_scales[-2:], step)
 
     def _quantiles(self, instants: Instants, q: Array) -> Array:
-        (ahead, calendar, rest), scaled = self._ahead(instants), self._scaled_state()
+        ahead, calendar, rest = self._ahead(instants)
+        scaled = self._scaled_state()
         if scaled is not None:
             return scaled.quantiles(ahead, calendar, q) + rest[None]
         return self._forecast_state().quantiles(ahead, q) + (calendar + rest)[None]
@@ -287,14 +289,13 @@ class FitResult:
             times: in increasing order, from the last time of the fit on.
             shape: how many paths to draw.
         """
-        instants, shape, scaled = (
-            self._own_clock().read(times),
-            as_shape(shape),
-            self._scaled_state(),
-        )
+        instants = self._own_clock().read(times)
+        shape = as_shape(shape)
+        scaled = self._scaled_state()
         ahead, calendar, rest = self._ahead(instants)
         if scaled is None:
-            paths, rest = self._forecast_state().paths(key, ahead, shape), calendar + rest
+            paths = self._forecast_state().paths(key, ahead, shape)
+            rest = calendar + rest
         else:
             paths = scaled.paths(key, ahead, calendar, math.prod(shape))
         return (paths + jnp.broadcast_to(rest, paths.shape)).reshape(shape + instants.ticks.shape)
@@ -309,7 +310,8 @@ class FitResult:
             times: from the last time of the fit on.
             quantiles: probabilities in [0, 1].
         """
-        instants, q = self._own_clock().read(times), as_probabilities("quantiles", quantiles)
+        instants = self._own_clock().read(times)
+        q = as_probabilities("quantiles", quantiles)
         values = self._quantiles(instants, q.ravel())
         return to_device(values.reshape(q.shape + instants.ticks.shape))
 

@@ -45,7 +45,8 @@ def _rescaled(recursion: Recursion, start: tuple, paths: Array, each_step: tuple
     """
 
     def step(state: tuple, row: tuple) -> tuple[tuple, Array]:
-        (h, before), (old, new, decays, dt, calendar) = state, row
+        h, before = state
+        old, new, decays, dt, calendar = row
         after = decays[None] * before + jnp.exp(h)[:, None] * (new - decays[None] * old)
         later = recursion.advance(h, (after - before).sum(1), dt)
         return (later, after), after.sum(1) + jnp.exp(h) * calendar
@@ -70,7 +71,8 @@ class ScaledState(NamedTuple):
         """
         if is_traced(ahead):
             raise ValueError("this needs a fit whose times are concrete, and they are traced")
-        (model, state, variance), (times, places) = self.unit, fine_grid(ahead, self.step)
+        model, state, variance = self.unit
+        times, places = fine_grid(ahead, self.step)
         now = jnp.full((count, 1), state.sum())
         today = jnp.where(places == 0, jnp.exp(self.log_scales[0]) * calendar, 0)[None]
         if len(times) == 1 or not count:

@@ -125,7 +125,8 @@ def with_smooth_derivatives(table: Table) -> Table:
     """The table, with the derivatives of `near_atom` for its draws."""
     if not table.polynomials.size:
         return table
-    ends, signs = np.array([[FROM_LEFT], [FROM_RIGHT]], np.int32), np.array([[-1.0], [1.0]])
+    ends = np.array([[FROM_LEFT], [FROM_RIGHT]], np.int32)
+    signs = np.array([[-1.0], [1.0]])
 
     def tails(log_d: Array) -> Array:
         xi = signs * xp.maximum(log_d - stop_gradient(table.axis.log_start), 0)

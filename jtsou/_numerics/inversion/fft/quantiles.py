@@ -60,7 +60,8 @@ class DrawTable(NamedTuple):
 
     def value(self, log_d: Array, below: Array, at_centre: Array, row: Any) -> Array:
         """The point at this log distance from the centre, on the given side or at it."""
-        (centre,), size = self._of(self.centre, row, 1), jnp.exp(log_d)
+        (centre,) = self._of(self.centre, row, 1)
+        size = jnp.exp(log_d)
         low, high = self._of(lax.stop_gradient(self.support), row, 2)
         shift = self.near_atom.at(row).shift
         x = centre + jnp.where(at_centre, shift, jnp.where(below, -size, size))
@@ -76,8 +77,10 @@ class DrawTable(NamedTuple):
 
     def log_distance(self, end: Array, mass: Array, row: Any = 0) -> Array:
         """The log distance from the centre of the point that has this mass towards an end."""
-        size, (side, tail) = self.log_tails.shape[-1], self._tail_at(end, mass, row)
-        target, (least,) = log(tail), self._of(lax.stop_gradient(self.first), row, 1)
+        size = self.log_tails.shape[-1]
+        side, tail = self._tail_at(end, mass, row)
+        target = log(tail)
+        (least,) = self._of(lax.stop_gradient(self.first), row, 1)
         cell = locate(-self.log_tails.reshape(-1, size), -target, side).astype(target.dtype)
         cell = jnp.clip(cell, least, size - _POINTS)
         offsets = np.arange(_POINTS, dtype=np.int32)[(None,) * cell.ndim] - (_POINTS // 2 - 1)

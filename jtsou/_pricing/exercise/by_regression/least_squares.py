@@ -15,7 +15,8 @@ def _inverse(gram: Array) -> Array:
 
     LAPACK's threads would spin beside XLA's, and take ten times as long as all the rest.
     """
-    identity, scale = jnp.eye(len(gram), dtype=gram.dtype), 1 / jnp.sqrt(jnp.diag(gram) + 1)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    scale = 1 / jnp.sqrt(jnp.diag(gram) + 1)
     scale, ridge = jnp.outer(scale, scale), _RIDGE * float(jnp.finfo(gram.dtype).eps)
 
     def sweep(k: Array, matrix: Array) -> Array:

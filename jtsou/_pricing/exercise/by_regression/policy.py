@@ -128,7 +128,8 @@ def follow(
 
 @recent_jit()
 def _along(policy: Regression, paths: Scenarios) -> tuple[Array, Array]:
-    (_, terms, matching, *_), x = policy.dates, paths._coordinates()
+    _, terms, matching, *_ = policy.dates
+    x = paths._coordinates()
     held = follow(policy.volumes, policy._on(), x, policy.splines, policy.concave)
     moved = jnp.diff(held, axis=0, prepend=jnp.full_like(held[:1], policy.volumes.levels[0, 0]))
     cash = jax.vmap(Terms.cash)(terms, moved, matching(x[:, 0]))

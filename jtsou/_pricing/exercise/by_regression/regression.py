@@ -89,10 +89,12 @@ def regress(
     volumes = cast_floats(volumes, jnp.float32, jnp.asarray)
 
     def back(carried: Array, row: tuple[DateRule, Array]) -> tuple[Array, Array]:
-        (date, x), terms = row, cast_floats(row[0].terms, jnp.float32, jnp.asarray)
+        date, x = row
+        terms = cast_floats(row[0].terms, jnp.float32, jnp.asarray)
         functions = date.basis.functions(x, splines)
         coefficients = least_squares(functions, carried)
-        fitted, spot = dot(coefficients, functions), date.matching(x[0]).astype(jnp.float32)
+        fitted = dot(coefficients, functions)
+        spot = date.matching(x[0]).astype(jnp.float32)
         later = fitted, fitted + _OWN_SHARE * (carried - fitted)
         return _earned(volumes, date.number, terms, spot, later, concave), coefficients
 

@@ -96,7 +96,8 @@ class Scenarios(Immutable):
 
     def _coordinates(self, dates: Any = slice(1, None)) -> Array:
         """The spot and then the states, of shape (dates, 1 + k, paths)."""
-        numpy, (spots, states) = numpy_for(self, dates), known((self.spots, self.states))
+        numpy = numpy_for(self, dates)
+        spots, states = known((self.spots, self.states))
         each = [spots[..., None]] + ([] if states is None else [states])
         return numpy.concatenate([numpy.asarray(x)[:, dates] for x in each], 2).transpose(1, 2, 0)
 

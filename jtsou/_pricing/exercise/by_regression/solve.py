@@ -74,7 +74,8 @@ def _valued(
     """The mean cash, the variance of that mean, and the turnover, from arrays (dates, paths)."""
 
     def add_date(totals: tuple, row: tuple[DateRule, Array, Array]) -> tuple[tuple, None]:
-        (before, cash, hedge, turnover), (date, spot, after) = totals, row
+        before, cash, hedge, turnover = totals
+        date, spot, after = row
         moved, spot = after - before, date.matching(spot)
         paid = date.terms.cash(moved, spot)
         exposure = -moved * jnp.where(moved > 0, date.terms.buying[0], date.terms.selling[0])
@@ -144,7 +145,8 @@ def _value(
 
     coefficients, claimed = stack(list(map(fitted_on, halves)))
     figures = stack(list(map(valued_on, halves, spots, coefficients[::-1])))
-    (value, variance, turnover), fixed = (y.mean() for y in figures), lax.stop_gradient(dates)
+    value, variance, turnover = (y.mean() for y in figures)
+    fixed = lax.stop_gradient(dates)
     rounding = _ROUNDINGS * float(np.finfo(np.float32).eps) * turnover
     missed = jnp.abs(claimed.mean() - lax.stop_gradient(value))
     error = _STANDARD_ERRORS * jnp.sqrt(variance / 2) + missed + rounding
@@ -168,7 +170,8 @@ def solve_by_regression(
 ) -> Valuation:
     """Value a contract on checked scenarios. The intrinsic value takes the induction's levels."""
     limits, concave, paths = contract.limits, contract.concave, len(scenarios.spots)
-    splines, forwards = splines_for(paths, scenarios._count, points), known(contract.forwards)[1:]
+    splines = splines_for(paths, scenarios._count, points)
+    forwards = known(contract.forwards)[1:]
     group = as_floats("group", np.zeros(len(forwards)))
     market = Market(None, group, contract.terms, forwards, None, None)
     few = levels_for(limits, limits.reachable, concave, levels, paths // 4, FEW_LEVELS)
