@@ -19,12 +19,13 @@ from jtsou._plumbing.backend import dot, map_rows, stop_gradient, xp
 MARGIN = 1.5
 """In a logarithm, from an integrand's least scale down to where the nodes begin to thin out."""
 
-_COUNT = 512  # nodes on each side: a spacing of about 0.04, which serves up to p = 12
-_FIRST = -6.0  # t of the first node, at 400 under that scale, which serves up to α = 1.9
+_COUNT = 512  # nodes on each side: a spacing of about 0.02, which serves up to p = 12
+_STEEPNESS = 4.0  # of the thinning; it narrows the strip of analyticity no more than p = 4 does
+_FIRST = -1.85  # t of the first node, at 400 under that scale, which serves up to α = 1.9
 _FADED = 36.0  # −log of the share of the integrand at which it is cut off
 _SIZES = np.linspace(0, 14, 141)  # log(v/atom), among which that end is sought
 _SERIES = [1 / math.factorial(n + 2) for n in range(10)]  # of the remainder, for |av| < 0.1
-_DRIVER_COUNT = 320  # nodes for one argument and one atom, whose range is shorter
+_DRIVER_COUNT = 192  # nodes for one argument and one atom, whose range is shorter
 _AGES = tanh_sinh(0.1)
 _INTEGRAL_TOLERANCE = 1e-9  # relative
 
@@ -53,7 +54,9 @@ def _jumps(levy: Levy, tau: Array, a: Array, count: int) -> tuple[Array, Array]:
         own = fixed.but(atoms=xp.maximum(sign * fixed.atoms, least / 2))
         growth = xp.where(xp.any(sign * fixed.atoms > 0), xp.max(sign * a), 0)
         spacing = (last_size(own, growth) - low - _FIRST) / (count - 1)
-        t, weights = thinning_rule(low, _FIRST + spacing * np.arange(count), spacing)
+        even = _FIRST + spacing * np.arange(count)
+        steep, weights = thinning_rule(_STEEPNESS * low, _STEEPNESS * even, spacing)
+        t = steep / _STEEPNESS
         return sign * xp.exp(t), log_levy_density(levy, tau, sign, t) + 2 * t + xp.log(weights)
 
     signs = xp.sign(fixed.atoms) if len(levy.atoms) == 1 else xp.array([1.0, -1.0])

@@ -26,6 +26,7 @@ FEWEST_SPLINES = 4
 _MOST_CURVED = 6  # states with splines and products of their own; any more enter linearly
 _DEGREES = {2: 4, 3: 3}  # of the products, by the number of states; else 2
 _MOST_SPLINES = 16
+_SPLINES_A_ROOT = 0.6  # at 1, the noise of the fit cost puts, swings and stores more than it gained
 _ROUNDINGS = 8  # a coordinate that varies by no more than so many is constant
 _PATHS_A_FUNCTION = 10  # the fewest; each of the two halves then has five
 
@@ -51,6 +52,11 @@ class Basis(NamedTuple):
     def standardised(self, x: Array) -> Array:
         """z, for coordinates of shape (..., 1 + k, paths)."""
         return (x - self.mean[..., None]) * self.precision[..., None]
+
+    def unseen(self, x: Array) -> Array:
+        """Whether coordinates (1 + k, paths) lie outside the range that was measured."""
+        t = _asinh(self.standardised(x))
+        return (t < self.low[:, None]) | (t > self.high[:, None])
 
     def functions(self, x: Array, splines: int) -> Array:
         """The basis at one date's coordinates (1 + k, paths), as float32 (functions, paths)."""
@@ -88,7 +94,7 @@ def size_of(states: int, splines: int) -> int:
 
 def splines_for(paths: int, states: int, points: int | None) -> int:
     """The number of splines for each coordinate. It grows as the fourth root of the paths."""
-    usual = round(paths**0.25 / math.sqrt(max(min(states, _MOST_CURVED), 1)))
+    usual = round(_SPLINES_A_ROOT * paths**0.25 / math.sqrt(max(min(states, _MOST_CURVED), 1)))
     splines = points or min(max(usual, FEWEST_SPLINES), _MOST_SPLINES)
     if paths < (fewest := _PATHS_A_FUNCTION * size_of(states, splines)):
         raise ValueError(

@@ -32,8 +32,10 @@ def least_squares(functions: Array, targets: Array) -> Array:
 
     The first function must be 1.
     """
-    level, gram = targets[:, :_SOME_PATHS].mean(1), dot(functions, functions.T)
-    moments, inverse = dot(targets - level[:, None], functions.T), _inverse(gram)
+    level = targets[:, :_SOME_PATHS].mean(1)
+    both = jnp.concatenate([functions, targets - level[:, None]])  # one product reads them once
+    gram, moments = jnp.split(dot(functions, both.T).T, [len(functions)])
+    inverse = _inverse(gram)
     solution = dot(moments, inverse)
     for _ in range(_SOLVES - 1):
         solution += dot(moments - dot(solution, gram), inverse)

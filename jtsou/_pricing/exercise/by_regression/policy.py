@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtsou._plumbing.backend import dot, known, numpy_for, row_of
 from jtsou._plumbing.checks import Flag, as_floats, confirm, finite_or_nan
@@ -21,6 +21,7 @@ from jtsou._pricing.exercise.induction import Terms, is_within, value_between
 from jtsou._pricing.exercise.volumes import Volumes
 
 _EXACT = 1e-3  # of the spot's deviation: a fit that misses it by less determines it
+_MOST_UNSEEN = 0.9  # the share of dates outside the fitted range; a stress test has far fewer
 
 
 class SpotRule(NamedTuple):
@@ -76,7 +77,15 @@ class Regression:
     def along(self, paths: Any) -> tuple[Flag, Array, Array]:
         """Whether the paths are valid; and the moves and the cash, each (paths, dates)."""
         valid = self._checked(paths, "paths")
-        moves, cash = _along(self, paths)
+        moves, cash, unseen = _along(self, paths)
+        valid &= confirm(
+            ~(known(unseen) > _MOST_UNSEEN),
+            lambda: (
+                "paths must be in the units of the Scenarios that the contract was valued on, but "
+                f"{unseen:.0%} of their dates lie outside the range of those; make both in one "
+                "way, with the same forwards"
+            ),
+        )
         return valid, moves, cash
 
     def _checked(self, paths: Any, name: str) -> Flag:
@@ -93,7 +102,7 @@ class Regression:
     def states_at(self, i: Array, y: Any) -> tuple[Flag, Array]:
         """Check the argument y for date i, and give it a last axis of coordinates."""
         if isinstance(y, Scenarios):
-            return self._checked(y, "y"), y._coordinates(i[None])[0].T
+            return self._checked(y, "y"), y._by_date().coordinates(i - 1).T
         y = known(finite_or_nan("y", as_floats("y", y)))
         if self.spots is None:
             return True, y[..., None]
@@ -114,26 +123,22 @@ class Regression:
         return _at(self, i, y, held, is_value)
 
 
-def follow(
-    volumes: Volumes, dates: DateRule, coordinates: Array, splines: int, concave: bool
-) -> Array:
-    """The volume after each date (dates, paths), along coordinates (dates, 1 + k, paths)."""
-
-    def trade(held: Array, row: tuple[DateRule, Array]) -> tuple[Array, Array]:
-        return (targets_of(volumes, *row, held, splines, concave),) * 2
-
-    start = jnp.full(coordinates.shape[2], volumes.levels[0, 0])
-    return scan(trade, start, lax.stop_gradient((dates, coordinates)))[1]
-
-
 @recent_jit()
-def _along(policy: Regression, paths: Scenarios) -> tuple[Array, Array]:
-    _, terms, matching, *_ = policy.dates
-    x = paths._coordinates()
-    held = follow(policy.volumes, policy._on(), x, policy.splines, policy.concave)
-    moved = jnp.diff(held, axis=0, prepend=jnp.full_like(held[:1], policy.volumes.levels[0, 0]))
-    cash = jax.vmap(Terms.cash)(terms, moved, matching(x[:, 0]))
-    return moved.T, cash.at[-1].add(terms.residual[-1] * held[-1]).T
+def _along(policy: Regression, scenarios: Scenarios) -> tuple[Array, Array, Array]:
+    """The moves and the cash, each (paths, dates); and the share of coordinates that are unseen."""
+    volumes, paths = policy.volumes, scenarios._by_date()
+
+    def trade(held: Array, date: DateRule) -> tuple[Array, tuple[Array, Array]]:
+        x = paths.coordinates(date.number)
+        after = targets_of(volumes, date, x, held, policy.splines, policy.concave)
+        return after, (after - held, date.basis.unseen(x).any(0).astype(float).mean())
+
+    left, (moved, unseen) = scan(
+        trade, jnp.full(len(paths.rows), volumes.levels[0, 0]), policy._on()
+    )
+    terms = policy.dates.terms
+    cash = jax.vmap(Terms.cash)(terms, moved, policy.dates.matching(paths.spots))
+    return moved.T, cash.at[-1].add(terms.residual[-1] * left).T, unseen.mean()
 
 
 @recent_jit()

@@ -20,7 +20,7 @@ from jtsou._plumbing.backend import cast_floats, dot
 from jtsou._plumbing.loops import scan
 from jtsou._pricing.exercise.by_regression.basis import Basis
 from jtsou._pricing.exercise.by_regression.least_squares import least_squares
-from jtsou._pricing.exercise.by_regression.scenarios import Matching
+from jtsou._pricing.exercise.by_regression.scenarios import Matching, PathsByDate
 from jtsou._pricing.exercise.induction import Terms, best_targets, crossings_of
 from jtsou._pricing.exercise.volumes import Volumes
 
@@ -80,17 +80,14 @@ def _earned(
 
 
 def regress(
-    volumes: Volumes, dates: DateRule, coordinates: Array, splines: int, concave: bool
+    volumes: Volumes, dates: DateRule, paths: PathsByDate, splines: int, concave: bool
 ) -> tuple[Array, Array]:
-    """The coefficients (dates, levels, functions), and the value that they claim on these paths.
-
-    `coordinates` has the axes (dates, 1 + k, paths).
-    """
+    """The coefficients (dates, levels, functions), and the value that they claim on these paths."""
     volumes = cast_floats(volumes, jnp.float32, jnp.asarray)
 
-    def back(carried: Array, row: tuple[DateRule, Array]) -> tuple[Array, Array]:
-        date, x = row
-        terms = cast_floats(row[0].terms, jnp.float32, jnp.asarray)
+    def back(carried: Array, date: DateRule) -> tuple[Array, Array]:
+        x = paths.coordinates(date.number)
+        terms = cast_floats(date.terms, jnp.float32, jnp.asarray)
         functions = date.basis.functions(x, splines)
         coefficients = least_squares(functions, carried)
         fitted = dot(coefficients, functions)
@@ -99,8 +96,8 @@ def regress(
         return _earned(volumes, date.number, terms, spot, later, concave), coefficients
 
     left = dates.terms.residual[-1].astype(jnp.float32) * volumes.levels[-1]
-    last = jnp.broadcast_to(left[:, None], (len(left), coordinates.shape[2]))
-    first, coefficients = scan(back, last, (dates, coordinates), reverse=True)
+    last = jnp.broadcast_to(left[:, None], (len(left), len(paths.rows)))
+    first, coefficients = scan(back, last, dates, reverse=True)
     return coefficients, first[0].astype(float).mean()
 
 
@@ -113,6 +110,7 @@ def targets_of(
     rates allow. Those are found by counting the cells that are worth their price, which is robust
     where noise makes the fit convex.
     """
+    date, x, held = lax.stop_gradient((date, x, held))
     functions, spot = date.basis.functions(x, splines), date.matching(x[0])
     coefficients, levels = date.coefficients.astype(jnp.float32), volumes.levels[date.number + 1]
     if not concave:
@@ -134,4 +132,4 @@ def targets_of(
     least, most = (
         jnp.clip(x, levels[0], levels[-1]) for x in volumes.moves.bounds(date.number, held)
     )
-    return jnp.clip(jnp.clip(held, up_to, down_to), least, most) + lax.stop_gradient(0 * spot)
+    return jnp.clip(jnp.clip(held, up_to, down_to), least, most) + 0 * spot  # NaN stays NaN

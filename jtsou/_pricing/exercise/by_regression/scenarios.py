@@ -8,8 +8,10 @@ from jax import Array
 
 from jtsou._inputs.containers import as_pandas_or_numpy, is_labelled
 from jtsou._inputs.dates import dates_of
+from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import dot, known, numpy_for
 from jtsou._plumbing.checks import Flag, as_floats, require, require_finite
+from jtsou._plumbing.control import unfused
 from jtsou._plumbing.pytree import Immutable
 
 
@@ -54,11 +56,14 @@ class Scenarios(Immutable):
     states: Array | None
 
     def __init__(self, spots: Any, states: Any = None) -> None:
-        spots = as_floats("spots", _in_order_of_time("spots", spots))
+        spots, states = _in_order_of_time("spots", spots), _in_order_of_time("states", states)
+        if is_labelled(spots) and is_labelled(states):
+            spots, states = aligned(spots=spots, states=states).values()
+        spots = as_floats("spots", spots)
         if spots.ndim != 2:
             raise ValueError(f"spots must have the axes (paths, times), got shape {spots.shape}")
         if states is not None:
-            states = as_floats("states", _in_order_of_time("states", states))
+            states = as_floats("states", states)
             if states.shape[:2] != spots.shape or states.ndim > 3 or 0 in states.shape[2:]:
                 raise ValueError(
                     f"states must have the axes (paths, times, k), with the {spots.shape} of "
@@ -94,12 +99,46 @@ class Scenarios(Immutable):
         means = dot(np.full(len(spots), 1 / max(len(spots), 1), spots.dtype), spots)
         return valid & require("mean(spots)", means, lambda x: (x > 0) | ~later, f"> 0 {allowed}")
 
-    def _coordinates(self, dates: Any = slice(1, None)) -> Array:
-        """The spot and then the states, of shape (dates, 1 + k, paths)."""
-        numpy = numpy_for(self, dates)
-        spots, states = known((self.spots, self.states))
-        each = [spots[..., None]] + ([] if states is None else [states])
-        return numpy.concatenate([numpy.asarray(x)[:, dates] for x in each], 2).transpose(1, 2, 0)
+    def _by_date(self) -> "PathsByDate":
+        """All the paths, to be read one date at a time."""
+        rows = np.arange(len(self.spots), dtype=np.int32)
+        return PathsByDate(known(self.spots)[:, 1:].T, known(self.states), rows)
+
+
+class PathsByDate(NamedTuple):
+    """Some of the scenarios, on the dates after today.
+
+    The states are read where they lie, since a copy by date would double the memory.
+    """
+
+    spots: Array  # (dates, paths)
+    states: Array | None  # those of all the scenarios: (all paths, times, k)
+    rows: Any  # (paths,): the place of each of these paths among all
+
+    def coordinates(self, date: Array) -> Array:
+        """The spot and then the states on one date, which counts from 0: (1 + k, paths)."""
+        numpy = numpy_for(self, date)
+        spots = numpy.asarray(self.spots)[date][None]
+        if self.states is None:
+            return spots
+        return numpy.concatenate([spots, numpy.asarray(self.states)[self.rows, date + 1].T])
+
+    def halves(self) -> tuple["PathsByDate", "PathsByDate"]:
+        """Two halves of the paths. A last odd path is in both.
+
+        Each half has one of every two neighbours, by chance, so that they are alike in whatever
+        order the paths come: sorted, antithetic or Sobol's.
+        """
+        swap = np.random.default_rng(0).random(-(-len(self.rows) // 2)) < 0.5
+
+        def split(x: Array) -> tuple[Array, Array]:
+            x = jnp.concatenate([x, x[..., -1:]], -1) if x.shape[-1] % 2 else x
+            even, odd, swapped = x[..., ::2], x[..., 1::2], np.array(swap, ndmin=x.ndim)
+            return jnp.where(swapped, odd, even), jnp.where(swapped, even, odd)
+
+        spots, rows = unfused(lambda: (split(self.spots), split(self.rows)))
+        first, second = (PathsByDate(spots[i], self.states, rows[i]) for i in (0, 1))
+        return first, second
 
 
 class Matching(NamedTuple):

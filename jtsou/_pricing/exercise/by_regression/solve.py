@@ -8,6 +8,7 @@ date.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +18,13 @@ from jax import Array, lax
 from jtsou._plumbing.backend import cast_floats, dot, float_dtype, known, stack
 from jtsou._plumbing.checks import Flag, as_floats, nan_unless
 from jtsou._plumbing.compiling import recent_jit
-from jtsou._plumbing.control import unfused
 from jtsou._plumbing.derivatives import flat_zero, no_derivative
 from jtsou._plumbing.loops import scan
 from jtsou._plumbing.sharding import any_sharding
 from jtsou._pricing.exercise.by_regression.basis import Basis, splines_for
-from jtsou._pricing.exercise.by_regression.policy import (
-    Regression,
-    SpotRule,
-    follow,
-)
-from jtsou._pricing.exercise.by_regression.regression import DateRule, regress
-from jtsou._pricing.exercise.by_regression.scenarios import Matching, Scenarios
+from jtsou._pricing.exercise.by_regression.policy import Regression, SpotRule
+from jtsou._pricing.exercise.by_regression.regression import DateRule, regress, targets_of
+from jtsou._pricing.exercise.by_regression.scenarios import Matching, PathsByDate, Scenarios
 from jtsou._pricing.exercise.induction import Market, induct_on_forwards
 from jtsou._pricing.exercise.problem import Contract
 from jtsou._pricing.exercise.solve import intrinsic_value
@@ -56,37 +52,47 @@ def _unknown_slope(x: Array) -> Array:
 _unknown_slope.defjvps(lambda tangent, zero, _: no_derivative(tangent, zero, "a regression"))
 
 
-def _in_halves(x: Array) -> tuple[Array, Array]:
-    """Split a last axis of paths in two. A last odd path is in both halves.
+class _Method(NamedTuple):
+    """The static arguments of a regression."""
 
-    Each half has one of every two neighbours, by chance, so that they are alike in whatever order
-    the paths come: sorted, antithetic or Sobol's.
-    """
-    x = jnp.concatenate([x, x[..., -1:]], -1) if x.shape[-1] % 2 else x
-    even, odd = x[..., ::2], x[..., 1::2]
-    swap = np.array(np.random.default_rng(0).random(even.shape[-1]) < 0.5, ndmin=x.ndim)
-    return jnp.where(swap, odd, even), jnp.where(swap, even, odd)
+    splines: int  # for each coordinate
+    exponential: bool  # whether spots are scaled to the forward, and not shifted
+    concave: bool  # whether the value is sure to be concave in the volume
 
 
-def _valued(
-    volumes: Volumes, dates: DateRule, spots: Array, held: Array, exponential: bool
-) -> tuple[Array, Array, Array]:
-    """The mean cash, the variance of that mean, and the turnover, from arrays (dates, paths)."""
+class _Earnings(NamedTuple):
+    """What a policy earns on some paths."""
 
-    def add_date(totals: tuple, row: tuple[DateRule, Array, Array]) -> tuple[tuple, None]:
-        before, cash, hedge, turnover = totals
-        date, spot, after = row
-        moved, spot = after - before, date.matching(spot)
-        paid = date.terms.cash(moved, spot)
+    mean: Array
+    variance: Array  # of that mean
+    turnover: Array  # the mean cash that changes hands
+
+
+def _earnings(method: _Method, volumes: Volumes, dates: DateRule, paths: PathsByDate) -> _Earnings:
+    """Follow the policy of `dates` along the paths."""
+
+    @jax.checkpoint
+    def settle(date: DateRule, spot: Array, moved: Array) -> tuple[Array, Array]:
+        """One date's cash, and what its hedge in the forward is worth."""
+        spot = date.matching(spot)
         exposure = -moved * jnp.where(moved > 0, date.terms.buying[0], date.terms.selling[0])
-        delta = dot(exposure, spot) / spot.sum() if exponential else exposure.mean()
-        return (after, cash + paid, hedge + delta * spot, turnover + jnp.abs(paid)), None
+        delta = dot(exposure, spot) / spot.sum() if method.exponential else exposure.mean()
+        return date.terms.cash(moved, spot), lax.stop_gradient(delta * spot)
 
-    start = jnp.full_like(held[0], volumes.levels[0, 0]), *jnp.zeros((3, held.shape[1]))
-    left, cash, hedge, turnover = scan(jax.checkpoint(add_date), start, (dates, spots, held))[0]
+    def trade(totals: tuple, row: tuple[DateRule, Array]) -> tuple[tuple, None]:
+        held, cash, hedge, turnover = totals
+        date, spot = row
+        x = fixed.coordinates(date.number)
+        after = targets_of(volumes, date, x, held, method.splines, method.concave)
+        paid, hedged = settle(date, spot, after - held)
+        return (after, cash + paid, hedge + hedged, turnover + jnp.abs(paid)), None
+
+    fixed, count = lax.stop_gradient(paths), len(paths.rows)
+    start = jnp.full(count, volumes.levels[0, 0]), *jnp.zeros((3, count))
+    left, cash, hedge, turnover = scan(trade, start, (dates, paths.spots))[0]
     cash += dates.terms.residual[-1] * left
     variance, turnover = lax.stop_gradient(((cash - hedge).var(ddof=1), turnover.mean()))
-    return cash.mean(), variance / len(cash), turnover
+    return _Earnings(cash.mean(), variance / count, turnover)
 
 
 def _or_intrinsic(policy: Regression, market: Market, is_better: Array) -> Regression:
@@ -101,65 +107,51 @@ def _or_intrinsic(policy: Regression, market: Market, is_better: Array) -> Regre
     )
 
 
-@recent_jit(0, 1, 2)
+def _measured(halves: tuple[PathsByDate, ...], date: Array) -> tuple[Basis, Any, Array]:
+    """One date's `Basis` and any `SpotRule` on all the paths, and the means of each half."""
+    each = [half.coordinates(date) for half in halves]
+    basis = Basis.of(x := jnp.concatenate(each, 1))
+    spot_rule = None if halves[0].states is None else SpotRule.of(basis, x)
+    return basis, spot_rule, jnp.stack([own.mean(1) for own in each])
+
+
+@recent_jit(0)
 @any_sharding
 def _value(
-    splines: int,
-    exponential: bool,
-    concave: bool,
-    scenarios: Scenarios,
-    market: Market,
-    volumes: Volumes,
-    intrinsic: Array,
+    method: _Method, scenarios: Scenarios, market: Market, volumes: Volumes, intrinsic: Array
 ) -> tuple[Array, Array, Regression]:
     """The value, its error, and the policy for other paths, which is the mean of the halves'."""
-    halves = unfused(lambda: _in_halves(lax.stop_gradient(scenarios)._coordinates()))
-    spots = unfused(lambda: _in_halves(scenarios.spots[:, 1:].T))
+    halves = scenarios._by_date().halves()
     numbers = jnp.arange(len(market.forwards), dtype=jnp.int32)
+    basis, spot_rule, means = lax.map(partial(_measured, lax.stop_gradient(halves)), numbers)
+    matched = partial(Matching.of, forwards=market.forwards, exponential=method.exponential)
+    whole = matched(jnp.stack([half.spots.mean(1) for half in halves], 1))
+    dates = DateRule(numbers.astype(float), market.terms, whole, basis, None)  # type: ignore[arg-type]
 
-    def measured(date: tuple[Array, Array]) -> tuple[Basis, SpotRule | None]:
-        basis = Basis.of(x := jnp.concatenate(date, 1))
-        return basis, None if scenarios.states is None else SpotRule.of(basis, x)
-
-    basis, spot_rule = lax.map(measured, halves)
-    matched = partial(Matching.of, forwards=market.forwards, exponential=exponential)
-    whole = matched(jnp.stack([x.mean(1) for x in spots], 1))
-    dates = DateRule(numbers, market.terms, whole, basis, None)  # type: ignore[arg-type]
-
-    def centred_on(half: Array, spots: Array) -> DateRule:
-        """Each half is measured from its own means, which takes their noise out of the policy."""
-        return dates._replace(
-            matching=matched(spots), basis=dates.basis._replace(mean=half.mean(2))
+    # Each half is measured from its own means, which takes their noise out of the policy.
+    rules = [
+        dates._replace(
+            number=numbers, matching=matched(half.spots), basis=basis._replace(mean=mean)
         )
+        for half, mean in zip(halves, means.swapaxes(0, 1), strict=True)
+    ]
+    fit = jax.jit(partial(regress, volumes, splines=method.splines, concave=method.concave))
+    coefficients, claimed = stack(list(map(fit, *lax.stop_gradient((rules, halves)))))
+    crossed = [x._replace(coefficients=y) for x, y in zip(rules, coefficients[::-1], strict=True)]
+    earned = stack(list(map(jax.jit(partial(_earnings, method, volumes)), crossed, halves)))
 
-    @jax.jit
-    def fitted_on(half: Array) -> tuple[Array, Array]:
-        own = lax.stop_gradient(centred_on(half, half[:, 0]))
-        return regress(volumes, own, half, splines, concave)
-
-    @jax.jit
-    def valued_on(half: Array, spots: Array, coefficients: Array) -> tuple[Array, Array, Array]:
-        own = centred_on(half, spots)._replace(coefficients=coefficients)
-        held = follow(volumes, own, half, splines, concave)
-        return _valued(volumes, own, spots, held, exponential)
-
-    coefficients, claimed = stack(list(map(fitted_on, halves)))
-    figures = stack(list(map(valued_on, halves, spots, coefficients[::-1])))
-    value, variance, turnover = (y.mean() for y in figures)
-    fixed = lax.stop_gradient(dates)
-    rounding = _ROUNDINGS * float(np.finfo(np.float32).eps) * turnover
+    value = earned.mean.mean()
+    noise = _STANDARD_ERRORS * jnp.sqrt(earned.variance.mean() / 2)
     missed = jnp.abs(claimed.mean() - lax.stop_gradient(value))
-    error = _STANDARD_ERRORS * jnp.sqrt(variance / 2) + missed + rounding
-
-    dates = dates._replace(number=numbers.astype(float))
+    error = noise + missed + _ROUNDINGS * float(np.finfo(np.float32).eps) * earned.turnover.mean()
     policy = Regression(
         volumes=volumes,
         dates=dates._replace(coefficients=coefficients.mean(0).astype(float)),
         spots=spot_rule,
-        steering=fixed.matching,
+        steering=lax.stop_gradient(whole),
         unknown_slope=_unknown_slope(value),
-        splines=splines,
-        concave=concave,
+        splines=method.splines,
+        concave=method.concave,
     )
     policy = _or_intrinsic(policy, lax.stop_gradient(market), value < intrinsic)
     return jnp.where(value < intrinsic, intrinsic, value) + _first_order_only(value), error, policy
@@ -178,7 +170,7 @@ def solve_by_regression(
     many = few if concave else levels_for(limits, limits.reachable, concave, levels)
     volumes, fine = cast_floats((few.volumes, many.volumes), float_dtype())
     intrinsic = intrinsic_value(market, fine, limits.steady, concave)
-    flags = splines, contract.exponential, concave
-    value, error, policy = _value(*flags, scenarios, market, volumes, intrinsic)
+    method = _Method(splines, contract.exponential, concave)
+    value, error, policy = _value(method, scenarios, market, volumes, intrinsic)
     value, intrinsic, error = (nan_unless(valid, x) for x in (value, intrinsic, error))
     return Valuation(value, intrinsic, error, splines, few.requested, _regression=policy)
