@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jtsou._inputs.curves.curve import Curve
+from jtsou._inputs.curves.curve import Curve, as_whole_curve, has_periods
 from jtsou._inputs.dates import years_from
 from jtsou._inputs.labels import aligned
 from jtsou._plumbing.backend import float_dtype, is_traced, known_on_host, stop_gradient, xp
@@ -16,6 +16,7 @@ DELIVERY = ("delivery[0]", "delivery[1]")
 """The names of the two ends of a delivery, among the columns and in messages."""
 
 _TIMES = ("expiry", *DELIVERY)
+_BY_TIME = {"forward", "rate"}  # the market's, and not the option's own
 _IS_PUT = {"p": True, "put": True, "c": False, "call": False}
 
 
@@ -50,8 +51,13 @@ def ends_of(delivery: Any) -> dict[str, Any]:
 def option_columns(today: Any, **arguments: Any) -> dict[str, Any]:
     """The arguments, matched by their labels, with times in years and `put` as booleans.
 
-    A `Curve` is read at the expiry, but a forward's is averaged over any delivery.
+    A `Curve` is read at the expiry, but a forward's is averaged over any delivery. With `today`, a
+    Series of periods for the forward or the rate is such a curve, unless its periods also label
+    other arguments.
     """
+    by_period = {name for name, x in arguments.items() if has_periods(x)}
+    if today is not None and by_period <= _BY_TIME:
+        arguments |= {name: as_whole_curve(name, arguments[name]) for name in by_period}
     columns = aligned(**arguments, today=today)
     today = columns.pop("today")
     times = {name: years_from(today, name, x) for name, x in columns.items() if name in _TIMES}

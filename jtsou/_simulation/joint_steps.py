@@ -188,33 +188,33 @@ def _drift(factor: Dynamics, dt: Array) -> _Drift:
     return _Drift(faded, to_value, of_start, xp.multiply.outer(of_level, level))
 
 
-def _rule(factor: Dynamics, length: Array, nodes: int) -> tuple[Array, Array, Array]:
+def _rule(lam: Array, reversion: Any, length: Array, nodes: int) -> tuple[Array, Array, Array]:
     """Gauss's rule for substeps of these lengths: their `faded`, `nodes`, and each node's τ."""
-    faded = factor.noise.faded(factor.lam * length)
+    tau = lam * length
+    faded = reversion * tau
     shares, weights = gauss_ages(faded, nodes)
-    return (
-        faded,
-        (length * exprel(-faded))[:, None] * shares,
-        (factor.lam * length)[:, None] * weights,
-    )
+    return faded, (length * exprel(-faded))[:, None] * shares, tau[:, None] * weights
 
 
 @known_on_host
-def _gaussian_substeps(factor: Dynamics, dt: Array) -> Substeps:
-    """The driver's variance over τ is 2τ times that of the noise's atom."""
-    faded, nodes, tau = _rule(factor, dt, 2)
+def _gaussian_substeps(lam: Array, reversion: Any, dt: Array) -> Substeps:
+    """One substep for each step. The driver's variance over τ is 2τ times that of its atom."""
+    faded, nodes, tau = _rule(lam, reversion, dt, 2)
     return Substeps(xp.ones_like(dt), xp.zeros_like(dt), faded, dt, nodes, root(2 * tau))
 
 
 @known_on_host
-def _jump_substeps(factor: Dynamics, dt: Array, span: Array) -> tuple[Substeps, Array]:
-    """The substeps; and for each step the τ of each node, and then a third of the old τ."""
-    faded = factor.noise.faded(factor.lam * dt)
-    young = xp.where(faded > _OLD, _OLD / factor.lam, dt)
+def _jump_substeps(lam: Array, reversion: int, dt: Array, span: Array) -> tuple[Substeps, Array]:
+    """The substeps; and for each step the τ of each node, and then a third of the old τ.
+
+    They stay known beside a traced law, which spares the loop over passes where one will do.
+    """
+    faded = reversion * lam * dt
+    young = xp.where(faded > _OLD, _OLD / lam, dt)
     share = xp.maximum(xp.minimum(faded / _OLD, 1), dt / xp.where(span > 0, span, 1))
     count = xp.maximum(xp.ceil(SUBSTEPS * stop_gradient(share) - 1e-3), 1)  # less its rounding
-    faded, nodes, tau = _rule(factor, young / count, 3)
-    old = factor.lam * (dt - young)
+    faded, nodes, tau = _rule(lam, reversion, young / count, 3)
+    old = lam * (dt - young)
     substeps = Substeps(
         count, (old > 0).astype(float), faded, young / count, nodes, xp.ones_like(nodes)
     )
@@ -253,9 +253,9 @@ def joint_steps(
         normals = innovations_for(
             valid, Diffusion(noise.atoms), as_floats("tau", [FOREVER]), 0 * group
         )
-        substeps = row_of(_gaussian_substeps(factor, lengths), group)
+        substeps = row_of(_gaussian_substeps(lam, noise.reversion, lengths), group)
         return JointSteps(normals, substeps, _drift(factor, dt), np.zeros(1), normals.valid)
-    substeps, tau = _jump_substeps(factor, lengths, dt.sum())
+    substeps, tau = _jump_substeps(lam, noise.reversion, lengths, dt.sum())
     driver = noise.but(of="driver")
     passes = (
         SUBSTEPS + 1

@@ -94,6 +94,19 @@ def test_a_curve_or_a_series_of_periods_stands_for_an_entry_at_each_time():
         np.testing.assert_allclose(jtsou.forward_drift(model, days, forwards), expected)
 
 
+def test_options_read_a_series_of_periods_as_a_curve():
+    months, model = pd.period_range("2027-02", periods=3, freq="M"), jtsou.GaussianOU(2, 0.5)
+    forwards = pd.Series([20.0, 30.0, 40.0], months)
+
+    def calls(strike, forward):
+        expiry, delivery = months.to_timestamp() - pd.Timedelta(days=3), (months, months + 1)
+        return jtsou.european(model, expiry, strike, forward, delivery=delivery, today="2027-01-01")
+
+    expected = calls(30, forwards.to_numpy())
+    np.testing.assert_allclose(calls(30, forwards[::-1]), expected)
+    np.testing.assert_allclose(calls(pd.Series(30, months), forwards[::-1]), expected)
+
+
 def test_text_picture_and_pickle():
     curve = Curve.from_quotes(QUOTES, timezone=BERLIN)
     assert str(curve).splitlines()[1].split() == ["2027-01-01", "2027-02-01", "90"]

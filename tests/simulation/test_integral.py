@@ -111,7 +111,7 @@ def test_draws_of_the_law(key):
 def test_mixed_cumulants_by_calculation(tau, steps):
     """A unit increment at one node at a time shows the loadings that the draws get."""
     factor, dt = RATE._dynamics()._replace(lam=np.ones(())), np.full(1, float(tau))
-    substeps, lengths = joint_steps._jump_substeps(factor, dt, steps * dt[0])
+    substeps, lengths = joint_steps._jump_substeps(factor.lam, 1, dt, steps * dt[0])
     to_value, to_integral = _loadings(substeps)
     old = np.arange(joint_steps.SUBSTEPS + 1)[:, None] >= substeps.count
     lengths = np.where(old, lengths[0, 3], lengths[0, :3]).ravel()

@@ -14,12 +14,17 @@ _LEAST_SLOPE = 1e-30
 Rising = Callable[[Any, Array], tuple[Array, Array]]
 
 
-def newton(function: Rising, parameters: Any, start: Array, low: Any, high: Any) -> Array:
+def newton(
+    function: Rising, parameters: Any, start: Array, low: Any, high: Any, unit: float = 0.0
+) -> Array:
     """Elementwise, the root of a rising function in [low, high], or the end that is nearest to it.
 
     `function(parameters, x)` gives the value and the slope. It must be convex and start to the
     right of the root, or concave and start to the left, so that no step overshoots. The last two
     steps are differentiated, which makes the root's derivatives exact up to order 3.
+
+    A root is found to a share of its own size plus `unit`. One that may be 0 needs a unit, or its
+    rounding would keep the loop going.
     """
     fixed, start, low, high = stop_gradient((parameters, start, low, high))
     settled = float(np.finfo(start.dtype).eps) ** 0.4  # two more steps square this twice
@@ -28,7 +33,7 @@ def newton(function: Rising, parameters: Any, start: Array, low: Any, high: Any)
         count, _, x = state
         value, slope = function(fixed, x)
         moved = xp.clip(x - value / xp.maximum(slope, _LEAST_SLOPE), low, high)
-        return count + 1, xp.any(xp.abs(moved - x) > settled * xp.abs(moved)), moved
+        return count + 1, xp.any(xp.abs(moved - x) > settled * (xp.abs(moved) + unit)), moved
 
     first = np.int32(0), xp.asarray(True), start
     root = while_loop(lambda state: state[1] & (state[0] < _MOST_STEPS), improve, first)[2]

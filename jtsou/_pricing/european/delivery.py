@@ -83,11 +83,12 @@ def _lowest(factor: Factor, rows: Array, logs: Array) -> Array:
 def _kinks(rules: Rules, factor: Factor, rows: Array, logs: Array) -> list[Array]:
     """Where that sum rises through 1; and unless it is monotone, where it falls through 1."""
     loadings, low, high = _spread(factor, rows, logs)
+    root = partial(newton, _log_sum, unit=1.0)  # a factor is in its own unit
     if rules.monotone:
-        return [newton(_log_sum, (logs, loadings), high, low, high)]
+        return [root((logs, loadings), high, low, high)]
     least = _lowest(factor, rows, logs)
-    falling = -newton(_log_sum, (logs, -loadings), -low, -least, -low)
-    return [newton(_log_sum, (logs, loadings), high, least, high), falling]
+    falling = -root((logs, -loadings), -low, -least, -low)
+    return [root((logs, loadings), high, least, high), falling]
 
 
 def _up_to(

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jtsou
 from jtsou._numerics.approximation.quadrature import gauss_legendre
+from jtsou._numerics.approximation.roots import newton
 from jtsou._plumbing.backend import on_host
 from jtsou._pricing.european.pricers import pricer_of
 from jtsou._pricing.spot import Horizon
@@ -37,6 +38,19 @@ def test_a_period_of_no_length_gives_the_option_on_the_spot(model, additive):
     found = jtsou.european(model, expiry, STRIKES, 1, delivery=(expiry, expiry), additive=additive)
     expected = jtsou.european(model, expiry, STRIKES, 1, additive=additive)
     np.testing.assert_allclose(found, expected, 1e-6, 1e-9)
+
+
+def test_newtons_method_ends_at_a_root_of_zero():
+    """Quadrature nodes crowd to where a kink is at 0, where no step is small beside the root."""
+    slopes, calls = np.linspace(0.1, 1, 1000), []
+
+    def convex(slopes, x):
+        calls.append(x)
+        terms = 0.3 * np.exp(slopes * x), 0.7 * np.exp(x / 3)
+        return np.log(sum(terms)), (slopes * terms[0] + terms[1] / 3) / sum(terms)
+
+    found = on_host(newton, convex, slopes, np.full(1000, 8.0), -8.0, 8.0, 1.0)
+    assert np.abs(found).max() < 1e-14 and len(calls) < 10
 
 
 @pytest.mark.parametrize("seed", range(12))

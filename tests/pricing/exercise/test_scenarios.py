@@ -177,8 +177,20 @@ def test_a_table_of_spots_in_another_order():
         np.asarray(scenarios().spots), columns=pd.date_range("2027", periods=13, freq="MS")
     )
     np.testing.assert_array_equal(jtsou.Scenarios(spots.iloc[:, ::-1]).spots, spots)
+    np.testing.assert_array_equal(jtsou.Scenarios(spots, spots[::-1]).states[..., 0], spots)
     with pytest.raises(ValueError, match="a row for each path"):
         jtsou.Scenarios(spots.T)
+
+
+@pytest.mark.slow
+def test_paths_in_other_units_are_refused_and_a_stress_test_is_not():
+    spots = scenarios().spots
+    found = store(jtsou.Scenarios(spots))
+    with pytest.raises(ValueError, match="in the units of the Scenarios"):
+        found.cash_flows(jtsou.Scenarios(spots / 30))
+    assert np.isnan(jax.jit(lambda x: found.cash_flows(jtsou.Scenarios(x)))(spots / 30)).all()
+    usual, dear = (found.exercise(jtsou.Scenarios(x * spots)).clip(0).sum() for x in (1, 2))
+    assert 0 < dear < usual
 
 
 @pytest.mark.slow
