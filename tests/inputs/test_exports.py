@@ -1,6 +1,7 @@
 """Files in the shapes that power exchanges and yfinance write."""
 
 import io
+import re
 
 import pandas as pd
 import pytest
@@ -109,6 +110,8 @@ def test_a_header_of_three_rows(tickers, name):
         ("Delivery Start (CET)", ZONE),
         ("MTU (CET/CEST)", ZONE),
         ("HourUTC", "UTC"),
+        ("HOURUTC", "UTC"),
+        ("deliverystartcet", ZONE),
         ("Time (UTC+01:00)", "Etc/GMT-1"),
         ("datetime_beginning_ept", "America/New_York"),
         ("Start [Europe/London]", "Europe/London"),
@@ -146,6 +149,12 @@ def test_periods_of_a_day(hours, length):
     assert read(periods_of(times), timezone=ZONE).index.tolist() == times.tolist()
     with pytest.raises(ValueError, match="pass the timezone="):
         read(periods_of(times))
+
+
+def test_periods_that_a_spreadsheet_wrote_with_a_point():
+    times = pd.date_range("2025-10-13", periods=96, freq="30min")
+    text = re.sub(r",(\d+),", r",\1.0,", periods_of(times))
+    assert read(text).index.tolist() == times.tolist()
 
 
 def test_periods_whose_length_is_in_doubt():

@@ -236,3 +236,13 @@ def test_a_fit_to_options_finds_the_seasons():
     assert any("oading" in x.get_title() + x.get_title("left") for x in result.plot().axes)
     held = jtsou.fit_options(start, *options, price=price, fixed="loadings", **terms)
     assert (held.params["loadings_0"] == 1).all() and held.rmse > 100 * result.rmse
+
+
+@pytest.mark.slow
+def test_a_loading_at_its_limit_has_no_standard_error():
+    """The second month is quoted with far less volatility than any loading in reach would give."""
+    start = Factors(jtsou.GaussianOU(1, 0.5), loadings=[Curve([0, 1, 2], [1.0, 1.0])])
+    quotes = np.array([[0.5, 0.51], [3e-5, 3e-5]])
+    result = jtsou.fit_options(start, [[0.5], [1.5]], [1, 1], 1, quotes, fixed=["lam", "sigma"])
+    assert np.isnan(result.stderr["loadings_0"]).tolist() == [False, True]
+    assert "push loadings_0 to a limit" in " ".join(result.notes)

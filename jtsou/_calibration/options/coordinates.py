@@ -62,6 +62,16 @@ class Coordinates:
         values = on_host(lambda: self.transform.values_of(named, z.shape[:-1]))
         return {name: x for name, x in values.items() if not name.startswith("weight")}
 
+    def moved_most_by(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
+        """For each free parameter, a mask of the numbers that the chosen entries of z stand for."""
+        masks = {x.name: chosen[i] for i, x in enumerate(self.scalars.free)}
+        rest = chosen[len(masks) :]
+        for name, directions in self._directions.items():
+            own, rest = np.split(rest, [len(directions)])
+            steps = np.abs(directions[own]).argmax(1)
+            masks[name] = np.isin(np.arange(directions.shape[1]), steps)
+        return masks
+
     def slopes_at(self, z: np.ndarray) -> dict[str, np.ndarray]:
         """The derivatives of each free parameter, with a first axis for z."""
         moves = _NUDGE * np.eye(len(z))

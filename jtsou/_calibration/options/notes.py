@@ -92,8 +92,8 @@ def standard_errors(smile: Smile, found: SearchResult) -> dict[str, float]:
     spreads = noise * directions / np.maximum(singular, 1e-12)[:, None]
     slopes = smile.coordinates.slopes_at(found.z).items()
     errors = {name: np.linalg.norm(spreads @ x[inside], axis=0) for name, x in slopes}
-    scalars = zip(smile.coordinates.scalars.free, inside, strict=False)
-    return errors | {x.name: np.nan for x, is_inside in scalars if not is_inside}
+    limited = smile.coordinates.moved_most_by(~inside)
+    return {name: np.where(limited[name], np.nan, x) for name, x in errors.items()}
 
 
 def about_loadings(coordinates: Coordinates) -> list[str]:
@@ -124,7 +124,7 @@ def about_parameters(
             f"The quotes leave {vague} undetermined: quite different values fit about as well. "
             "Hold some with fixed, or add expiries and strikes."
         )
-    if limited := ", ".join(name for name, x in errors.items() if np.isnan(x).all()):
+    if limited := ", ".join(name for name, x in errors.items() if np.isnan(x).any()):
         notes.append(
             f"The quotes push {limited} to a limit of the range that is searched, where the "
             "forward is finite and prices are accurate. Hold that with fixed, or try another model."

@@ -72,7 +72,8 @@ class Periods(NamedTuple):
 def counted_periods(name: str, cells: list[str]) -> Periods | None:
     """The periods of the day, if a column counts them: from 0, or from 1 by their ends."""
     ending = _ENDING.search(name)
-    form = re.compile(r"(?:he?\s*)?(\d{1,3})" + ("(?::00|\\*)?" if ending else ""), re.IGNORECASE)
+    whole = r"(?:he?\s*)?(\d{1,3})" + (r"(?:[.,]0+)?" if _HOUR_NAME.search(name) else "")
+    form = re.compile(whole + (r"(?::00|\*)?" if ending else ""), re.IGNORECASE)
     found = list(itertools.takewhile(bool, map(form.fullmatch, cells)))
     if len(found) < len(cells):
         return None

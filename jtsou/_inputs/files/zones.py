@@ -26,13 +26,14 @@ _REGION_OF = {name: region for region, names in _REGIONS.items() for name in nam
 _IN_DOUBT = {"CST", "IST"}
 _ALSO_WORDS = {"WET", "WEST", "EST", "IST"}  # which name a zone only in capitals
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")  # HourUTC and hour_utc both have two
+_OF_TIME = re.compile("date|time|stamp|hour|start|end|period", re.IGNORECASE)  # as in HOURUTC
 _OFFSET = re.compile(r"(?:utc|gmt)\s*([-+−])\s*(\d\d?)(?::?(\d\d))?(?!\d)", re.IGNORECASE)
 _REGION = re.compile(r"\b[A-Z][a-z]+/[A-Z][A-Za-z_/]+")
 _SEASONS = [datetime.datetime(2024, month, 15) for month in (1, 7)]
 
 
 def _abbreviations(header: str) -> set[str]:
-    words = _WORD.findall(header)
+    words = _WORD.findall(_OF_TIME.sub(" ", header))
     known = {"UTC", "GMT", *_REGION_OF, *_IN_DOUBT}
     return {x.upper() for x in words if x.isupper() or x.upper() not in _ALSO_WORDS} & known
 
