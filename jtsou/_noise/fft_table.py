@@ -21,6 +21,7 @@ _MOST_COLUMNS = 4096  # of all the tables' Jacobians, at 0.1 MB each
 
 @jax.jit
 def _by_fft(levy: Levy, tau: Array) -> DrawTable:
+    """The table of one innovation. A step of no length gives a point mass at 0."""
     moves, tau = tau > 0, jnp.where(tau > 0, tau, 1)
     psi, origin, unit = exponent_of_step(levy, tau, DRAW_GRID)
     sizes = jnp.where(levy.weights > 0, levy.atoms, 0)

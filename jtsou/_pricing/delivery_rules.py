@@ -13,8 +13,8 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from jtsou._inputs.curves.curve import Curve
-from jtsou._inputs.curves.edges import Edges, cut_at
-from jtsou._inputs.dates import DAY, DAYS_A_YEAR, dates_of
+from jtsou._inputs.curves.edges import Edges, cut_at, middles_of
+from jtsou._inputs.dates import DAY, DAYS_A_YEAR
 from jtsou._plumbing.backend import float_dtype, is_traced, known, numpy_for
 from jtsou._plumbing.checks import common_shape
 from jtsou._pricing.options import ends_of
@@ -22,6 +22,8 @@ from jtsou._pricing.options import ends_of
 NODES = 16
 """In each piece. They give a forward to about 1e-7, also after a spike of 3 in its logarithm."""
 
+_GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(NODES)
+_ROUNDINGS = 4  # in float32, by which a period may begin before the first time
 _GRADING = 4.0  # the nodes crowd on the scale 1/(this·λ)
 _TRACED_DECAY = 30.0  # λ times a piece's length, if λ is traced: a month of spikes that last a day
 _YEAR = DAYS_A_YEAR * (DAY / np.timedelta64(1, "us"))  # in the floats of `Edges`
@@ -47,43 +49,108 @@ class DeliveryRules(NamedTuple):
     period_in_words: Callable[[int], str]
 
 
-def _on_one_axis(axis: Edges, curve: Curve, span: np.ndarray, name: str) -> tuple[np.ndarray, Any]:
-    """A curve's edges as the floats of another's, as far as the span; and the values between."""
-    own = curve._edges
-    if (own.kind == "numbers") != (axis.kind == "numbers"):
-        raise ValueError(f"{name} and forwards must both be of numbers, or both of dates")
-    ends = span if axis.kind == "numbers" else own.points_of("delivery", axis.dates(span))
-    own.require_inside(
-        f"the delivery for {name}", ends, own.slack(span.astype(float_dtype())), True
-    )
-    points, places = own.covering(ends)
-    points = points if axis.kind == "numbers" else axis.points_of("edges", own.dates(points))
-    return np.maximum.accumulate(points), known(curve.values)[places]
+class _Steps(NamedTuple):
+    """A step function, on the floats of the forward curve's `Edges`."""
+
+    edges: np.ndarray
+    values: Any
+
+    @classmethod
+    def of(cls, name: str, curve: Any, axis: Edges, span: np.ndarray) -> "_Steps":
+        """A curve or a number, at least as far as the span."""
+        if not isinstance(curve, Curve):
+            return cls(span, known(curve)[None])
+        own = curve._edges
+        if (own.kind == "numbers") != (axis.kind == "numbers"):
+            raise ValueError(f"{name} and forwards must both be of numbers, or both of dates")
+        ends = span if axis.kind == "numbers" else own.points_of("delivery", axis.dates(span))
+        slack = own.slack(span.astype(float_dtype()))
+        own.require_inside(f"the delivery for {name}", ends, slack, True)
+        points, places = own.covering(ends)
+        points = points if axis.kind == "numbers" else axis.points_of("edges", own.dates(points))
+        return cls(np.maximum.accumulate(points), known(curve.values)[places])
+
+    def step_of(self, points: np.ndarray, side: Any = "right") -> np.ndarray:
+        """The number of the step that holds each point."""
+        return self.edges[1:-1].searchsorted(points, side)
 
 
-def _step_of(edges: np.ndarray, points: np.ndarray, side: Any = "right") -> np.ndarray:
-    return edges[1:-1].searchsorted(points, side)
+def _nodes(spans: np.ndarray, grading: np.ndarray) -> np.ndarray:
+    """The nodes (n, nodes) in spans (n, 2). Gauss's x lies at a share ∝ exp(grading·x) − 1."""
+    shares = np.expm1(np.outer(grading, (_GAUSS_NODES + 1) / 2)) / np.expm1(grading)[:, None]
+    return spans[:, :1] + np.diff(spans) * shares
 
 
-def _weights(spans: np.ndarray, grading: np.ndarray, edges: np.ndarray, values: Any) -> Any:
+def _weights(spans: np.ndarray, grading: np.ndarray, curve: _Steps) -> Any:
     """The weights (n, nodes) for the mean of a function times a curve, over spans (n, 2)."""
-    begin, end = spans.T
-    nodes, plain = legendre.leggauss(NODES)
-    first = _step_of(edges, begin)
-    count = np.max(_step_of(edges, end, "left") - first, initial=0) + 1
-    steps = np.minimum(first[:, None] + np.arange(count), len(edges) - 2)
-    shares = (edges[steps[:, 1:]] - begin[:, None]) / np.where(end > begin, end - begin, np.inf)[
-        :, None
-    ]
-    shares = np.where((end > begin)[:, None] & (np.diff(steps) > 0), np.clip(shares, 0, 1), 1)
+    begin, length = spans[:, :1], np.diff(spans)
+    first = curve.step_of(begin)
+    count = np.max(curve.step_of(spans[:, 1:], "left") - first, initial=0) + 1
+    steps = np.minimum(first + np.arange(count), len(curve.edges) - 2)
+
+    # Where each of the curve's steps begins and ends, in Gauss's x from −1 to 1.
+    shares = (curve.edges[steps[:, 1:]] - begin) / np.where(length > 0, length, np.inf)
+    shares = np.where((length > 0) & (np.diff(steps) > 0), np.clip(shares, 0, 1), 1)
     x = 2 * np.log1p(shares * np.expm1(grading)[:, None]) / grading[:, None] - 1
-    integrals = legendre.legint(np.linalg.inv(legendre.legvander(nodes, NODES - 1)), lbnd=-1)
-    so_far = (
-        legendre.legvander(np.pad(x, ((0, 0), (1, 1)), constant_values=(-1, 1)), NODES) @ integrals
-    )
-    slopes = np.exp(grading[:, None] * (nodes + 1) / 2)
-    each = np.diff(so_far, axis=1) * (slopes / (slopes @ plain)[:, None])[:, None]
-    return (each.astype(float_dtype()) * values[steps][..., None]).sum(1)
+    x = np.pad(x, ((0, 0), (1, 1)), constant_values=(-1, 1))
+
+    # The integral of each node's Lagrange polynomial over each step, times the grading's slope.
+    lagrange = np.linalg.inv(legendre.legvander(_GAUSS_NODES, NODES - 1))
+    integrals = np.diff(legendre.legvander(x, NODES) @ legendre.legint(lagrange, lbnd=-1), axis=1)
+    slopes = np.exp(grading[:, None] * (_GAUSS_NODES + 1) / 2)
+    each = integrals * (slopes / (slopes @ _GAUSS_WEIGHTS)[:, None])[:, None]
+    return (each.astype(float_dtype()) * curve.values[steps][..., None]).sum(1)
+
+
+class _Deliveries(NamedTuple):
+    """The periods of delivery beside the times of the paths, all as the floats of `Edges`."""
+
+    times: np.ndarray
+    pieces: np.ndarray  # (periods, pieces + 1): the edges between which no loading jumps
+    forwards: _Steps
+    loadings: list[Array]  # of each factor, as (pieces, periods)
+    unit: float  # of time
+    fastest: float | None  # the largest λ, or None if it is traced
+
+    def rule(self, dates: np.ndarray, stop: np.ndarray) -> DeliveryRule:
+        """The rule for the part of each period from these dates up to `stop`: (rows, periods)."""
+        begin, first, last = self.times[dates], self.pieces[:, 0], self.pieces[:, -1]
+        edges = np.clip(self.pieces.T[:, None], begin, np.maximum(stop, begin))
+        shares = np.diff(edges, axis=0) / np.where(first == last, 1, last - first)
+        shares[0] += (first == last) & (begin <= first) & (first < stop)  # delivered in an instant
+
+        # Most dates see a piece whole or not at all, so few of the spans are distinct.
+        spans = np.where(shares[..., None] > 0, np.stack([edges[:-1], edges[1:]], -1), first.min())
+        distinct, places = np.unique(spans.reshape(-1, 2), axis=0, return_inverse=True)
+        lengths = np.diff(distinct)[:, 0] / self.unit
+        decays = 0 * lengths + _TRACED_DECAY if self.fastest is None else self.fastest * lengths
+        grading = np.log(2 + _GRADING * decays)
+
+        def by_node(x: Any, scale: np.ndarray) -> Any:
+            """The array (distinct spans, nodes) as (pieces × nodes, rows, periods), scaled."""
+            x = x[places.reshape(shares.shape)].transpose(0, 3, 1, 2)
+            return (x * scale[:, None].astype(x.dtype)).reshape(-1, *dates.shape)
+
+        nodes = by_node(_nodes(distinct, grading), np.ones_like(shares))
+        flat = _Steps(np.array([first.min(), last.max()]), np.ones(1, float_dtype()))
+        return DeliveryRule(
+            dates=dates,
+            ahead=(np.maximum(nodes - begin, 0) / self.unit).astype(float_dtype()),
+            shares=by_node(_weights(distinct, grading, flat), shares),
+            weights=by_node(_weights(distinct, grading, self.forwards), shares),
+            loadings=[numpy_for(w).repeat(w, NODES, 0)[:, None] for w in self.loadings],
+        )
+
+
+def _checked_periods(axis: Edges, today: float, ends: dict[str, np.ndarray]) -> np.ndarray:
+    """The two ends of each period, of shape (periods, 2)."""
+    periods = np.stack([x.ravel() for x in np.broadcast_arrays(*ends.values())], 1)
+    rounding = _ROUNDINGS * np.finfo(np.float32).eps * abs(today) * (axis.kind == "numbers")
+    wrong = ~((today - rounding <= periods[:, 0]) & (periods[:, 0] <= periods[:, 1]))
+    if wrong.any() or not periods.size:
+        got = " up to ".join(map(axis.in_words, periods[wrong][0])) if periods.size else "none"
+        raise ValueError(f"delivery must have times[0] ≤ first ≤ last, got {got}")
+    return periods
 
 
 def delivery_rules(
@@ -94,78 +161,27 @@ def delivery_rules(
     if is_traced(times, given):
         raise ValueError(f"times and delivery must be concrete, got {times} and {delivery}")
     now = axis.points_of("times", times)
-    ends = {k: axis.points_of(k, x) for k, x in given.items()}
-    shape, unit = common_shape(**ends), 1 if dates_of(times) is None else _YEAR
-    periods = np.stack([np.broadcast_to(x, shape).ravel() for x in ends.values()], 1)
-    slack = 0 if unit > 1 else 4 * np.finfo(np.float32).eps * np.abs(now[0])
-    if (
-        not periods.size
-        or (wrong := ~((now[0] - slack <= periods[:, 0]) & (periods[:, 0] <= periods[:, 1]))).any()
-    ):
-        got = "none" if not periods.size else " up to ".join(map(axis.in_words, periods[wrong][0]))
-        raise ValueError(f"delivery must have times[0] ≤ first ≤ last, got {got}")
+    ends = {name: axis.points_of(name, x) for name, x in given.items()}
+    shape, periods = common_shape(**ends), _checked_periods(axis, now[0], ends)
+
     span = np.array([periods.min(), periods.max()])
-    forwards = _on_one_axis(axis, curve, span, "forwards")
-    steps = [
-        _on_one_axis(axis, w, span, "loadings") if isinstance(w, Curve) else (span, known(w)[None])
-        for w in loadings
-    ]
-    pieces = cut_at(
-        periods,
-        np.unique(np.concatenate([x[1:-1] for x, _ in steps])),
-        axis.slack(periods.astype(float_dtype())),
-    )
-    middles = (pieces[:, :-1] + pieces[:, 1:]) / 2
-    middles = np.maximum.accumulate(np.where(np.diff(pieces) > 0, middles, middles[:, :1]), 1)
-    of_pieces = [values[_step_of(edges, middles)].T for edges, values in steps]
+    forwards = _Steps.of("forwards", curve, axis, span)
+    steps = [_Steps.of("loadings", w, axis, span) for w in loadings]
+    jumps = np.unique(np.concatenate([w.edges[1:-1] for w in steps]))
+    pieces = cut_at(periods, jumps, axis.slack(periods.astype(float_dtype())))
+    on_pieces = [w.values[w.step_of(middles_of(pieces))].T for w in steps]
+    unit = 1 if axis.kind == "numbers" else _YEAR
+    deliveries = _Deliveries(now, pieces, forwards, on_pieces, unit, fastest)
 
-    def rule(dates: np.ndarray, stop: np.ndarray) -> DeliveryRule:
-        """The rule for the part of each period from these dates up to `stop`."""
-        begin = now[dates]
-        edges = np.clip(pieces.T[:, None], begin, np.maximum(stop, begin))
-        spans = np.stack([edges[:-1], edges[1:]], -1)
-        is_point = periods[:, 0] == periods[:, 1]
-        shares = np.diff(edges, axis=0) / np.where(is_point, 1, periods[:, 1] - periods[:, 0])
-        shares[0] += is_point & (begin <= periods[:, 0]) & (periods[:, 0] < stop)
-        spans = np.where(shares[..., None] > 0, spans, span[0])
-        distinct, places = np.unique(spans.reshape(-1, 2), axis=0, return_inverse=True)
-        lengths = np.diff(distinct)[:, 0]
-        decays = (
-            fastest * lengths / unit
-            if fastest is not None
-            else np.full(len(lengths), _TRACED_DECAY)
-        )
-        grading, nodes = np.log(2 + _GRADING * decays), (legendre.leggauss(NODES)[0] + 1) / 2
-        moments = (
-            distinct[:, :1]
-            + lengths[:, None] * np.expm1(np.outer(grading, nodes)) / np.expm1(grading)[:, None]
-        )
-
-        def by_node(x: Any, scale: Any = None) -> Any:
-            x = x[places.reshape(shares.shape)].transpose(0, 3, 1, 2)
-            x = x if scale is None else x * scale[:, None].astype(x.dtype)
-            return x.reshape(-1, *dates.shape)
-
-        plain = _weights(distinct, grading, span, np.ones(1, float_dtype()))
-        ahead = (np.maximum(by_node(moments) - begin, 0) / unit).astype(float_dtype())
-        own = [numpy_for(w).repeat(w, NODES, 0)[:, None] for w in of_pieces]
-        return DeliveryRule(
-            dates,
-            ahead,
-            by_node(plain, shares),
-            by_node(_weights(distinct, grading, *forwards), shares),
-            own,
-        )
-
+    # The past has a row for each date from the last one before a period to the last one in it.
     every = np.broadcast_to(np.arange(len(now))[:, None], (len(now), len(periods)))
     first, last = (np.maximum(now.searchsorted(x, "right") - 1, 0) for x in periods.T)
-    rows = np.arange((last - first).max() + 1)[:, None]
-    dates = np.minimum(first + rows, len(now) - 1)
-    stop = np.where(first + rows < len(now) - 1, now.take(dates + 1, mode="clip"), -np.inf)
+    within = first + np.arange((last - first).max() + 1)[:, None]
+    next_time = np.where(within < len(now) - 1, now.take(within + 1, mode="clip"), -np.inf)
     return DeliveryRules(
-        rule(every, np.full(every.shape, np.inf)),
-        rule(dates, stop),
-        np.clip(every - first, 0, len(rows)),
-        shape,
-        lambda index: f"the delivery from {axis.in_words(periods[index, 0])}",
+        to_come=deliveries.rule(every, np.full(every.shape, np.inf)),
+        past=deliveries.rule(np.minimum(within, len(now) - 1), next_time),
+        counted=np.clip(every - first, 0, len(within)),
+        shape=shape,
+        period_in_words=lambda index: f"the delivery from {axis.in_words(periods[index, 0])}",
     )

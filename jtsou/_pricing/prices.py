@@ -74,10 +74,13 @@ class _Market(NamedTuple):
 
 @known_on_host
 def _left(factors: Any, dt: Array, loadings: Array) -> Array:
+    """The loadings times the share of each factor that is left after dt, along a last axis."""
     return loadings * xp.concatenate([xp.exp(-x.noise.faded(x.lam * dt)) for x in factors], -1)
 
 
 def _sum_of(additive: bool, terms: _Terms, innovations: list[Array]) -> Array:
+    """The prices that the terms add up to, from each factor's X with a first axis of paths."""
+
     def linear(offsets: Array, slopes: Any) -> Array:
         return offsets[None] + sum(a[None] * x for a, x in zip(slopes, innovations, strict=True))
 
@@ -91,6 +94,7 @@ def _sum_of(additive: bool, terms: _Terms, innovations: list[Array]) -> Array:
 
 
 def _innovations(paths: Array, left: Array) -> list[Array]:
+    """Each factor less what is left of its start, of shape (paths, times)."""
     return list(jnp.moveaxis(paths - left[None] * paths[:, :1], 2, 0))
 
 
@@ -118,6 +122,7 @@ def _forwards(additive: bool, terms: tuple, places: tuple, left: Array, paths: A
 
 
 def _at_the_spot(model: Model, market: _Market, times: Any, forwards: Any, paths: Array) -> tuple:
+    """Whether the arguments are valid, and the spots of shape (paths, times)."""
     size, count = paths.shape[1:]
     forwards = as_curve("forwards", forwards, times, size)
     loadings = loadings_at(model, times, size)
@@ -134,6 +139,7 @@ def _at_the_spot(model: Model, market: _Market, times: Any, forwards: Any, paths
 def _for_delivery(
     model: Model, market: _Market, times: Any, forwards: Any, paths: Array, delivery: Any
 ) -> tuple[Flag, Array]:
+    """Whether the arguments are valid, and the forwards of shape (paths, times, ...periods)."""
     curve = as_whole_curve("forwards", forwards)
     speeds = [x.noise.faded(known(x.lam)) for x in market.factors]
     if not isinstance(curve, Curve):

@@ -72,6 +72,7 @@ def running_sum(increments: Array) -> Array:
 def _paths(
     quantile: Quantile, shape: tuple[int, ...], event: tuple[int, ...], joint: JointPaths, y0: Array
 ) -> tuple[Array, Array]:
+    """The paths and their running integrals, each with the axes `shape` + (times,) + `event`."""
     has_factors = event != joint.factors[0].drift.to_value.shape[1:]
 
     def values_of(

@@ -149,6 +149,7 @@ class JointSteps(NamedTuple):
         )
 
     def _shocks(self, quantile: Quantile, key: Array, first: Array, count: int) -> Any:
+        """The shocks to Y and to ∫Y for `count` paths from `first` on, each (steps, paths, ...)."""
         if not isinstance(self.noise, Innovations):
             return [read_block(x, first, count, 1) for x in self.noise]
         source, lengths, _ = self.noise

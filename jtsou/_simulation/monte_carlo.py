@@ -82,6 +82,7 @@ def _folded(fold: Callable, values_of: Callable, steps: int, y: Array, states: A
 
 
 def _payoffs(job: _Job, quantile: Quantile, inputs: _FoldInputs, paths: Array) -> Any:
+    """The payoff of each of the paths with these numbers, along a first axis."""
     key, walk, start, initial = inputs
     start_key, key = walk_keys(key)
     y = jnp.zeros((len(paths), *walk.event))
@@ -101,6 +102,7 @@ def _payoffs(job: _Job, quantile: Quantile, inputs: _FoldInputs, paths: Array) -
 
 
 def _in_chunks(quantile: Quantile, job: _Job, inputs: _FoldInputs) -> Estimate:
+    """The estimate, pooled from the means and the sums of squares of each device's chunks."""
     devices = 1 if job.mesh is None else job.mesh.size
     chunks = -(-job.paths // (job.chunk * devices))
 

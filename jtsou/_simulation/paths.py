@@ -32,6 +32,7 @@ class PathInputs(NamedTuple):
 def _paths(
     quantile: Quantile, shape: tuple[int, ...], mesh: Mesh | None, inputs: PathInputs
 ) -> Array:
+    """The paths, with the axes `shape` + (times,) + the event. Each device makes its share."""
     size, event = math.prod(shape), inputs.walk.event
     share = shape if mesh is None else (shape[0] // mesh.size, *shape[1:])
 

@@ -86,6 +86,7 @@ class Calibration:
 
 
 def _search_now(optimizer: Any, steps: int, objective: Objective, search: Search) -> tuple:
+    """The last `Search` and each step's loss, from a loop in Python that shows its progress."""
     losses: list[Any] = []
     try:
         while len(losses) < steps and not search.done:
@@ -106,6 +107,8 @@ def _search_now(optimizer: Any, steps: int, objective: Objective, search: Search
 
 
 def _search_traced(optimizer: Any, steps: int, objective: Objective, search: Search) -> tuple:
+    """The same from a compiled loop, with NaN for the steps that were not taken."""
+
     def one_step(state: tuple[Array, Search, Array]) -> tuple[Array, Search, Array]:
         step, search, losses = state
         search = advance(optimizer, steps, objective, search, objective(search.z, step), step)

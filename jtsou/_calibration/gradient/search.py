@@ -49,6 +49,11 @@ class _Line(NamedTuple):
     record: Any = None  # the loss after the last gain
     idle: Any = None  # steps since then
 
+    @property
+    def longest(self) -> Array:
+        """The length at which some θ moves by `_LONGEST_STEP`."""
+        return _LONGEST_STEP / jnp.abs(self.direction).max()
+
 
 def _choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
@@ -69,41 +74,46 @@ def _new_line(memory: Any, theta: Array, gradient: Array, stalled: Array) -> _Li
     return _Line(memory, gradient, -ascent, length, jnp.array([0, np.inf]), jnp.int32(0))
 
 
-def _lbfgs_step(search: Search, value: Array, gradient: Array) -> Search:
+def _wolfe(search: Search, value: Array, gradient: Array, rounding: Array) -> tuple[Array, Array]:
+    """Wolfe's conditions: whether the loss falls enough, and whether the step is long enough."""
     line: _Line = search.inner
-    slope, is_first = dot(line.gradient, line.direction), jnp.isinf(search.least)
-    longest = _LONGEST_STEP / jnp.abs(line.direction).max()
-    rounding = _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    new_slope = dot(gradient, line.direction)
+    slope, new_slope = dot(line.gradient, line.direction), dot(gradient, line.direction)
     # Where rounding hides the decrease, the slopes still show it (Hager and Zhang 2005).
     level = (value <= search.least + rounding) & (new_slope <= -_CURVATURE * slope)
     falls = (value < search.least + _DECREASE * line.length * slope) | level
-    falls &= _is_finite(value, gradient)
-    far_enough = (new_slope >= _CURVATURE * slope) | (line.length >= longest)
-    is_last = line.trials >= _MOST_TRIALS
+    far_enough = (new_slope >= _CURVATURE * slope) | (line.length >= line.longest)
+    return falls & _is_finite(value, gradient), far_enough
+
+
+def _next_trial(line: _Line, too_short: Array) -> _Line:
+    """The line with its next length: stretched or shrunk until it is bracketed, and then halved."""
+    bracket = line.bracket.at[jnp.where(too_short, 0, 1)].set(line.length)
+    shorter = jnp.where(bracket[0] > 0, bracket.mean(), line.length / _STRETCH)
+    longer = jnp.minimum(_STRETCH * line.length, line.longest)
+    length = jnp.where(jnp.isinf(bracket[1]), longer, shorter)
+    return line._replace(length=length, bracket=bracket, trials=line.trials + 1)
+
+
+def _lbfgs_step(search: Search, value: Array, gradient: Array) -> Search:
+    """Accept the point and start a new line from it, or try another length on the same line."""
+    line: _Line = search.inner
+    rounding = _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    falls, far_enough = _wolfe(search, value, gradient, rounding)
+    is_first, is_last = jnp.isinf(search.least), line.trials >= _MOST_TRIALS
     accepted = falls & (is_first | far_enough | is_last)
     stalled = ~accepted & is_last
-
-    bracket = jnp.where(
-        falls, line.bracket.at[0].set(line.length), line.bracket.at[1].set(line.length)
-    )
-    length = jnp.where(bracket[0] > 0, bracket.mean(), line.length / _STRETCH)
-    length = jnp.where(jnp.isinf(bracket[1]), jnp.minimum(_STRETCH * line.length, longest), length)
-    same = line._replace(length=length, bracket=bracket, trials=line.trials + 1)
-
     best, least, gradient = _choose(
         accepted, (search.theta, value, gradient), (search.best, search.least, line.gradient)
     )
+
+    gains = least < line.record - rounding
+    record, idle = _choose(gains, (least, jnp.int32(0)), (line.record, line.idle + 1))
     new = _new_line(line.memory, best, gradient, stalled)
-    line = _choose(accepted | stalled, new, same._replace(record=None, idle=None))
-    gains = least < search.inner.record - rounding
-    record, idle = _choose(
-        gains, (least, jnp.int32(0)), (search.inner.record, search.inner.idle + 1)
-    )
+    lines = (x._replace(record=record, idle=idle) for x in (new, _next_trial(line, falls)))
+    line = _choose(accepted | stalled, *lines)
+
     settled = accepted & ~is_first & (-dot(line.gradient, line.direction) < _NO_PROMISE * rounding)
-    line = line._replace(record=record, idle=idle)
-    done = (idle > _MOST_IDLE) | jnp.isinf(least)
-    done |= settled
+    done = settled | (idle > _MOST_IDLE) | jnp.isinf(least)
     return Search(search.z, best + line.length * line.direction, best, least, done, line)
 
 

@@ -63,7 +63,7 @@ class Coordinates:
         return {name: x for name, x in values.items() if not name.startswith("weight")}
 
     def moved_most_by(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
-        """For each free parameter, a mask of the numbers that the chosen entries of z stand for."""
+        """A mask for each free parameter, of the numbers that the chosen entries of z stand for."""
         masks = {x.name: chosen[i] for i, x in enumerate(self.scalars.free)}
         rest = chosen[len(masks) :]
         for name, directions in self._directions.items():

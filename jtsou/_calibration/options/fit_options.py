@@ -47,6 +47,7 @@ class _Fit(NamedTuple):
 
 
 def _fit(start: Any, fixed: Any, today: Any, loss: str, additive: bool, quotes: Quotes) -> _Fit:
+    """Fit the family of `start` to these quotes, from several starting points."""
     transform, params = transform_for(start, fixed, additive, quotes)
     weighed = quotes.weights > 0
     schedule = quotes.schedule(start, today, weighed if weighed.any() else ~weighed)

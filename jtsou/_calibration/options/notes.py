@@ -81,7 +81,7 @@ def _within_limits(smile: Smile, found: SearchResult) -> np.ndarray:
     return (np.abs(found.z - smile.coordinates.bounds) > _AT_LIMIT).all(0)
 
 
-def standard_errors(smile: Smile, found: SearchResult) -> dict[str, float]:
+def standard_errors(smile: Smile, found: SearchResult) -> dict[str, np.ndarray]:
     """The standard error of each free parameter, from the covariance s²·(JᵀJ)⁻¹.
 
     One that lies at a limit has NaN, and the others take it as given.

@@ -112,6 +112,33 @@ def _flat_columns(columns: dict[str, Any], quoted: str) -> dict[str, np.ndarray]
     return {name: np.broadcast_to(x, shape) for name, x in arrays.items()}
 
 
+def _volatilities(
+    columns: dict[str, np.ndarray], present: np.ndarray, additive: bool, exact: bool
+) -> tuple[np.ndarray, list[str]]:
+    """Each quote's volatility, or NaN; and a count of the quotes for each reason to skip some.
+
+    Prices that are not `exact` came in float32, which tells how they were rounded.
+    """
+    live = present & (columns["expiry"] > 0)
+    volatility = np.full(present.shape, np.nan)
+    if "price" in columns:
+        names = "expiry", "strike", "forward", "put", "rate"
+        market = {name: columns[name][live] for name in names}
+        price = columns["price"][live].astype(float if exact else np.float32)
+        volatility[live] = implied_volatility(price, **market, additive=additive, invalid="nan")
+    else:
+        volatility[live] = columns["volatility"][live]
+    worthless = "have no time value" if "price" in columns else "have a volatility of about 0"
+    skipped = {
+        "are missing": ~present,
+        "have expired": present & ~live,
+        "lie outside the no-arbitrage bounds": live & np.isnan(volatility),
+        f"{worthless}, as a placeholder has": volatility <= _PLACEHOLDER,
+    }
+    counts = [f"{x.sum()} of {x.size} quotes {why}" for why, x in skipped.items() if x.any()]
+    return volatility, counts
+
+
 def option_chain_of(
     today: Any, delivery: Any, additive: bool, **given: Any
 ) -> tuple[OptionChain, list[str]]:
@@ -134,26 +161,9 @@ def option_chain_of(
     for name, x in columns.items():
         ranges.get(name, FINITE).require(name, np.where(present, x, 1))
 
-    live = present & (columns["expiry"] > 0)
-    own = {name: x[live] for name, x in columns.items()}
-    volatility = np.full(present.shape, np.nan)
-    if quoted == "price":
-        market = {
-            name: own[name] for name in ("price", "expiry", "strike", "forward", "put", "rate")
-        }
-        if np.asarray(labelled["price"]).dtype == np.float32:  # which tells how it was rounded
-            market["price"] = market["price"].astype(np.float32)
-        own["volatility"] = implied_volatility(**market, additive=additive, invalid="nan")
-    volatility[live] = own["volatility"]
+    exact = np.asarray(labelled[quoted]).dtype != np.float32
+    volatility, counts = _volatilities(columns, present, additive, exact)
     used = volatility > _PLACEHOLDER
-    worthless = "have no time value" if quoted == "price" else "have a volatility of about 0"
-    skipped = {
-        "are missing": ~present,
-        "have expired": present & ~live,
-        "lie outside the no-arbitrage bounds": live & np.isnan(volatility),
-        f"{worthless}, as a placeholder has": volatility <= _PLACEHOLDER,
-    }
-    counts = [f"{x.sum()} of {x.size} quotes {why}" for why, x in skipped.items() if x.any()]
     if not used.any():
         raise ValueError(f"there must be a quote that is not missing or void; {listed(counts)}")
 

@@ -145,9 +145,18 @@ class Edges:
 
 
 def cut_at(periods: np.ndarray, cuts: np.ndarray, slack: float) -> np.ndarray:
-    """The edges of the pieces of periods, of shape (n, 2). One with fewer repeats its last."""
+    """The edges (n, pieces + 1) of the pieces into which rising cuts divide periods (n, 2).
+
+    A period with fewer pieces than another repeats its last edge.
+    """
     first = cuts.searchsorted(periods[:, 0] + slack, "right")
     stop = cuts.searchsorted(periods[:, 1] - slack)
     places = first[:, None] + np.arange(max((stop - first).max(), 0))
     inner = np.where(places < stop[:, None], cuts.take(places, mode="clip"), periods[:, 1:])
     return np.hstack([periods[:, :1], inner, periods[:, 1:]])
+
+
+def middles_of(pieces: np.ndarray) -> np.ndarray:
+    """The middle of each piece from `cut_at`. One of no length takes that of the piece before."""
+    middles = (pieces[:, :-1] + pieces[:, 1:]) / 2
+    return np.maximum.accumulate(np.where(np.diff(pieces) > 0, middles, middles[:, :1]), 1)

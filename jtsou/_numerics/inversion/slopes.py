@@ -33,6 +33,7 @@ def read_with_slopes(
 
 
 def _derivative(quantile: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
+    """The draws and their tangents: a sum over the parameters that move, and one for the tails."""
     tables, (parameters, jacobian), tails, row = primals
 
     def along(direction: Any) -> Array:

@@ -62,6 +62,7 @@ def _least_variance(factors: tuple[VarianceFactor, ...], dt: Array) -> Array:
 
 
 def _integrand(sizes: tuple, factors: tuple[VarianceFactor, ...], expiry: Array) -> Integrand:
+    """The integrand for a vector of expiries. `sizes` has the number of panels, and the step."""
     expired = expiry == 0
     dt = xp.where(expired, stop_gradient(xp.maximum(expiry.max(), 1)), expiry)
     least = stop_gradient(_least_variance(factors, dt)).min()

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jtsou._inputs.curves.curve import Curve
-from jtsou._inputs.curves.edges import Edges, cut_at
+from jtsou._inputs.curves.edges import Edges, cut_at, middles_of
 from jtsou._inputs.dates import DAYS_A_YEAR, dates_of, in_words
 from jtsou._models.base import Model
 from jtsou._plumbing.backend import is_traced, known, numpy_for
@@ -49,33 +49,36 @@ def loading_values(model: Model) -> list[Array]:
     return [known(x).reshape(-1) for x in (getattr(w, "values", w) for w in model._loadings or ())]
 
 
+def _pieces_of(ends: Any, curves: list[Edges]) -> np.ndarray:
+    """The edges of the pieces of deliveries (rows, 2), between the jumps of any of the curves."""
+    periods = np.asarray(ends, float)
+    for curve in curves:
+        curve.require_inside("delivery", periods, curve.slack(ends), True)
+    cuts = np.unique(np.concatenate([curve.points for curve in curves]))
+    return cut_at(periods, cuts, Edges.of(cuts).slack(ends))
+
+
 def schedule_of(model: Model, today: Any, steps: Array, ends: Any = None) -> Schedule:
     """The schedule for the rows of `expiry_and_steps`, whose deliveries have these two `ends`."""
-    dt, numpy = steps if steps.ndim == 1 else steps[:, 0], numpy_for(steps)
-    edges = None if steps.ndim == 1 else numpy.cumsum(steps[:, 1:], 1)
-    curves = {i: w._edges for i, w in enumerate(model._loadings or ()) if isinstance(w, Curve)}
+    loadings, numpy = model._loadings or (), numpy_for(steps)
+    dt = steps if ends is None else steps[:, 0]
+    edges: Any = None if ends is None else numpy.cumsum(steps[:, 1:], 1)
+    curves = {i: w._edges for i, w in enumerate(loadings) if isinstance(w, Curve)}
     if curves and is_traced(ends):
         raise ValueError(f"delivery must be concrete, as a loading is a Curve; got {ends}")
+
     name, times = ("expiry", dt[:, None]) if ends is None else ("delivery", ends)
-    laid_out = {i: x.in_years(today, times) for i, x in curves.items()}
+    in_years = {i: curve.in_years(today, times) for i, curve in curves.items()}
     if curves and ends is not None:
-        for own, _ in laid_out.values():
-            own.require_inside(name, np.asarray(ends, float), own.slack(ends), True)
-        cuts = np.unique(np.concatenate([own.points for own, _ in laid_out.values()]))
-        cuts = cut_at(np.asarray(ends, float), cuts, Edges.of(cuts).slack(ends))
-        edges = edges[:, :1] + (cuts - cuts[:, :1]).astype(dt.dtype)  # type: ignore[index]
-        times = (cuts[:, :-1] + cuts[:, 1:]) / 2
-        for piece in range(1, times.shape[1]):  # a repeated edge keeps the last piece's loadings
-            times[:, piece] = np.where(
-                cuts[:, piece + 1] > cuts[:, piece], *times[:, [piece, piece - 1]].T
-            )
-        times = times.astype(dt.dtype)
-    places: dict[int, Any] = dict.fromkeys(
-        range(len(model._loadings or ())),
-        np.zeros((len(dt), 1 if edges is None else edges.shape[1] - 1), np.int32),
-    )
-    for index, (own, of_steps) in laid_out.items():
-        steps_at, inside = own.steps_at(name, times)
-        places[index] = numpy_for(steps_at).take(of_steps, steps_at).astype(np.int32)
-        dt = dt if not is_traced(inside) else numpy.where(inside[:, 0], dt, np.nan)
-    return Schedule(dt, edges, tuple(places.values()) or None)
+        pieces = _pieces_of(ends, [curve for curve, _ in in_years.values()])
+        edges = edges[:, :1] + (pieces - pieces[:, :1]).astype(dt.dtype)
+        times = middles_of(pieces).astype(dt.dtype)
+
+    of_a_number = np.zeros((len(dt), 1 if edges is None else edges.shape[1] - 1), np.int32)
+    places: list[Any] = [of_a_number] * len(loadings)
+    for index, (curve, place_of_step) in in_years.items():
+        step, inside = curve.steps_at(name, times)
+        places[index] = numpy_for(step).take(place_of_step, step).astype(np.int32)
+        if is_traced(inside):
+            dt = numpy.where(inside[:, 0], dt, np.nan)
+    return Schedule(dt, edges, tuple(places) or None)

@@ -125,6 +125,7 @@ def _spacing(limits: Limits, width: float, fineness: Fineness = MANY_LEVELS) -> 
 
 
 def _volumes(moves: Moves, levels: list[np.ndarray], slack: float, exact: bool) -> Volumes:
+    """The `Volumes` for these levels of each date: where each can move to."""
     size = max(map(len, levels))
     padded = np.array([np.append(x, np.full(size - len(x), x[-1])) for x in levels])
     targets, cells, reach = [], [], np.zeros(2, int)
