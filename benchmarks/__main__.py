@@ -33,6 +33,7 @@ GROUPS = {
     "mixtures": mixtures.main,
     "scaling": scaling.main,
     "pricing": pricing.main,
+    "book": pricing.book,
     "traced-prices": traced_prices.main,
     "seasons": seasons.main,
     "scenarios": scenarios.main,

@@ -30,8 +30,9 @@ def main() -> None:
     jobs = {
         'one gradient by `method="fft"`': "jax.jit(jax.grad(partial(loss, values=series())))(TRUE)",
         "`calibrate` from α = 1.4": "jtsou.calibrate(partial(loss, values=series()), START)",
-        "`examples/nuts.py`": "from examples import nuts; nuts.posterior(key, 0.5)",
     }
+    for alpha in (0.5, 1.4):
+        jobs[f"`examples/nuts.py {alpha}`"] = f"from examples import nuts; nuts.main({alpha})"
     unit = gaussian_process()
     rows = [[name, process_seconds(imports + job) / unit] for name, job in jobs.items()]
     table("Calibrating with gradients", ["a fresh process", "time, in Gaussian processes"], rows)

@@ -12,6 +12,7 @@ from benchmarks.timing import (
     PATHS,
     TIMES,
     gaussian,
+    in_fresh_process,
     race,
     seconds,
     table,
@@ -72,6 +73,23 @@ def cavern() -> jtsou.Valuation:
     """Daily, with two factors and 250 days to fill."""
     curve = 30 + 5 * np.cos(2 * np.pi * TIMES)
     return jtsou.storage(kluge(), TIMES, curve, capacity=250, inject=1, withdraw=2)
+
+
+def value_a_book(contracts: int) -> int:
+    """Value daily swings, each of another length, with their cash flows. Count the memory maps."""
+    model, days = jtsou.GaussianOU(3, 0.8), np.arange(contracts + 2) / 365
+    paths = np.asarray(jtsou.simulate(KEY, model, days, shape=100))
+    for size in range(3, len(days) + 1):
+        jtsou.swing(model, days[:size], 30, STRIKE, rights=(0, 4)).cash_flows(paths[:, :size])
+    with open("/proc/self/maps") as maps:
+        return sum(1 for _ in maps)
+
+
+def book() -> None:
+    set_up = "from benchmarks.pricing import value_a_book"
+    maps, time, _, peak = in_fresh_process(set_up, "print(value_a_book(500))")
+    header = ["seconds", "peak memory of the process, GB", "memory maps at the end"]
+    table("A book of 500 swings", header, [[time, peak / 1e9, int(maps)]])
 
 
 def main() -> None:

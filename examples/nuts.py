@@ -42,11 +42,14 @@ def posterior(key: Array, alpha: float, draws: int = 1000) -> dict[str, np.ndarr
     return {name: np.asarray(chain.get_samples()[name]) for name in ("lam", "alpha", "p")}
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    true_alpha = float(sys.argv[1]) if sys.argv[1:] else 0.5
-    for name, x in posterior(jax.random.key(0), true_alpha).items():
-        true, effective = truth(true_alpha).params[name], effective_sample_size(x[None])
+def main(alpha: float = 0.5) -> None:
+    for name, x in posterior(jax.random.key(0), alpha).items():
+        true, effective = truth(alpha).params[name], effective_sample_size(x[None])
         print(
             f"{name:6}{x.mean():7.3f} ± {x.std():.3f}, true {true:.3g}; {effective:.0f} effective"
         )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main(*map(float, sys.argv[1:]))

@@ -128,7 +128,7 @@ class Curve(Immutable):
             got = (edges.in_words(x[~valid][0]) for x in (begin, end))
             raise ValueError("first must not be after last, got {} and {}".format(*got))
         points, places = edges.covering(numpy.append(begin, end))
-        result = _mean(known(self.values)[places], points, begin, end + 0 * begin, slack)
+        result = _mean(known(self.values)[places], points, begin, end, slack)
         return to_device(result * numpy.where(valid, 1, np.nan).astype(result.dtype))
 
     def _in_years(self, today: Any, years: Any) -> "Curve":
@@ -181,8 +181,11 @@ def _shown(count: int) -> list[int]:
 
 
 def _mean(values: Any, edges: np.ndarray, begin: Any, end: Any, slack: float) -> Any:
-    """The two steps at the ends are weighed apart, so that a short period loses no digits."""
-    numpy, of_times = numpy_for(values, begin), numpy_for(begin)
+    """The mean of the steps from `begin` up to `end`, which have one shape.
+
+    The two steps at the ends are weighed apart, so that a short period loses no digits.
+    """
+    numpy, of_times = numpy_for(values, begin, end), numpy_for(begin, end)
     dtype = values.dtype if numpy is jnp else float
     inner = of_times.asarray(edges[1:-1], begin.dtype)
     first = of_times.searchsorted(inner - slack, begin, "right")

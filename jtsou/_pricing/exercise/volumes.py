@@ -129,8 +129,8 @@ def _volumes(moves: Moves, levels: list[np.ndarray], slack: float, exact: bool) 
     size = max(map(len, levels))
     padded = np.array([np.append(x, np.full(size - len(x), x[-1])) for x in levels])
     targets, cells, reach = [], [], np.zeros(2, int)
-    for date, (held, after) in enumerate(zip(padded, levels[1:], strict=False)):
-        bounds = on_host(moves.bounds, date, held, rounded=False)
+    by_date = on_host(lambda: [moves.bounds(*x) for x in enumerate(padded[:-1])], rounded=False)
+    for held, after, bounds in zip(padded[:-1], levels[1:], by_date, strict=True):
         least, most = np.clip(bounds, after[0], after[-1])
         nearest = np.clip(held, least, most)
         places = np.stack([least + slack, nearest - slack, nearest + slack, most - slack])

@@ -130,8 +130,10 @@ def test_states_that_say_nothing_change_nothing(precision):
     y = np.asarray(plain.states)
     padded = jtsou.Scenarios(plain.spots, np.concatenate([y, 0 * y + 5, 1e6 - 2e4 * y], 2))
     np.testing.assert_allclose(store(padded).value, store(plain).value, 2e-3)
-    scaled = jtsou.Scenarios(plain.spots * (1 + MONTHS), 1e-9 * y)
-    np.testing.assert_allclose(store(scaled).value, store(plain).value, 1e-4)
+    # Powers of two round nothing, so no path that is on the brink decides otherwise.
+    powers = (2.0 ** np.arange(13)).astype(y.dtype)
+    scaled = jtsou.Scenarios(plain.spots * powers, 2.0**-30 * y)
+    np.testing.assert_allclose(store(scaled).value, store(plain).value, 1e-6)
 
 
 @pytest.mark.slow
