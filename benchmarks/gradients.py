@@ -7,7 +7,7 @@ import numpy as np
 
 import jtsou
 from benchmarks.start_up import gaussian_process, process_seconds
-from benchmarks.timing import race, table
+from benchmarks.timing import KEY, race, table
 
 WEEKS = np.arange(1000) / 52
 TRUE = jtsou.TSOU(jtsou.rdts(0.5, 1.5, 1, 1), 10)
@@ -25,6 +25,17 @@ def loss(model: jtsou.Model, values: np.ndarray, method: str = "fft") -> jax.Arr
     return -jtsou.log_likelihood(model, values, WEEKS, method=method)
 
 
+def compiled_gradients() -> None:
+    rows, bilateral = [], jtsou.TSOU(jtsou.bilateral_rdts(0.5, 1.5, 1, 1, 0.5, 2), 10)
+    for name, model in (("one-sided", TRUE), ("bilateral", bilateral)):
+        values = jtsou.simulate(KEY, model, WEEKS)
+        each = (jax.jit(jax.grad(partial(loss, values=values, method=x))) for x in ("fft", "table"))
+        fft, by_table = race(*(partial(x, model) for x in each))
+        rows.append([name, 1e3 * fft, by_table / fft])
+    header = ["law", 'ms by `method="fft"`', "time by the table, over that"]
+    table("A compiled gradient of the likelihood", header, rows)
+
+
 def main() -> None:
     imports = "import jtsou; from benchmarks.gradients import *\n"
     jobs = {
@@ -36,10 +47,4 @@ def main() -> None:
     unit = gaussian_process()
     rows = [[name, process_seconds(imports + job) / unit] for name, job in jobs.items()]
     table("Calibrating with gradients", ["a fresh process", "time, in Gaussian processes"], rows)
-    gradients = (
-        jax.jit(jax.grad(partial(loss, values=series(), method=x))) for x in ("fft", "table")
-    )
-    fft, by_table = race(*(partial(x, TRUE) for x in gradients))
-    print(
-        f"\nA compiled gradient: {1e3 * fft:.2g} ms; by the table, {by_table / fft:.0f} times that."
-    )
+    compiled_gradients()

@@ -6,6 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jtsou._numerics.approximation import elementary
+from jtsou._numerics.approximation.normal import upper_quantile
 from jtsou._numerics.variates.compound import compound_poisson
 from jtsou._numerics.variates.gamma import log_gamma, log_gamma_acceptance, propose_log_gamma
 from jtsou._numerics.variates.keys import subkey
@@ -152,3 +153,11 @@ def test_tilted_stable_laplace_transform(key, precision, alpha, mean):
     for s in np.array([0.1, 1]) / max(1, np.sqrt(mean * (1 - alpha))):
         truth = np.exp(s * mean - mean * np.expm1(alpha * np.log1p(s)) / alpha)
         assert has_mean(np.exp(-s * (draws - mean)), truth)
+
+
+def test_the_normal_quantile_and_its_slope_in_all_three_ranges(precision):
+    p = np.append(np.geomspace(2.0**-54, 0.5, 2000), [0.075, np.exp(-25)]).astype(precision)
+    exact, eps = stats.norm.isf(p.astype(float)), np.finfo(precision).eps
+    z, slope = jax.jit(lambda p: jax.jvp(upper_quantile, (p,), (p,)))(p)
+    np.testing.assert_allclose(z, exact, 10 * eps, eps)
+    np.testing.assert_allclose(slope, -p / stats.norm.pdf(exact), 1e4 * eps)

@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy import special
 from jax.typing import ArrayLike
 
 from jtsou._numerics.approximation.elementary import log, sinpi
+from jtsou._numerics.approximation.normal import upper_quantile
 from jtsou._plumbing.backend import float_dtype, is_float64
 from jtsou._plumbing.control import unfused
 
@@ -74,6 +74,5 @@ def normal_quantile(lower: Array, upper: Array) -> Array:
     A probability under 2⁻⁵⁴ is raised to that.
     """
     tail = jnp.maximum(jnp.where(lower < upper, lower, upper), 2.0**-54)
-    # erf_inv is the faster, and in float64 a uniform has no digit that 2·tail − 1 would lose.
-    z = math.sqrt(2) * lax.erf_inv(2 * tail - 1) if is_float64() else special.ndtri(tail)
-    return jnp.where(lower < upper, z, -z)
+    z = upper_quantile(tail)
+    return jnp.where(lower < upper, -z, z)
