@@ -18,8 +18,11 @@ _FEWEST_PATHS = 32  # in a block, however long they are
 
 
 def _step_by_step(start: Array, tau: Array, shocks: Array) -> Array:
-    factors = (jnp.broadcast_to(x, (len(shocks), *x.shape[1:])) for x in decay_of(tau))
-    return scan(lambda y, x: (decayed(y, *x),) * 2, start, (*factors, shocks))[1]
+    """A loop over the steps. On an even grid it reads the shocks alone."""
+    kept, lost = decay_of(tau)
+    if len(tau) == 1:
+        return scan(lambda y, shock: (decayed(y, kept[0], lost[0], shock),) * 2, start, shocks)[1]
+    return scan(lambda y, row: (decayed(y, *row),) * 2, start, (kept, lost, shocks))[1]
 
 
 def _in_parallel(start: Array, tau: Array, shocks: Array) -> Array:
