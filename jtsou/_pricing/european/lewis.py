@@ -106,12 +106,14 @@ def integrand_of(
     return on_host(partial(_integrand, _ON_HOST), factors, expiry, rounded=False)
 
 
-def capped_shares(integrand: Integrand, rows: Array, k: Array) -> tuple[Array, Array]:
+def capped_shares(
+    integrand: Integrand, rows: Array, k: Array, forward_mode: bool = False
+) -> tuple[Array, Array]:
     """E min(S/K, 1) and its error, at each k, for that row."""
 
     def of_batch(rows: Array, k: Array) -> tuple[Array, Array]:
         own = row_of(integrand, rows) if len(integrand.beyond) > 1 else integrand
-        integral, error = integrate(stop_gradient(integrand.edges[0]), own.panels, k)
+        integral, error = integrate(stop_gradient(integrand.edges[0]), own.panels, k, forward_mode)
         expired, scale = own.expired > 0, xp.exp(-k / 2)
         shares = xp.where(expired, xp.exp(-xp.maximum(k, 0)), scale * integral)
         return shares, xp.where(expired, 0, scale * (error + own.beyond + 1e-15))

@@ -55,8 +55,9 @@ def _exponential(spectra: Spectrum, *options: Array) -> tuple:
     return _multiplicative(shares_at, len(spectra.size), *options)
 
 
-def _under_bns(integrand: Integrand, *options: Array) -> tuple:
-    return _multiplicative(partial(capped_shares, integrand), len(integrand.edges), *options)
+def _under_bns(integrand: Integrand, *options: Array, forward_mode: bool = False) -> tuple:
+    shares_at = partial(capped_shares, integrand, forward_mode=forward_mode)
+    return _multiplicative(shares_at, len(integrand.edges), *options)
 
 
 def _additive(spectra: Spectrum, rows: Array, strike: Array, forward: Array) -> tuple:
@@ -107,9 +108,9 @@ def _under_variance(
             f"False; got y0 = {y0} and additive = {additive}"
         )
     valid, variances = model._variance_factors()
-    return Pricer(
-        valid, partial(integrand_of, variances, horizon.dt, approximate), _under_bns, 0, 256
-    )
+    prepared = partial(integrand_of, variances, horizon.dt, approximate)
+    capped = partial(_under_bns, forward_mode=True) if approximate else _under_bns
+    return Pricer(valid, prepared, capped, options_at_once=256)
 
 
 def pricer_of(
