@@ -1,5 +1,7 @@
 site_name: jtsou
 theme: readthedocs
+validation:
+  anchors: warn
 nav:
   - index.md
   - choosing.md
