@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import jtsou
+from jtsou._plumbing.platforms import shaped_for
+from jtsou._pricing.exercise.by_regression.least_squares import least_squares
 from tests.statistics import has_mean
 
 SLOW, SPIKES = jtsou.GaussianOU(3, 0.8), jtsou.OUTS(jtsou.rdts(-1, 1, 5 / 3, 4), 12)
@@ -117,6 +119,16 @@ def test_the_gradient_in_the_model_under_jit():
 
     vega = jax.jit(jax.grad(value), static_argnums=1)
     np.testing.assert_allclose(vega(0.8, True), vega(0.8, False), 0.03)
+
+
+@pytest.mark.parametrize("cpu", [True, False])
+def test_least_squares_on_collinear_columns_in_either_shape(cpu):
+    x, y, noise = np.random.default_rng(0).normal(size=(3, 5000))
+    functions, targets = np.stack([x**0, x, y, x - y, 0 * x]), (3 + x - 2 * y + noise)[None]
+    with shaped_for(cpu):
+        found = jax.jit(least_squares)(functions.astype(np.float32), targets.astype(np.float32))
+    exact = np.linalg.lstsq(functions.T, targets.T)[0].T
+    np.testing.assert_allclose(np.asarray(found) @ functions, exact @ functions, 0, 1e-3)
 
 
 def test_second_derivatives_are_refused():

@@ -4,27 +4,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtsou._plumbing.backend import dot, fori_loop
+from jtsou._plumbing.platforms import by_platform
 
 _RIDGE = 250  # roundings of each column's square, which is just over the error of their products
 _SOME_PATHS = 32  # whose mean is taken off the targets, so that they keep their digits
 _SOLVES = 3  # the later ones take out the ridge's bias and the inverse's rounding
 
 
-def _inverse(gram: Array) -> Array:
-    """The inverse of a Gram matrix with a ridge, by Gauss and Jordan's elimination.
-
-    LAPACK's threads would spin beside XLA's, and take ten times as long as all the rest.
-    """
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    scale = 1 / jnp.sqrt(jnp.diag(gram) + 1)
-    scale, ridge = jnp.outer(scale, scale), _RIDGE * float(jnp.finfo(gram.dtype).eps)
+def _gauss_jordan(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, by elimination in place."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def sweep(k: Array, matrix: Array) -> Array:
-        return (
-            matrix - jnp.outer(matrix[:, k] - identity[k], matrix[k] + identity[k]) / matrix[k, k]
-        )
+        column, row = matrix[:, k] - identity[k], matrix[k] + identity[k]
+        return matrix - jnp.outer(column, row) / matrix[k, k]
 
-    return scale * fori_loop(0, len(gram), sweep, scale * gram + ridge * identity)
+    return fori_loop(0, len(matrix), sweep, matrix)
+
+
+def _inverse(gram: Array) -> Array:
+    """The inverse of a Gram matrix with a ridge.
+
+    On a CPU, LAPACK's threads would spin beside XLA's, and take ten times as long as all the rest.
+    On an accelerator, elimination would launch kernels for each column.
+    """
+    scale = 1 / jnp.sqrt(jnp.diag(gram) + 1)
+    scale = jnp.outer(scale, scale)
+    ridge = _RIDGE * float(jnp.finfo(gram.dtype).eps) * jnp.eye(len(gram), dtype=gram.dtype)
+    matrix = scale * gram + ridge
+    return scale * by_platform(lambda: _gauss_jordan(matrix), lambda: jnp.linalg.inv(matrix))
 
 
 def least_squares(functions: Array, targets: Array) -> Array:
