@@ -52,23 +52,26 @@ class Coordinates:
         """The z for rows of coordinates of `scalars`, with the loadings as they start."""
         return np.pad(z, ((0, 0), (0, self._more)))
 
-    def values_at(self, z: np.ndarray) -> dict[str, Any]:
-        """The parameters by name. z may have leading axes."""
-        named: dict[str, Any] = {x.name: z[..., i] for i, x in enumerate(self.scalars.free)}
+    def _by_name(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        """The entries of z for each free parameter: one for a number, and several for a curve."""
+        named = {x.name: z[..., i] for i, x in enumerate(self.scalars.free)}
         rest = z[..., len(named) :]
         for name, directions in self._directions.items():
-            own, rest = np.split(rest, [len(directions)], -1)
-            named[name] = own @ directions
+            named[name], rest = np.split(rest, [len(directions)], -1)
+        return named
+
+    def values_at(self, z: np.ndarray) -> dict[str, Any]:
+        """The parameters by name. z may have leading axes."""
+        named: dict[str, Any] = self._by_name(z)
+        named |= {name: named[name] @ x for name, x in self._directions.items()}
         values = on_host(lambda: self.transform.values_of(named, z.shape[:-1]))
         return {name: x for name, x in values.items() if not name.startswith("weight")}
 
     def moved_most_by(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
         """A mask for each free parameter, of the numbers that the chosen entries of z stand for."""
-        masks = {x.name: chosen[i] for i, x in enumerate(self.scalars.free)}
-        rest = chosen[len(masks) :]
+        masks = self._by_name(chosen)
         for name, directions in self._directions.items():
-            own, rest = np.split(rest, [len(directions)])
-            steps = np.abs(directions[own]).argmax(1)
+            steps = np.abs(directions[masks[name]]).argmax(1)
             masks[name] = np.isin(np.arange(directions.shape[1]), steps)
         return masks
 

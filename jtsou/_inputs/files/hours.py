@@ -71,15 +71,15 @@ class Periods(NamedTuple):
 
 def counted_periods(name: str, cells: list[str]) -> Periods | None:
     """The periods of the day, if a column counts them: from 0, or from 1 by their ends."""
-    ending = _ENDING.search(name)
-    whole = r"(?:he?\s*)?(\d{1,3})" + (r"(?:[.,]0+)?" if _HOUR_NAME.search(name) else "")
+    ending, is_named = _ENDING.search(name), _HOUR_NAME.search(name)
+    whole = r"(?:he?\s*)?(\d{1,3})" + (r"(?:[.,]0+)?" if is_named else "")
     form = re.compile(whole + (r"(?::00|\*)?" if ending else ""), re.IGNORECASE)
     found = list(itertools.takewhile(bool, map(form.fullmatch, cells)))
     if len(found) < len(cells):
         return None
     numbers = np.array([int(x[1]) for x in found if x])
     from_one = numbers.min() > 0 and not (_BEGINNING.search(name) and numbers.max() < 24)
-    is_named, count = _HOUR_NAME.search(name), numbers.max() + (not from_one)
+    count = numbers.max() + (not from_one)
     for per_hour in _PERIODS_AN_HOUR:
         # Finer periods must fill a day, or their length would be a guess.
         fewest = 1 if per_hour == 1 else 23 * per_hour

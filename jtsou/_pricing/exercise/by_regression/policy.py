@@ -125,7 +125,7 @@ class Regression:
 
 @recent_jit()
 def _along(policy: Regression, scenarios: Scenarios) -> tuple[Array, Array, Array]:
-    """The moves and the cash, each (paths, dates); and the share of coordinates that are unseen."""
+    """The moves and the cash, each (paths, dates); and the share of those that are `unseen`."""
     volumes, paths = policy.volumes, scenarios._by_date()
 
     def trade(held: Array, date: DateRule) -> tuple[Array, tuple[Array, Array]]:
